@@ -1,0 +1,143 @@
+"""What the engine answers. A number that is not finite is None."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, Field, PrivateAttr, WithJsonSchema
+from pydantic.json_schema import SkipJsonSchema
+
+Outcome = Literal["optimal", "saddle", "feasible", "infeasible", "unbounded", "unsolved"]
+StopReason = Literal["converged", "t_end", "max_steps", "time_limit", "cancelled", "diverged", "stalled", "undefined"]
+
+# A number or, for an array or a family, a nested list of numbers.
+Value = Annotated[Any, WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "null"}, {"type": "array"}]})]
+
+
+def _is_none(value: object) -> bool:
+    return value is None
+
+
+class Trajectory(BaseModel):
+    """The run, as columns of equal length. The first and the last point are always there."""
+
+    t: list[float | None] = Field(description="Time of the closed loop.")
+    step: list[int] = Field(description="Steps taken.")
+    objective: list[float | None]
+    feasibility: list[float | None] = Field(description="Largest violation of a constraint or a bound.")
+    stationarity: list[float | None] = Field(description="Largest entry of the Lagrangian's gradient.")
+    variables: dict[str, list[Value]] = Field(description="By variable: its value at each point.")
+    multipliers: dict[str, list[Value]] = Field(description="By constraint: its multiplier at each point.")
+
+
+class Progress(BaseModel):
+    """Where a run stands."""
+
+    step: int = Field(description="Steps taken in this run.")
+    t: float | None = Field(description="Time of the closed loop.")
+    objective: float | None
+    feasibility: float | None
+    stationarity: float | None
+    seconds: float = Field(description="Wall time so far.")
+    run: int = Field(1, description="Which start of a multistart this is, from 1.")
+    runs: int = Field(1, description="How many starts there are.")
+
+    _trajectory: Callable[[], Trajectory] | None = PrivateAttr(None)
+
+    def trajectory(self) -> Trajectory | None:
+        """The run so far, built on demand. Only a report that comes straight from the engine has one."""
+        return self._trajectory() if self._trajectory else None
+
+
+class Multipliers(BaseModel):
+    """λ and ν of ∇f + Σ λ·∇(left − right) + ν = 0, where f is the objective, negated for `maximize`."""
+
+    constraints: dict[str, Value] = Field(description="λ by constraint: ≥ 0 on an active <=, ≤ 0 on an active >=.")
+    bounds: dict[str, Value] = Field(description="ν by variable: ≥ 0 on an active upper bound, ≤ 0 on a lower one.")
+
+
+class Residuals(BaseModel):
+    """How far the point is from the KKT conditions, in the problem's own units."""
+
+    feasibility: float | None = Field(description="Largest violation of a constraint or a bound.")
+    stationarity: float | None = Field(description="Largest entry of the Lagrangian's gradient.")
+    complementarity: float | None = Field(description="Largest multiplier times the distance to its bound.")
+
+
+class Analysis(BaseModel):
+    """The theory's constants, and the closed loop linearized at the final point."""
+
+    beta1: float | None = Field(description="Smallest eigenvalue of the objective's Hessian.")
+    beta2: float | None = Field(description="Largest eigenvalue of the objective's Hessian.")
+    alpha1: float | None = Field(description="Smallest eigenvalue of JJᵀ.")
+    alpha2: float | None = Field(description="Largest eigenvalue of JJᵀ.")
+    guaranteed_rate: float | None = Field(description="The rate that a theorem promises; null where none applies.")
+    poles: list[tuple[float, float]] = Field(description="Real and imaginary parts, slowest first.")
+    rate: float | None = Field(description="Minus the real part of the slowest pole.")
+    stable: bool | None = Field(description="Whether every pole has a negative real part.")
+
+
+class RunSummary(BaseModel):
+    """One start of a multistart."""
+
+    outcome: Outcome
+    stop_reason: StopReason
+    objective: float | None
+    feasibility: float | None
+    steps: int
+    seconds: float
+
+
+class Result(BaseModel):
+    """The point that was found, and what can truthfully be said of it."""
+
+    outcome: Outcome = Field(description="What the point is, judged from the point alone.")
+    stop_reason: StopReason = Field(description="Why the run ended.")
+    message: str = Field(description="Both in words and, after a failure, what to try.")
+    objective: float | None = Field(description="Value of the objective; 0 where there is none.")
+    variables: dict[str, Value]
+    constraints: dict[str, Value] = Field(description="Left side minus right side; for a range, its middle part.")
+    multipliers: Multipliers
+    shadow_prices: dict[str, Value] = Field(description="Rate of change of the optimal objective in each right side.")
+    residuals: Residuals
+    method: dict[str, Any] = Field(description="The method as it ran, with the gains that were tuned.")
+    integrator: dict[str, Any] | None = Field(None, description="The integrator as it ran.", exclude_if=_is_none)
+    steps: int
+    seconds: float = Field(description="The engine's wall time, from the expression text to this result.")
+    warnings: list[str]
+    runs: list[RunSummary] | None = Field(None, description="Each start of a multistart.", exclude_if=_is_none)
+    analysis: Analysis | None = Field(None, exclude_if=_is_none)
+    # Not part of the JSON: the API serves it on a route of its own.
+    trajectory: SkipJsonSchema[Trajectory | None] = Field(None, exclude=True, repr=False)
+
+
+class Sizes(BaseModel):
+    """Counts of scalars, with arrays and families expanded."""
+
+    variables: int
+    constraints: int
+    equalities: int
+    inequalities: int
+    bounds: int
+    jacobian_nonzeros: int
+    hessian_nonzeros: int = Field(description="In one triangle of the Lagrangian's Hessian.")
+
+
+class Typeset(BaseModel):
+    """The problem as it was read, in LaTeX. Very long expressions and lists are cut short."""
+
+    problem: str = Field(description="All of it, as one display.")
+    objective: str | None
+    constraints: dict[str, str]
+    definitions: dict[str, str]
+    bounds: dict[str, str]
+
+
+class Validation(BaseModel):
+    """A request that can be solved, as it was read."""
+
+    sizes: Sizes
+    variables: dict[str, list[int]] = Field(description="The shape of each variable; [] for a scalar.")
+    constraints: dict[str, list[int]] = Field(description="The shape of each constraint; [] unless it is a family.")
+    latex: Typeset
+    methods: list[str] = Field(description="The methods that apply to this problem.")
+    warnings: list[str]
