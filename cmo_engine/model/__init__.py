@@ -1,0 +1,1 @@
+"""The expression graph, its exact sparse derivatives, and its reformulations."""

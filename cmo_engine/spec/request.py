@@ -2,7 +2,16 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 from pydantic_core import PydanticCustomError
 
 from cmo_engine.spec.numbers import (
@@ -20,7 +29,9 @@ DEFAULT_TOLERANCE = 1e-8
 
 
 def _expression(value: Any) -> Any:
-    if isinstance(value, int | float) and not isinstance(value, bool):
+    if isinstance(value, bool):
+        raise ValueError(f"An expression is needed here, not {value}. With SymPy, write Eq(a, b) for a == b.")
+    if isinstance(value, int | float):
         return repr(number(value)).removesuffix(".0")
     return value if isinstance(value, str) else to_text(value)
 
@@ -91,6 +102,15 @@ class Constraint(Part):
         None, alias="for", description="The first and the last value of each index: one member for each combination."
     )
     multiplier_start: Numbers = Field(0.0, description="λ(0) for `pi` and `pdgd`: a number, or one for each member.")
+
+    @property
+    def is_object(self) -> bool:
+        """Whether it was given with more than its text."""
+        return len(self.model_fields_set) > 1
+
+    @model_serializer(mode="wrap", when_used="json")
+    def _as_given(self, serialize: SerializerFunctionWrapHandler) -> Any:
+        return serialize(self) if self.is_object else self.expression
 
 
 def _constraint(value: Any) -> Any:

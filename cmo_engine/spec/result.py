@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, PrivateAttr, WithJsonSchema
-from pydantic.json_schema import SkipJsonSchema
 
 Outcome = Literal["optimal", "saddle", "feasible", "infeasible", "unbounded", "unsolved"]
 StopReason = Literal["converged", "t_end", "max_steps", "time_limit", "cancelled", "diverged", "stalled", "undefined"]
@@ -29,7 +28,17 @@ class Trajectory(BaseModel):
     multipliers: dict[str, list[Value]] = Field(description="By constraint: its multiplier at each point.")
 
 
-class Progress(BaseModel):
+class WithTrajectory(BaseModel):
+    _trajectory: Callable[[], Trajectory] | None = PrivateAttr(None)
+
+    def trajectory(self) -> Trajectory:
+        """The run so far. It is not part of the JSON, so only an object straight from the engine has one."""
+        if self._trajectory is None:
+            raise LookupError("This object was read from JSON. Fetch the trajectory from its job.")
+        return self._trajectory()
+
+
+class Progress(WithTrajectory):
     """Where a run stands."""
 
     step: int = Field(description="Steps taken in this run.")
@@ -40,12 +49,6 @@ class Progress(BaseModel):
     seconds: float = Field(description="Wall time so far.")
     run: int = Field(1, description="Which start of a multistart this is, from 1.")
     runs: int = Field(1, description="How many starts there are.")
-
-    _trajectory: Callable[[], Trajectory] | None = PrivateAttr(None)
-
-    def trajectory(self) -> Trajectory | None:
-        """The run so far, built on demand. Only a report that comes straight from the engine has one."""
-        return self._trajectory() if self._trajectory else None
 
 
 class Multipliers(BaseModel):
@@ -87,7 +90,7 @@ class RunSummary(BaseModel):
     seconds: float
 
 
-class Result(BaseModel):
+class Result(WithTrajectory):
     """The point that was found, and what can truthfully be said of it."""
 
     outcome: Outcome = Field(description="What the point is, judged from the point alone.")
@@ -106,8 +109,6 @@ class Result(BaseModel):
     warnings: list[str]
     runs: list[RunSummary] | None = Field(None, description="Each start of a multistart.", exclude_if=_is_none)
     analysis: Analysis | None = Field(None, exclude_if=_is_none)
-    # Not part of the JSON: the API serves it on a route of its own.
-    trajectory: SkipJsonSchema[Trajectory | None] = Field(None, exclude=True, repr=False)
 
 
 class Sizes(BaseModel):

@@ -1,0 +1,75 @@
+"""Array types and the index arithmetic that sparse plans are made of."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+
+EPSILON = float(np.finfo(float).eps)
+NO_INDICES: Indices = np.zeros(0, np.intp)
+
+
+def largest(values: Floats) -> float:
+    """The largest absolute value: 0 of an empty array, NaN if any entry is."""
+    if not len(values):
+        return 0.0
+    sizes = np.abs(values)
+    return float(sizes[sizes.argmax()])  # several times quicker than `max` on short arrays
+
+
+def smallest_entry(values: Floats) -> float:
+    return float(values[values.argmin()]) if len(values) else np.inf
+
+
+def add_up(targets: Indices, values: Floats, length: int) -> Floats:
+    """result[k] = the sum of the values whose target is k."""
+    return np.bincount(targets, values, length) if len(targets) else np.zeros(length)  # type: ignore[return-value]
+
+
+def largest_by(targets: Indices, values: Floats, length: int) -> Floats:
+    """result[k] = the largest absolute value whose target is k; NaN is passed over."""
+    result = np.zeros(length)
+    np.fmax.at(result, targets, np.abs(values))
+    return result
+
+
+def owners(counts: Indices) -> Indices:
+    """[2, 0, 3] → [0, 0, 2, 2, 2]."""
+    return np.arange(len(counts)).repeat(counts)
+
+
+def ranges(firsts: Indices, counts: Indices) -> Indices:
+    """The ranges first, ..., first + count − 1, one after another."""
+    shifts: Indices = (firsts + counts - counts.cumsum()).repeat(counts)
+    shifts += np.arange(len(shifts))
+    return shifts
+
+
+def distinct(keys: Indices) -> tuple[Indices, Indices]:
+    """The sorted distinct keys, and the place of each key among them. `np.unique`, with less overhead."""
+    if not len(keys):
+        return keys, keys
+    order = keys.argsort(kind="stable")  # plans make long sorted runs, which a merge sort exploits
+    ordered = keys[order]
+    is_new = np.empty(len(keys), bool)
+    is_new[0] = False
+    np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
+    places = np.empty(len(keys), np.intp)
+    places[order] = is_new.cumsum()
+    is_new[0] = True
+    return ordered[is_new], places
+
+
+def plain(values: Floats) -> Any:
+    """As nested lists for JSON: None where a number is not finite, and no negative zero."""
+    values = values + 0.0
+    finite = np.isfinite(values)
+    return (values if finite.all() else np.where(finite, values, None)).tolist()  # type: ignore[call-overload]
+
+
+def finite_or_none(value: float) -> float | None:
+    return float(value) + 0.0 if -np.inf < value < np.inf else None

@@ -1,0 +1,1 @@
+"""The default method: PI-CMO under linearly implicit steps, with scheduled gains."""

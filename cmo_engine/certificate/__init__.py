@@ -1,0 +1,1 @@
+"""What a point is, judged from the point alone."""

@@ -1,0 +1,121 @@
+"""The KKT conditions at a candidate, each against the scale that suits it.
+
+A residual is within a tolerance if it is below tolerance × floor. The floor is 1 for a problem of ordinary size, and
+smaller where the objective or a row is so faint that everything would pass. Rounding is allowed for. A `relative`
+test also lets the floor rise to the size of the terms that have to cancel.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from cmo_engine.arrays import EPSILON, Floats, add_up, largest, largest_by
+from cmo_engine.model.formulation import Candidate
+from cmo_engine.model.scales import Scales
+
+_ROUNDING = 8 * EPSILON
+_CURVATURE_WEIGHT = 1e5  # at a tolerance of 1e-8, Newton's step in a faint variable is within 1e-3 of its size
+_MOST_CANCELLATION = 1e3  # terms count up to this many times ∇f, so that huge multipliers prove nothing
+
+
+class FirstOrder:
+    def __init__(self, candidate: Candidate, scales: Scales) -> None:
+        self.candidate, self.point, self.program = candidate, candidate.point, candidate.point.program
+        self.scales = scales
+        point, program = self.point, self.program
+        self.sizes = np.maximum(np.abs(point.x), scales.variables)
+        # Rows and then variables, as one list of things with two ends.
+        self.values = np.concatenate([point.rows, point.x])
+        self.multipliers = np.concatenate([candidate.multipliers, candidate.bound_multipliers])
+        self.room_below = self.values - np.concatenate([program.row_lower, program.lower])
+        self.room_above = np.concatenate([program.row_upper, program.upper]) - self.values
+        self.violations = np.maximum(-np.minimum(self.room_below, self.room_above), 0.0)
+        self.imbalance = np.abs(point.lagrangian_gradient(candidate.multipliers) + candidate.bound_multipliers)
+
+    @cached_property
+    def distances(self) -> Floats:
+        """To the end that each multiplier's sign points at; at most the value's own size, as that end may not exist."""
+        room = np.where(self.multipliers > 0, self.room_above, self.room_below)
+        room[: self.program.m][self.program.is_equality] = 0.0
+        return np.maximum(np.where(room < np.inf, room, np.maximum(np.abs(self.values), 1.0)), 0.0)
+
+    @property
+    def residuals(self) -> tuple[float, float, float]:
+        """Feasibility, stationarity and complementarity, in the problem's units."""
+        return largest(self.violations), largest(self.imbalance), largest(self.multipliers * self.distances)
+
+    @cached_property
+    def hessian(self) -> Floats:
+        return self.point.hessian(self.candidate.multipliers)
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """How much each row or variable changes when a variable changes by its own size."""
+        program = self.program
+        changes = self.point.jacobian * self.sizes[program.jacobian_columns]
+        return np.concatenate([largest_by(program.jacobian_rows, changes, program.m), self.sizes])
+
+    @cached_property
+    def _value_scales(self) -> tuple[Floats, Floats]:
+        """The floor of each row and variable, and the rounding error of its value."""
+        program, point = self.program, self.point
+        floors = np.minimum(np.maximum(self.slopes, np.concatenate([1 / self.scales.rows, self.sizes])), 1.0)
+        terms = np.abs(point.jacobian * point.x[program.jacobian_columns])
+        magnitudes = np.abs(self.values)
+        magnitudes[: program.m] += add_up(program.jacobian_rows, np.where(terms < np.inf, terms, 0.0), program.m)
+        return floors, _ROUNDING * magnitudes
+
+    def allowed_violations(self, tolerance: float, relative: bool) -> Floats:
+        floors, rounding = self._value_scales
+        return tolerance * floors + (16 * rounding if relative else rounding)
+
+    def is_feasible(self, tolerance: float, relative: bool = False) -> bool:
+        allowed = self.allowed_violations(tolerance, relative)
+        return bool((self.violations <= allowed).all() and np.isfinite(self.values).all())
+
+    @cached_property
+    def terms(self) -> Floats:
+        """By variable, the size of what has to cancel in ∇f + Jᵀλ + ν."""
+        pulls = self.program.transpose_times(np.abs(self.point.jacobian), np.abs(self.candidate.multipliers))
+        slopes = np.abs(self.point.gradient)
+        return slopes + np.minimum(pulls, _MOST_CANCELLATION * largest(slopes))
+
+    @cached_property
+    def floors(self) -> Floats:
+        """By variable, the size of a derivative of the objective that is not negligible."""
+        program, sizes, objective = self.program, self.sizes, abs(self.point.objective)
+        # A slope that is small only because x is huge, as that of −log(x), still gains much over a step of x's size.
+        ceilings = np.minimum(max(objective, 1.0) / sizes, 1.0)
+        if objective >= 1 or not self.point.gradient.any():
+            return ceilings
+        curvatures = _CURVATURE_WEIGHT * np.abs(program.hessian_diagonal(self.hessian)) * sizes
+        gains = np.fmax(np.maximum(curvatures, self.terms) * sizes, objective)
+        overall = max(largest(gains), _CURVATURE_WEIGHT * largest(self.hessian) * float(sizes.min()) ** 2)
+        has_its_own = np.zeros(program.n, bool)
+        has_its_own[program.objective_columns] = True
+        return np.fmin(np.where(has_its_own & (curvatures > 0), gains, overall) / sizes, ceilings)
+
+    @cached_property
+    def objective_floor(self) -> float:
+        """The size of a change of the objective that is not negligible."""
+        return min(largest(self.floors * self.sizes), 1.0)
+
+    def is_stationary(self, tolerance: float, relative: bool = False) -> bool:
+        allowed = tolerance * (np.maximum(self.floors, self.terms) if relative else self.floors)
+        if not (self.imbalance <= allowed).all():
+            # x is only known to its last digit, and the gradient moves with it.
+            spread = self.program.hessian_times(np.abs(self.hessian), np.abs(self.point.x))
+            rounding = _ROUNDING * (self.terms + np.where(spread < np.inf, spread, 0.0))
+            if not (self.imbalance <= allowed + rounding).all():
+                return False
+        sizes = np.abs(self.multipliers)
+        is_complementary = sizes * self.distances <= tolerance * self.objective_floor
+        if not is_complementary.all():
+            is_complementary |= self.distances <= self.allowed_violations(tolerance * relative, relative)
+        return bool(is_complementary.all() and self.point.is_defined)
+
+    def holds(self, tolerance: float, relative: bool = False) -> bool:
+        """Without an objective, every feasible point is a solution."""
+        if not (self.is_feasible(tolerance, relative) and np.isfinite(self.point.objective)):
+            return False
+        return not self.program.has_objective or self.is_stationary(tolerance, relative)

@@ -1,0 +1,1 @@
+"""Ways to follow a closed loop in time."""

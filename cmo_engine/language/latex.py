@@ -1,0 +1,186 @@
+"""The problem as it was read, in LaTeX: nothing is reordered or simplified, and names stay text."""
+
+from collections.abc import Iterable
+from itertools import islice
+
+from cmo_engine.language.functions import function_named
+from cmo_engine.language.problem import ParsedProblem
+from cmo_engine.language.syntax import Call, Comparison, Entry, Factors, Group, Node, Power, Terms
+from cmo_engine.language.tokens import canonical
+from cmo_engine.spec.faults import printable
+from cmo_engine.spec.result import Typeset
+
+_MOST_TERMS = 60  # of one sum or list
+_MOST_LINES = 200
+_LONGEST = 20_000  # characters of one expression
+_GREEK = dict(
+    zip(
+        "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ",
+        "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi "  # noqa: SIM905
+        "psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega".split(),
+        strict=True,
+    )
+)
+_ESCAPES = str.maketrans(
+    {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+    | {c: "\\" + c for c in "#$%&_{}"}
+)
+_RELATIONS = {"=": "=", "!=": r"\ne", "<": "<", "<=": r"\le", ">": ">", ">=": r"\ge"}
+_CONNECTIVES = {"And": r" \wedge ", "Or": r" \vee "}
+
+
+def typeset(parsed: ParsedProblem) -> Typeset:
+    problem, lines = parsed.request, []
+    objective = _whole(parsed.objective.tree) if parsed.objective else None
+    if objective:
+        lines.append(rf"\text{{{'minimize' if problem.maximize is None else 'maximize'}}}\quad & {objective}")
+    constraints = {}
+    for constraint in parsed.constraints[:_MOST_LINES]:
+        tree = constraint.source.tree
+        if isinstance(tree, Comparison):
+            tree = Comparison(0, tree.operands, [sign.ljust(2, "=") if sign in "<>" else sign for sign in tree.signs])
+        ranges = [rf",\quad {_name(k)} = {_whole(a.tree)}, \dots, {_whole(b.tree)}" for k, a, b in constraint.ranges]
+        constraints[constraint.name] = _whole(tree) + " = 0" * (not isinstance(tree, Comparison)) + "".join(ranges)
+    bounds = {
+        name: _bounds(name, variable.lower, variable.upper)
+        for name, variable in islice((problem.variables or {}).items(), _MOST_LINES)
+        if variable.lower is not None or variable.upper is not None
+    }
+    definitions = {
+        name: f"{_name(name)} = {_whole(source.tree)}"
+        for name, source in islice(parsed.definitions.items(), _MOST_LINES)
+    }
+    conditions = [rf"{latex} && {_text(f'({name})')}" for name, latex in constraints.items()]
+    conditions += [r"\vdots"] * (len(parsed.constraints) > _MOST_LINES)
+    for heading, entries in (("subject to", [*conditions, *bounds.values()]), ("where", list(definitions.values()))):
+        lines += [
+            (rf"\text{{{heading}}}\quad" if not place else "") + f" & {entry}" for place, entry in enumerate(entries)
+        ]
+    display = r"\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}"
+    return Typeset(
+        problem=display, objective=objective, constraints=constraints, definitions=definitions, bounds=bounds
+    )
+
+
+def _bounds(name: str, lower: object, upper: object) -> str:
+    def end(value: object, label: str) -> str:
+        return _number(value) if isinstance(value, float) else _text(label)
+
+    left = "" if lower is None else rf"{end(lower, 'lower')} \le "
+    return left + _name(name) + ("" if upper is None else rf" \le {end(upper, 'upper')}")
+
+
+def _whole(tree: Node) -> str:
+    latex = _latex(tree)
+    return latex if len(latex) <= _LONGEST else _text("(too long to show)")
+
+
+def _text(text: str) -> str:
+    return rf"\text{{{printable(text).translate(_ESCAPES)}}}"
+
+
+def _word(word: str) -> str:
+    if word in _GREEK or word in _GREEK.values():
+        return "{\\" + _GREEK.get(word, word) + "}"
+    if not (word.isascii() and word.isalnum()):
+        return _text(word)
+    return word if len(word) == 1 or word.isdigit() else rf"\mathit{{{word}}}"
+
+
+def _name(name: str, indices: str = "") -> str:
+    name = canonical(name)
+    stem = name.rstrip("0123456789")
+    base, _, suffix = name.partition("_") if "_" in name else (stem, "", name[len(stem) :])
+    if not base or ("_" in name and not suffix):
+        base, suffix = name, ""
+    subscript = ", ".join(filter(None, (suffix and _word(suffix), indices)))
+    return _word(base) + (f"_{{{subscript}}}" if subscript else "")
+
+
+def _number(value: float) -> str:
+    digits, _, exponent = repr(value).partition("e")
+    return digits.removesuffix(".0") + (rf" \cdot 10^{{{int(exponent)}}}" if exponent else "")
+
+
+def _listed(parts: Iterable[str], count: int, separator: str) -> str:
+    return separator.join([*islice(parts, _MOST_TERMS), *[r"\dots"] * (count > _MOST_TERMS)])
+
+
+def _bracketed(node: Node, needed: bool) -> str:
+    return rf"\left({_latex(node)}\right)" if needed else _latex(node)
+
+
+def _is_loose(node: Node) -> bool:
+    """Whether it needs brackets to be a factor."""
+    is_reduction = isinstance(node, Call) and node.name.lower() in ("sum", "product")
+    return is_reduction or isinstance(node, Terms | Comparison) or (isinstance(node, float) and node < 0)
+
+
+def _product(factors: list[Node], alone: bool) -> str:
+    if alone and len(factors) == 1:
+        return _latex(factors[0])
+    parts = (
+        _bracketed(part, _is_loose(part) and not (place == 0 and isinstance(part, float)))
+        for place, part in enumerate(factors)
+    )
+    return _listed(parts, len(factors), r" \cdot ")
+
+
+def _latex(node: Node) -> str:
+    match node:
+        case float():
+            return _number(node)
+        case str():
+            return _name(node)
+        case Terms():
+            terms = (
+                ("- " if sign < 0 else "+ " * (place > 0))
+                + _bracketed(term, _is_loose(term) and not isinstance(term, Call) and (place > 0 or sign < 0))
+                for place, (sign, term) in enumerate(zip(node.signs, node.operands, strict=True))
+            )
+            return _listed(terms, len(node.operands), " ")
+        case Factors() if node.divisors:
+            return rf"\frac{{{_product(node.operands, True)}}}{{{_product(node.divisors, True)}}}"
+        case Factors():
+            return _product(node.operands, False)
+        case Power():
+            base, exponent = node.operands
+            is_plain = isinstance(base, str | Entry) or (isinstance(base, float) and _number(base).isdigit())
+            return f"{_bracketed(base, not is_plain)}^{{{_latex(exponent)}}}"
+        case Entry():
+            return _name(node.name, ", ".join(map(_latex, node.operands)))
+        case Comparison():
+            links = (
+                f"{_RELATIONS[sign]} {_latex(side)}" for sign, side in zip(node.signs, node.operands[1:], strict=True)
+            )
+            return f"{_latex(node.operands[0])} {_listed(links, len(node.signs), ' ')}"
+        case Group():
+            return rf"\left({_arguments(node.operands)}\right)"
+    return _call(node)
+
+
+def _arguments(nodes: list[Node]) -> str:
+    return _listed(map(_latex, nodes), len(nodes), ", ")
+
+
+def _call(node: Call) -> str:
+    function, operands = function_named(node.name), node.operands
+    name = function.name if function else node.name
+    groups = [operand.operands for operand in operands if isinstance(operand, Group)]
+    if name in _CONNECTIVES:
+        return _listed((_bracketed(part, True) for part in operands), len(operands), _CONNECTIVES[name])
+    if name in ("Sum", "Product") and all(len(group) == 3 for group in groups):
+        sign = r"\sum" if name == "Sum" else r"\prod"
+        signs = [rf"{sign}_{{{_latex(k)} = {_latex(first)}}}^{{{_latex(last)}}} " for k, first, last in groups[::-1]]
+        return "".join(signs) + _bracketed(operands[0], isinstance(operands[0], Terms))
+    if name == "Piecewise" and all(len(group) == 2 for group in groups):
+        cases = (
+            _latex(value) + " & " + (_text("otherwise") if test == "True" else _text("if ") + _latex(test))
+            for value, test in groups
+        )
+        return r"\begin{cases}" + _listed(cases, len(groups), r" \\ ") + r"\end{cases}"
+    if name == "Rational" and len(operands) == 2:
+        return _latex(Factors(0, operands[:1], operands[1:]))
+    if function and function.latex and len(operands) in function.arguments:
+        return function.latex.format(*map(_latex, operands))
+    return rf"\operatorname{{{_text(name)}}}\left({_arguments(operands)}\right)"

@@ -1,0 +1,92 @@
+"""What each name stands for: a variable, a parameter, a definition or a constant."""
+
+import math
+import unicodedata
+from itertools import chain
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, Indices
+from cmo_engine.language.syntax import ExpressionError
+from cmo_engine.language.tokens import canonical
+from cmo_engine.model.algebra import Form, Value
+from cmo_engine.model.graph import GraphBuilder
+from cmo_engine.spec.faults import did_you_mean, quoted
+
+CONSTANTS = {
+    "pi": math.pi,
+    "π": math.pi,
+    "E": math.e,
+    "EulerGamma": float(np.euler_gamma),
+    "GoldenRatio": (1 + math.sqrt(5)) / 2,
+}
+_INFINITE = "is not a finite number. For no bound, leave the bound out."
+_UNCLEAR = {
+    "e": "may be Euler's number or a variable. Write E or exp(...) for the number, or declare 'e' in 'variables'.",
+    "I": "may be the imaginary unit, which is not supported, or a variable. Declare 'I' in 'variables'.",
+    **dict.fromkeys(("Pi", "PI"), "may be π or a variable. Write pi for the number, or declare it in 'variables'."),
+    **dict.fromkeys(("oo", "zoo", "inf", "Inf", "infinity", "Infinity", "nan", "NaN", "None", "null"), _INFINITE),
+    **dict.fromkeys(("True", "False"), "is a condition, not a number. It can only stand in a Piecewise."),
+}
+
+
+class Names:
+    def __init__(self, builder: GraphBuilder, infers_variables: bool, variable_limit: int) -> None:
+        self.builder = builder
+        self.infers_variables = infers_variables
+        self.variable_limit = variable_limit
+        self.scalars: dict[str, Value] = {}
+        self.arrays: dict[str, Floats | Indices] = {}  # the numbers of a parameter, or the nodes of a variable
+        self.definitions: set[str] = set()
+        self.inferred: dict[str, int] = {}  # by name, the node
+        self._spellings: dict[str, str] | None = None
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.scalars or name in self.arrays or name in self.definitions
+
+    def is_declared(self, name: str) -> bool:
+        return name in self and name not in self.inferred
+
+    def respelt(self, name: str) -> str | None:
+        """The known name that this unknown one looks like."""
+        if self._spellings is None:
+            known = chain(self.scalars, self.arrays, self.definitions)
+            self._spellings = {canonical(other): other for other in known if not other.isascii()}
+        if not name.isascii() and _has_superscript(name):
+            return None
+        spelling = canonical(name)
+        return spelling if spelling in self else self._spellings.get(spelling)
+
+    def undeclared(self, name: str) -> Value:
+        """The value of a name that stands for nothing yet: a constant, or a new variable."""
+        if name in CONSTANTS:
+            return CONSTANTS[name]
+        if name in _UNCLEAR:
+            raise ExpressionError(f"'{name}' {_UNCLEAR[name]}", name)
+        if "π" in name:
+            raise ExpressionError(f"{quoted(name)} may hold a factor π. Write the '*', or declare the name.", name)
+        if not name.isascii() and _has_superscript(name):
+            raise ExpressionError(f"{quoted(name)} holds a raised letter. Write the power with **.", name)
+        if not self.infers_variables:
+            raise self.unknown(name, name)
+        if len(self.inferred) == self.variable_limit:
+            raise ExpressionError(f"This is past the limit of {self.variable_limit:,} variables.", name)
+        self.inferred[name] = self.builder.variable()
+        self.scalars[name] = Form((self.inferred[name],), 0)
+        if self._spellings is not None and not name.isascii():
+            self._spellings[canonical(name)] = name
+        return self.scalars[name]
+
+    def unknown(self, name: str, at: int | str) -> ExpressionError:
+        hint = did_you_mean(name, chain(self.arrays, self.definitions, self.scalars))
+        if not hint and all(letter in self for letter in name):
+            hint = f" Did you mean {quoted('*'.join(name))}?"
+        return ExpressionError(
+            f"Unknown name {quoted(name)}.{hint} Declare it in 'variables' or 'parameters', "
+            "or give it a range in a Sum or a 'for'.",
+            at,
+        )
+
+
+def _has_superscript(name: str) -> bool:
+    return any(unicodedata.decomposition(letter).startswith("<super>") for letter in name)

@@ -1,0 +1,34 @@
+"""One expression of a request, with what is needed to point at a fault in it."""
+
+from dataclasses import dataclass
+
+from cmo_engine.language.parser import parse
+from cmo_engine.language.syntax import ExpressionError, Node
+from cmo_engine.language.tokens import column_of, tokenize
+from cmo_engine.spec.faults import Fault
+
+
+@dataclass(slots=True)
+class Source:
+    pointer: str
+    text: str
+    tree: Node
+    length: int  # in tokens
+
+
+def read_source(pointer: str, text: str, depth_limit: int, faults: list[Fault]) -> Source | None:
+    """The parsed text; or None, with its fault added to `faults`."""
+    tokens = tokenize(text)
+    try:
+        return Source(pointer, text, parse(tokens, depth_limit), len(tokens))
+    except ExpressionError as error:
+        faults.append(locate(error, pointer, text))
+        return None
+
+
+def locate(error: ExpressionError, pointer: str, text: str) -> Fault:
+    position = error.at
+    if isinstance(position, str):
+        tokens = tokenize(text)
+        position = tokens.index(position) if position in tokens else None
+    return Fault(pointer=pointer, message=error.message, column=column_of(text, position or 0))

@@ -1,0 +1,1 @@
+"""Linear solves: several factorizations behind small interfaces."""

@@ -1,0 +1,29 @@
+"""A function of a very long sum has a dense Hessian. With the sum lifted into a variable, it has one dense row."""
+
+import numpy as np
+
+from cmo_engine.model.extension import Extension
+from cmo_engine.model.operations import LINEAR, VARIABLE
+
+_LONG = 200  # variables in a sum
+
+
+def lift_long_sums(extension: Extension) -> None:
+    statement = extension.statement
+    graph, count = statement.graph, len(statement.variables)
+    if count <= _LONG or graph.arity.max() <= _LONG:
+        return
+    parent, is_linear = graph.parent, graph.operation == LINEAR.code
+    # Terms of a long sum share few variables or none, so the count of terms that vary stands for its width.
+    varies = (graph.arity > 0) | (graph.operation == VARIABLE.code)
+    widths = np.bincount(parent, varies[graph.child], len(graph))
+    feeds_a_function = np.zeros(len(graph), bool)
+    feeds_a_function[graph.child[~is_linear[parent]]] = True
+    for _ in range(4):  # by way of other sums
+        feeds_a_function[graph.child[feeds_a_function[parent] & is_linear[parent]]] = True
+    nodes = np.flatnonzero(is_linear & feeds_a_function & (widths > _LONG))
+    # With as many sums as variables the Hessian is dense anyway, and is best left so.
+    if 0 < len(nodes) < count / 2:
+        sums = extension.copies(nodes)
+        extension.make_variables(nodes, np.full(len(nodes), -np.inf))
+        extension.require_difference(sums, nodes, 0.0)
