@@ -1,6 +1,6 @@
 """Recording a run in bounded memory."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,3 +68,17 @@ class Recorder:
             variables=model.variable_layout.columns_by_name(variables.reshape(count, model.variable_layout.size)),
             multipliers=model.row_layout.columns_by_name(multipliers.reshape(count, model.row_layout.size)),
         )
+
+
+def thinned(columns: dict[str, Any], max_points: int) -> dict[str, Any]:
+    """A trajectory in its JSON form, with at most this many of its points."""
+    kept = spread(len(columns["step"]), max_points)
+
+    def thin(column: Any) -> Any:
+        return (
+            {name: thin(inner) for name, inner in column.items()}
+            if isinstance(column, dict)
+            else [column[k] for k in kept]
+        )
+
+    return thin(columns)  # type: ignore[no-any-return]

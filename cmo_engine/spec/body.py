@@ -21,7 +21,7 @@ class _Unreadable:
 
 def read_json(body: bytes | str) -> Any:
     """Parse strict JSON in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    text = (body if isinstance(body, str) else _decode(body)).lstrip("\ufeff")
+    text = body.lstrip("\ufeff") if isinstance(body, str) else decode(body)
     unreadable: list[_Unreadable] = []
 
     def constant(name: str) -> _Unreadable:
@@ -50,10 +50,10 @@ def read_json(body: bytes | str) -> Any:
     return value
 
 
-def _decode(body: bytes) -> str:
+def decode(body: bytes) -> str:
     encoding = json.detect_encoding(body)
     try:
-        return body.decode(encoding)
+        return body.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:
         name = encoding.upper().removesuffix("-SIG")
         raise refusal(

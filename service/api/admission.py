@@ -1,0 +1,38 @@
+"""From a posted body to stored jobs, for single jobs and batches alike."""
+
+from cmo_engine.spec.faults import refusal
+from service.api.context import Context
+from service.api.errors import ApiError, unavailable
+from worker import logs
+from worker.store import Admission, NewJob, new_id
+
+
+async def admit(context: Context, owner: str, body: bytes, idempotency_key: str | None, is_batch: bool) -> Admission:
+    answer = await context.helpers.run("admit", body, is_batch=is_batch)
+    earlier: dict[str, bytes] = {}
+    if wanted := answer.header.get("wanted"):
+        records = await context.call(context.store.read, owner, wanted, ["result"])
+        earlier = {id: (record or {}).get("result", b"") for id, record in zip(wanted, records, strict=True)}
+        answer = await context.helpers.run("admit", body, *earlier.values(), is_batch=is_batch, earlier=wanted)
+    jobs = [
+        NewJob(new_id(), request, earlier.get(job["warm_start"], b""), job["time_limit"], job["reserved"])
+        for job, request in zip(answer.header["jobs"], answer.payloads, strict=True)
+    ]
+    settings = context.settings
+    caps = settings.max_queued_per_key, settings.max_queued
+    idempotency = (idempotency_key, answer.header["fingerprint"]) if idempotency_key else None
+    admission = await context.call(context.store.submit, owner, jobs, caps, idempotency, answer.header["variations"])
+    match admission.verdict:
+        case "conflict":
+            raise refusal("/header/idempotency-key", "This Idempotency-Key was used with another body. Use a new key.")
+        case "owner_full":
+            detail = f"This would pass the limit of {caps[0]:,} queued jobs for one key. Wait for some to start."
+            raise ApiError(429, detail, {"Retry-After": "2"})
+        case "queue_full":
+            raise unavailable(f"The queue is at its limit of {caps[1]:,} jobs. Wait for some to start.", 2)
+        case "store_full":
+            raise unavailable("The store is at its memory limit. Delete jobs, or wait for them to expire.", 30)
+        case "accepted":
+            for job in jobs:
+                logs.info("job accepted", job_id=job.id, **{"batch_id": admission.id} if is_batch else {})
+    return admission

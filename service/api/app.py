@@ -1,0 +1,56 @@
+"""The application, put together."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cache
+from importlib.metadata import version
+
+from fastapi import FastAPI
+from fastapi.middleware.cors import CORSMiddleware
+from fastapi.staticfiles import StaticFiles
+from fastapi_offline import FastAPIOffline
+
+from service.api import batches, errors, jobs, openapi, operations, page
+from service.api.access import BrowserGuard
+from service.api.context import Context
+from service.settings import ServiceSettings
+
+_DESCRIPTION = """\
+Constrained nonlinear optimization by feedback control of the Lagrange multipliers (arXiv:2403.12738).
+
+Post a problem to `/v1/jobs`, poll the job or pass `wait`, and read its result, multipliers and trajectory.
+A body is JSON in UTF-8 or UTF-16, under any content type. Errors are `application/problem+json`.
+"""
+
+
+def create_app(settings: ServiceSettings) -> FastAPI:
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        app.state.context = Context(settings)
+        yield
+        app.state.context.close()
+
+    app: FastAPI = FastAPIOffline(
+        title="cmo",
+        version=version("cmo"),
+        description=_DESCRIPTION,
+        lifespan=lifespan,
+        redoc_url=None,
+        swagger_ui_parameters={"validatorUrl": None},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    for router in (jobs.router, batches.router, operations.router, page.router):
+        app.include_router(router)
+    app.mount("/page/static", StaticFiles(directory=page.WEB))
+    errors.install(app)
+    if settings.cors_origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=[origin.rstrip("/").lower() for origin in settings.cors_origins],
+            allow_methods=["*"],
+            allow_headers=["*"],
+            expose_headers=["Location", "Retry-After"],
+        )
+    app.add_middleware(BrowserGuard, settings=settings)
+    app.openapi = cache(lambda: openapi.document(app))  # type: ignore[method-assign]
+    return app

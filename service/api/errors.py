@@ -1,0 +1,97 @@
+"""Every error as application/problem+json."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from redis import RedisError
+from redis.exceptions import OutOfMemoryError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from cmo_engine import Fault, RequestError
+from cmo_engine.spec.faults import pointer, printable
+from service.models import ErrorDetails
+from worker.store import NewerFormat
+
+PROBLEM_JSON = "application/problem+json"
+_MEANINGS = {
+    401: "The API key is missing or unknown.",
+    403: "The request came from a web page of another origin, or under an unknown host name.",
+    404: "It does not exist, has expired, or belongs to another key.",
+    409: "The job has no result.",
+    413: "The body is past the size limit.",
+    422: "The request is at fault. `errors` gives the place, the cause and the fix of each fault.",
+    429: "This key has too many queued jobs. Wait for `Retry-After` seconds.",
+    503: "The store is away or full. Wait for `Retry-After` seconds.",
+}
+
+
+class ApiError(Exception):
+    def __init__(
+        self, status: int, detail: str, headers: Mapping[str, str] | None = None, errors: list[Fault] | None = None
+    ):
+        self.status, self.detail, self.headers, self.errors = status, detail, headers, errors
+
+    def response(self) -> Response:
+        body = ErrorDetails(
+            title=HTTPStatus(self.status).phrase, status=self.status, detail=self.detail, errors=self.errors
+        )
+        return Response(body.model_dump_json(), self.status, self.headers, PROBLEM_JSON)
+
+
+def unavailable(detail: str, retry_after: int = 1) -> ApiError:
+    return ApiError(503, detail, {"Retry-After": str(retry_after)})
+
+
+def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """The OpenAPI entries for these errors."""
+    content = {PROBLEM_JSON: {"schema": {"$ref": "#/components/schemas/ErrorDetails"}}}
+    return {status: {"description": _MEANINGS[status], "content": content} for status in statuses}
+
+
+def _refused(faults: list[Fault]) -> ApiError:
+    more = f" (and {len(faults) - 1} more in 'errors')" * (len(faults) > 1)
+    return ApiError(422, f"{faults[0]}{more}", errors=faults)
+
+
+def _as_api_error(error: Exception) -> ApiError:
+    match error:
+        case ApiError():
+            return error
+        case RequestError():
+            return _refused(error.errors)
+        case RequestValidationError():
+            return _refused(
+                [Fault(pointer=pointer(*e["loc"]), message=printable(e["msg"]) + ".") for e in error.errors()]
+            )
+        case HTTPException():
+            return ApiError(error.status_code, f"{error.detail}. The routes are listed at /docs.", error.headers)
+        case ClientDisconnect():
+            return ApiError(400, "The body was cut short.")
+        case OutOfMemoryError():
+            return unavailable("The store is at its memory limit. Delete jobs, or wait for them to expire.", 30)
+        case RedisError():
+            return unavailable("The job store cannot be reached. Accepted jobs are safe; try again shortly.")
+        case NewerFormat():
+            return unavailable("This was stored by a newer release of cmo. Upgrade the server.", 60)
+    return ApiError(500, "The server failed. Its log has the details.")
+
+
+def install(app: FastAPI) -> None:
+    async def answer(_: Request, error: Exception) -> Response:
+        return _as_api_error(error).response()
+
+    expected = (
+        ApiError,
+        RequestError,
+        RequestValidationError,
+        HTTPException,
+        ClientDisconnect,
+        RedisError,
+        NewerFormat,
+    )
+    for kind in (*expected, Exception):
+        app.add_exception_handler(kind, answer)

@@ -1,0 +1,73 @@
+"""Where tasks run: small ones on the spot, and the others in helper processes, so that none holds up other clients."""
+
+import asyncio
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from cmo_engine import Fault, RequestError
+from cmo_engine.spec.faults import refusal
+from service.api import tasks
+from service.api.errors import unavailable
+from service.settings import ServiceSettings
+from worker.channel import ChannelClosed, Child, Message
+
+_HELPERS, _STARTED_AT_ONCE = 4, 2
+_TASK_SECONDS = 120
+# A task this small takes a few milliseconds at most. A short request can expand to any size, so it is tried
+# under these limits, and handed to a helper if it meets one.
+_SMALL_BYTES = {"admit": 4000, "validate": 4000, "trajectory": 100_000, "multipliers": 200_000}
+_SMALL_LIMITS = {"variables": 2000, "constraints": 2000, "terms": 10_000, "nonzeros": 50_000}
+
+
+class Helpers:
+    def __init__(self, settings: ServiceSettings) -> None:
+        self._settings = settings
+        self._limits = settings.limits.model_dump()
+        self._small_limits = {name: min(limit, _SMALL_LIMITS.get(name, limit)) for name, limit in self._limits.items()}
+        self._caps = settings.model_dump(include={"max_time_limit", "max_batch", "max_body_bytes"})
+        self._own, self._children = threading.local(), set[Child]()
+        self._threads = ThreadPoolExecutor(_HELPERS, "helper")  # each thread owns one process
+        together = threading.Barrier(_STARTED_AT_ONCE)
+        for _ in range(_STARTED_AT_ONCE):
+            self._threads.submit(lambda: (together.wait(), self._child()))
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        for child in list(self._children):
+            child.process.kill()
+
+    async def run(self, task: str, *payloads: bytes, **arguments: Any) -> Message:
+        """Raises RequestError for a request at fault."""
+        header = {"task": task, **self._caps, **arguments}
+        answer = None
+        if sum(map(len, payloads)) <= _SMALL_BYTES.get(task, -1) and not arguments.get("is_batch"):
+            answer = tasks.run(Message(header | {"limits": self._small_limits}, list(payloads)))
+        if answer is None or any("limit" in fault["message"] for fault in answer.header.get("faults", ())):
+            message = Message(header | {"limits": self._limits}, list(payloads))
+            answer = await asyncio.get_running_loop().run_in_executor(self._threads, self._in_helper, message)
+        if "faults" in answer.header:
+            raise RequestError(Fault(**fault) for fault in answer.header["faults"])
+        return answer
+
+    def _child(self) -> Child:
+        child: Child | None = getattr(self._own, "child", None)
+        if child is None or not child.is_alive:
+            self._children.discard(child)  # type: ignore[arg-type]
+            child = self._own.child = Child("service.api.tasks", self._settings.memory_megabytes)
+            self._children.add(child)
+        return child
+
+    def _in_helper(self, message: Message) -> Message:
+        child = self._child()
+        try:
+            child.send(message.header, *message.payloads)
+            answer = child.receive(_TASK_SECONDS)
+        except ChannelClosed:
+            child.kill()
+            raise unavailable("The process that reads requests died. Try again.") from None
+        if answer is None or "out_of_memory" in answer.header:
+            child.kill()
+            limit = f"{_TASK_SECONDS} s" if answer is None else f"{self._settings.memory_megabytes:,} MB of memory"
+            raise refusal("", f"Reading this takes more than the limit of {limit}. Make it smaller.")
+        return answer

@@ -1,0 +1,44 @@
+"""The web page, and what only it needs. Routes under /page are not part of the API, and change with the page."""
+
+import json
+from functools import cache
+from pathlib import Path
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Response
+from fastapi.responses import FileResponse
+from pydantic import FiniteFloat
+
+from service.api.context import Owner, Shared
+from service.api.jobs import json_response
+
+router = APIRouter(include_in_schema=False)
+_PACKAGE = Path(__file__).parent.parent
+WEB = _PACKAGE / "web"
+
+
+@router.get("/")
+async def page() -> Response:
+    return FileResponse(WEB / "index.html")
+
+
+@cache
+def _examples() -> bytes:
+    # A wheel has the examples inside the package; a checkout has them beside it.
+    folder = next(path for path in (_PACKAGE / "examples", _PACKAGE.parent / "examples") if path.is_dir())
+    paths = sorted(folder.rglob("*.json"), key=lambda path: (len(path.parts), path))
+    named = {path.relative_to(folder).with_suffix("").as_posix(): json.loads(path.read_bytes()) for path in paths}
+    return json.dumps(named).encode()
+
+
+@router.get("/page/examples")
+async def examples() -> Response:
+    return json_response(_examples())
+
+
+@router.get("/page/jobs/{id}/landscape")
+async def landscape(
+    id: str, context: Shared, owner: Owner, window: Annotated[list[FiniteFloat], Query(min_length=4, max_length=4)]
+) -> Response:
+    request = (await context.record(owner, id, ["request"]))["request"]
+    return json_response((await context.helpers.run("landscape", request, window=window)).payloads[0])

@@ -1,0 +1,194 @@
+"""The API's work that can take long: reading requests, and reshaping trajectories. It knows no HTTP and no Redis.
+
+Each task takes JSON arguments and raw payloads and gives the same back, so that it can run in a helper process.
+"""
+
+import hashlib
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from pydantic import ValidationError
+
+from cmo_engine import Fault, Limits, RequestError, Result, validate
+from cmo_engine.landscape import landscape
+from cmo_engine.preparation import prepare, read_request
+from cmo_engine.spec.body import read_json
+from cmo_engine.spec.faults import MOST_FAULTS, quoted, refusal
+from cmo_engine.spec.request import Request
+from cmo_engine.spec.schema_faults import schema_faults
+from cmo_engine.trajectory import thinned
+from service.models import BatchRequest
+from service.tables import trajectory_csv
+from worker.channel import ChannelClosed, Message, parent_channel
+
+_BYTES_A_COLUMN = 200  # what a variable or a constraint takes in a result and in the shortest trajectory
+_BYTES_A_RUN = 200
+_BATCH_BODIES = 8  # the jobs of a batch may together be this many times the largest body
+
+
+def run(message: Message) -> Message:
+    try:
+        return _TASKS[message.header["task"]](message.header, message.payloads)
+    except RequestError as error:
+        return Message({"faults": [fault.model_dump() for fault in error.errors]}, [])
+    except RecursionError:
+        return Message({"faults": [{"pointer": "", "message": "The JSON is nested past the limit."}]}, [])
+
+
+def _admit(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
+    """The jobs of a body. If they start from earlier jobs, it first asks for those jobs' results."""
+    value = read_json(payloads[0])
+    variations = _variations(value, arguments) if arguments["is_batch"] else None
+    requests = [value] if variations is None else [merge_patch(value["request"], patch) for patch in variations]
+    earlier_ids = [each.get("warm_start") if isinstance(each, dict) else None for each in requests]
+    if "earlier" not in arguments and (wanted := sorted({id for id in earlier_ids if isinstance(id, str)})):
+        return Message({"wanted": wanted}, [])
+    earlier = dict(zip(arguments.get("earlier", ()), payloads[1:], strict=True))
+    jobs, stored, size = [], [], 0
+    faults: dict[str, Fault] = {}
+    for place, given in enumerate(requests):
+        try:
+            job, text = _job(given, earlier, arguments)
+        except RequestError as error:
+            if variations is None:
+                raise
+            for fault in error.errors:
+                located = _in_batch(fault, place, variations[place])
+                faults.setdefault(located.pointer + fault.message, located)
+            if len(faults) >= MOST_FAULTS:
+                break
+            continue
+        jobs.append(job)
+        stored.append(text)
+        size += len(text) + len(earlier.get(job["warm_start"], b""))
+        if size > (limit := _BATCH_BODIES * arguments["max_body_bytes"]):
+            raise refusal("/variations", f"Together these jobs are past the limit of {limit:,} bytes. Split the batch.")
+    if faults:
+        raise RequestError(faults.values())
+    fingerprint = hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+    return Message({"jobs": jobs, "variations": variations, "fingerprint": fingerprint}, stored)
+
+
+def _check_time_limit(request: Request, arguments: dict[str, Any]) -> None:
+    if request.stop.time_limit > (limit := arguments["max_time_limit"]):
+        raise refusal("/stop/time_limit", f"This is past the server's limit of {limit:g} s. Lower it.")
+
+
+def _job(given: Any, earlier: dict[str, bytes], arguments: dict[str, Any]) -> tuple[dict[str, Any], bytes]:
+    limits = Limits(**arguments["limits"])
+    request = read_request(given if isinstance(given, dict) else json.dumps(given), limits)
+    if "time_limit" not in request.stop.model_fields_set and request.stop.time_limit > arguments["max_time_limit"]:
+        given = merge_patch(given, {"stop": {"time_limit": arguments["max_time_limit"]}})
+        request = read_request(given, limits)
+    _check_time_limit(request, arguments)
+    warm_start = None
+    if request.warm_start is not None:
+        if not earlier.get(request.warm_start):
+            raise refusal(
+                "/warm_start", f"There is no job {quoted(request.warm_start)} with a result. Name one that has ended."
+            )
+        warm_start = Result.model_validate_json(earlier[request.warm_start])
+    model = prepare(request, limits, warm_start).model
+    reserved = _BYTES_A_COLUMN * (model.variable_layout.size + model.row_layout.size + 10)
+    reserved += _BYTES_A_RUN * (request.multistart.starts if request.multistart else 0)
+    try:
+        text = json.dumps(given, allow_nan=False, ensure_ascii=False, separators=(",", ":"))
+    except ValueError:  # a bound such as 1e999, which stands for none
+        text = request.to_json()
+    return {
+        "time_limit": request.stop.time_limit,
+        "reserved": reserved,
+        "warm_start": request.warm_start,
+    }, text.encode()
+
+
+def _variations(value: Any, arguments: dict[str, Any]) -> list[dict[str, Any]]:
+    try:
+        BatchRequest.model_validate(value)
+    except ValidationError as error:
+        # The request alone need not be whole: the variations may complete it.
+        faults = [fault for fault in schema_faults(error, BatchRequest) if not fault.pointer.startswith("/request/")]
+        if faults:
+            raise RequestError(faults) from None
+    variations: list[dict[str, Any]] = value["variations"]
+    if len(variations) > (limit := arguments["max_batch"]):
+        raise refusal(
+            "/variations", f"{len(variations):,} variations are past the limit of {limit:,}. Split the batch."
+        )
+    return json.loads(json.dumps(variations), parse_constant=lambda _: None)  # type: ignore[no-any-return]
+
+
+def merge_patch(target: Any, patch: Any) -> Any:
+    """RFC 7386."""
+    if not isinstance(patch, dict):
+        return patch
+    result = dict(target) if isinstance(target, dict) else {}
+    for key, value in patch.items():
+        if value is None:
+            result.pop(key, None)
+        else:
+            result[key] = merge_patch(result.get(key), value)
+    return result
+
+
+def _in_batch(fault: Fault, place: int, patch: Any) -> Fault:
+    """The fault pointed into the variation if that wrote the field, and else into the request."""
+    for part in fault.pointer.split("/")[1:]:
+        key = part.replace("~1", "/").replace("~0", "~")
+        if isinstance(patch, dict):
+            if key not in patch:
+                message = f"{fault.message} (Found with variation {place}.)"
+                return Fault(pointer=f"/request{fault.pointer}", message=message, column=fault.column)
+            patch = patch[key]
+    return Fault(pointer=f"/variations/{place}{fault.pointer}", message=fault.message, column=fault.column)
+
+
+def _validate(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
+    limits = Limits(**arguments["limits"])
+    request = read_request(payloads[0], limits)
+    if "time_limit" in request.stop.model_fields_set:
+        _check_time_limit(request, arguments)
+    return Message({}, [validate(request, limits=limits).model_dump_json().encode()])
+
+
+def _trajectory(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
+    columns = json.loads(payloads[0])
+    if arguments["max_points"]:
+        columns = thinned(columns, arguments["max_points"])
+    return Message({}, [trajectory_csv(columns) if arguments["format"] == "csv" else json.dumps(columns).encode()])
+
+
+def _multipliers(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
+    return Message({}, [json.dumps(json.loads(payloads[0])["multipliers"]).encode()])
+
+
+def _landscape(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
+    return Message(
+        {}, [json.dumps(landscape(payloads[0], arguments["window"], Limits(**arguments["limits"]))).encode()]
+    )
+
+
+_TASKS: dict[str, Callable[[dict[str, Any], list[bytes]], Message]] = {
+    "admit": _admit,
+    "validate": _validate,
+    "trajectory": _trajectory,
+    "multipliers": _multipliers,
+    "landscape": _landscape,
+}
+
+
+def main() -> None:
+    channel = parent_channel()
+    with suppress(ChannelClosed):
+        while message := channel.receive(None):
+            try:
+                answer = run(message)
+            except MemoryError:
+                answer = Message({"out_of_memory": True}, [])
+            channel.send(answer.header, *answer.payloads)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,105 @@
+"""The `cmo` command. This module only describes the arguments, so that `--help` need not wait for any library."""
+
+import argparse
+import os
+import sys
+from importlib import import_module
+
+_EXAMPLES = """\
+examples:
+  cmo solve --minimize "x^2 + y^2" --subject-to "x + y = 1"
+  cmo solve examples/curve_fit.json --plot fit.png
+  cmo solve model.yaml --data measurements.csv --url localhost:8000
+
+exit status: 0 if the outcome is optimal, 1 for any other outcome, 2 for a fault in the input, 3 if the server fails
+"""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cmo", description="Constrained nonlinear optimization by feedback control of Lagrange multipliers."
+    )
+    parser.add_argument("--version", action="store_true", help="print the version and exit")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # or every new flag could break somebody's abbreviation
+        )
+
+    solve = command("solve", "solve a problem, here or on a server", _EXAMPLES)
+    solve.add_argument("file", nargs="?", metavar="FILE", help="a request in JSON or YAML; - for standard input")
+    solve.add_argument("--minimize", metavar="EXPRESSION", help="the objective to make small")
+    solve.add_argument("--maximize", metavar="EXPRESSION", help="the objective to make large")
+    solve.add_argument("--subject-to", metavar="CONSTRAINT", action="append", default=[], help="may be repeated")
+    solve.add_argument("--method", choices=["auto", "pi", "pdgd", "fl"], help="default: the file's, or auto")
+    solve.add_argument("--data", metavar="FILE.csv", help="make each column a parameter, and `rows` their length")
+    solve.add_argument("--decimal", choices=["point", "comma"], help="the data's decimal sign, where it is unclear")
+    solve.add_argument("--encoding", help="the data's encoding; default: UTF-8, UTF-16 or Windows-1252")
+    solve.add_argument("--plot", metavar="FILE.png", help="draw the convergence")
+
+    serve = command("serve", "run the API, the workers and, unless a URL is given, an embedded Redis")
+    serve.add_argument("--host", help="address to listen on (CMO_HOST; default 127.0.0.1)")
+    serve.add_argument("--port", type=int, help="0 takes a free one (CMO_PORT; default 8000)")
+    serve.add_argument(
+        "--workers", type=int, help="0 runs the API alone (CMO_WORKERS; default: a core each, at most 4)"
+    )
+    serve.add_argument("--data-dir", help="the embedded server's files (CMO_DATA_DIR; default ~/.local/share/cmo)")
+    serve.add_argument(
+        "--allow-unauthenticated",
+        action="store_true",
+        default=None,
+        help="listen beyond loopback without API keys (CMO_ALLOW_UNAUTHENTICATED)",
+    )
+    worker = command("worker", "run one more worker, on any machine")
+    for each in (serve, worker):
+        each.add_argument("--redis-url", help="the Redis server that holds the jobs (CMO_REDIS_URL)")
+
+    jobs = command("jobs", "list a server's jobs, newest first")
+    jobs.add_argument("--status", choices=["queued", "running", "finished", "failed", "cancelled"], help="only these")
+    jobs.add_argument("--limit", type=int, default=20, help="most jobs to list (default 20)")
+    status, cancel = command("status", "show a job and its result"), command("cancel", "stop a job")
+    for each in (status, cancel):
+        each.add_argument("id", metavar="ID", help="the job's id")
+    for each in (solve, jobs, status, cancel):
+        default = "none, solve here" if each is solve else "CMO_URL, or http://127.0.0.1:8000"
+        each.add_argument("--url", help=f"the server (default: {default})")
+        each.add_argument("--api-key", help="its key; CMO_API_KEY keeps it out of the process list")
+        each.add_argument("--json", action="store_true", help="print JSON alone")
+    return parser
+
+
+def _joined(arguments: list[str]) -> list[str]:
+    """`--minimize -x` as `--minimize=-x`, since argparse would take the expression for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and joined[-1] in ("--minimize", "--maximize", "--subject-to") and not argument.startswith("--"):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = _parser()
+    options = parser.parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
+    if options.version:
+        print("cmo", import_module("importlib.metadata").version("cmo"))
+        return 0
+    if options.command is None:
+        parser.print_help()
+        return 2
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # the matrices are small, and threads only get in each other's way
+    module = "hosting" if options.command in ("serve", "worker") else "commands"
+    try:
+        return int(import_module(f"service.cli.{module}").run(options))
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141

@@ -1,0 +1,49 @@
+"""A run's convergence as a picture."""
+
+import warnings
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cmo_engine import Result
+from cmo_engine.spec.faults import printable
+from service.cli.inputs import InputError
+from service.client import TrajectoryArrays
+
+_MOST_LINES, _MOST_IN_A_LEGEND = 60, 10
+
+
+def draw(trajectory: TrajectoryArrays, result: Result, path: Path) -> None:
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    (objective, residuals), (variables, multipliers) = figure.subplots(2, 2, sharex=True)
+    by_step = result.method["name"] == "auto"  # its time steps span many orders of magnitude
+    axis = trajectory.step if by_step else trajectory.t
+    objective.plot(axis, trajectory.objective)
+    objective.set_title("Objective")
+    for name in ("feasibility", "stationarity"):
+        residuals.semilogy(axis, np.maximum(getattr(trajectory, name), 1e-16), label=name)
+    residuals.set_title("Residuals")
+    residuals.legend()
+    for panel, title, columns in (
+        (variables, "Variables", trajectory.variables),
+        (multipliers, "Multipliers", trajectory.multipliers),
+    ):
+        series = (
+            (printable(name) + (f"[{','.join(map(str, index))}]" if index else ""), values[(slice(None), *index)])
+            for name, values in columns.items()
+            for index in np.ndindex(values.shape[1:])
+        )
+        shown = list(islice(series, _MOST_LINES))
+        lines = [panel.plot(axis, values, linewidth=1.2)[0] for _, values in shown]
+        if 0 < len(lines) <= _MOST_IN_A_LEGEND:
+            for label in panel.legend(lines, [name for name, _ in shown]).get_texts():
+                label.set_parse_math(False)
+        panel.set(title=title, xlabel="step" if by_step else "t")
+    figure.suptitle(f"{result.method['name']}: {result.outcome} after {result.steps:,} steps")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # a glyph that the font lacks
+            figure.savefig(path, dpi=120)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot write {path}: {error}") from None

@@ -1,0 +1,74 @@
+"""Trajectories and batches as CSV that is safe to open in a spreadsheet."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from cmo_engine.spec.faults import printable
+
+_FIXED_COLUMNS = ("t", "step", "objective", "feasibility", "stationarity")
+_BATCH_COLUMNS = ("id", "status", "outcome", "stop_reason", "objective", "steps", "seconds")
+# Where a spreadsheet would begin a formula, also if it takes semicolons for separators.
+_FORMULA = re.compile(r"(^|;)(?=[\s\"]*[=+\-@＝＋－＠])")
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list | dict):
+        value = json.dumps(value, ensure_ascii=False)
+    return _FORMULA.sub(r"\1'", printable(value)) if isinstance(value, str) else value
+
+
+def _csv(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_cell, header))
+    writer.writerows(rows)
+    return text.getvalue().encode()
+
+
+def scalar_columns(name: str, column: list[Any]) -> Iterator[tuple[str, list[Any]]]:
+    """A column of nested lists as one column for each entry, named x[0], W[1,2] and so on."""
+
+    def split(indices: tuple[int, ...], values: list[Any]) -> Iterator[tuple[str, list[Any]]]:
+        if values and isinstance(values[0], list):
+            for index, entries in enumerate(zip(*values, strict=True)):
+                yield from split((*indices, index), list(entries))
+        else:
+            yield name + (f"[{','.join(map(str, indices))}]" if indices else ""), values
+
+    return split((), column)
+
+
+def _variable_label(name: str, taken: tuple[str, ...]) -> str:
+    return f"variables.{name}" if name in taken else name
+
+
+def trajectory_csv(trajectory: dict[str, Any]) -> bytes:
+    columns = [(name, trajectory[name]) for name in _FIXED_COLUMNS]
+    for name, column in trajectory["variables"].items():
+        columns += scalar_columns(_variable_label(name, _FIXED_COLUMNS), column)
+    for name, column in trajectory["multipliers"].items():
+        columns += scalar_columns(f"multipliers.{name}", column)
+    return _csv((name for name, _ in columns), zip(*(values for _, values in columns), strict=True))
+
+
+def _leaves(prefix: str, patch: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for key, value in patch.items():
+        if isinstance(value, dict):
+            yield from _leaves(f"{prefix}.{key}", value)
+        else:
+            yield f"{prefix}.{key}", value
+
+
+def batch_csv(rows: list[dict[str, Any]]) -> bytes:
+    flat = [
+        {name: row[name] for name in _BATCH_COLUMNS}
+        | dict(_leaves("variation", row["variation"]))
+        | {_variable_label(name, _BATCH_COLUMNS): value for name, value in row["variables"].items()}
+        for row in rows
+    ]
+    header = list(dict.fromkeys(name for row in flat for name in row))
+    return _csv(header, ([_cell(row.get(name)) for name in header] for row in flat))

@@ -1,0 +1,95 @@
+"""An RQ worker that takes job ids from the queue, and leaves all else to the store's own leases.
+
+RQ's registries take a minute or more to notice a dead worker, and its work horse costs a fork for each job. So RQ
+delivers, and never runs a function that a stored record names.
+"""
+
+import logging
+import signal
+from contextlib import suppress
+from threading import Event
+from time import monotonic
+from typing import Any
+
+from redis import RedisError, exceptions
+from rq import Queue, SimpleWorker
+from rq.exceptions import StopRequested
+from rq.job import Job
+from rq.serializers import JSONSerializer
+
+from worker import logs
+from worker.execution import Executor, Stopping
+from worker.recovery import Upkeep
+from worker.settings import WorkerSettings
+from worker.store import Store, new_id
+
+_AWAY = (exceptions.ConnectionError, exceptions.TimeoutError)
+_RQ_HEARTBEAT = 20.0  # seconds; only `rq info` reads it
+
+
+class _QueueWorker(SimpleWorker):
+    dequeue_timeout = 1  # seconds, so that upkeep and a stop are never far away
+    connection_timeout = 5
+    should_run_maintenance_tasks = False
+    max_connection_wait_time = 1.0
+
+    def __init__(self, store: Store, upkeep: Upkeep, executor: Executor, stopping: Event) -> None:
+        super().__init__([store.queue], connection=store.redis, serializer=JSONSerializer)
+        self._upkeep, self._executor, self._stopping = upkeep, executor, stopping
+        self._next_heartbeat = 0.0
+
+    def bootstrap(self, *_: Any, **__: Any) -> None:
+        """Without RQ's log handlers, or its command thread, which can hang a shutdown."""
+        self.register_birth()  # type: ignore[no-untyped-call]
+
+    def _install_signal_handlers(self) -> None:
+        """Those of `work` stay in force."""
+
+    def check_for_suspension(self, burst: bool) -> None:
+        """There is no suspending; this saves a round trip a job."""
+
+    def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
+        if self._stopping.is_set():
+            raise StopRequested
+        self._executor.keep_child_alive()
+        self._upkeep.do_if_due()
+        if monotonic() >= self._next_heartbeat:
+            super().heartbeat(round(3 * _RQ_HEARTBEAT))
+            self._next_heartbeat = monotonic() + _RQ_HEARTBEAT
+
+    def execute_job(self, job: Job, queue: Queue) -> None:
+        try:
+            self._executor.execute(job.id)
+        except Stopping:
+            raise StopRequested from None
+
+
+def work(settings: WorkerSettings) -> None:
+    """Run jobs until SIGTERM or SIGINT, which hand a running job back to the queue."""
+    logs.configure("worker", settings.log_level)
+    # RQ reports each failed attempt to connect; the upkeep says once that Redis is away.
+    logging.getLogger("rq.worker").addFilter(
+        lambda record: bool(record.exc_info and not isinstance(record.exc_info[1], _AWAY))
+    )
+    stopping, name = Event(), new_id()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: stopping.set())
+    store = Store(settings)
+    upkeep = Upkeep(store, settings.lease_seconds, name)
+    executor = Executor(store, upkeep, settings, stopping)
+    logs.info("worker started")
+    try:
+        while not stopping.is_set():
+            upkeep.do_if_due()
+            try:
+                _QueueWorker(store, upkeep, executor, stopping).work()
+            except _AWAY:
+                pass
+            except RedisError as error:
+                logs.warning("redis refused the worker", cause=str(error))
+            stopping.wait(0.3)
+    finally:
+        executor.close()
+        with suppress(RedisError):
+            store.be_present(name, leaving=True)
+        logs.info("worker stopped")
