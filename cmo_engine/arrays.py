@@ -25,6 +25,10 @@ def smallest_entry(values: Floats) -> float:
     return float(values[values.argmin()]) if len(values) else np.inf
 
 
+def all_true(mask: Mask) -> bool:
+    return np.count_nonzero(mask) == len(mask)  # quicker than `all` on short arrays
+
+
 def add_up(targets: Indices, values: Floats, length: int) -> Floats:
     """result[k] = the sum of the values whose target is k."""
     return np.bincount(targets, values, length) if len(targets) else np.zeros(length)  # type: ignore[return-value]
@@ -68,7 +72,7 @@ def plain(values: Floats) -> Any:
     """As nested lists for JSON: None where a number is not finite, and no negative zero."""
     values = values + 0.0
     finite = np.isfinite(values)
-    return (values if finite.all() else np.where(finite, values, None)).tolist()  # type: ignore[call-overload]
+    return (values if np.count_nonzero(finite) == finite.size else np.where(finite, values, None)).tolist()  # type: ignore[call-overload]
 
 
 def finite_or_none(value: float) -> float | None:

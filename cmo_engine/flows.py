@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from cmo_engine.certificate.certifier import Certifier
-from cmo_engine.controllers.analysis import advise, analyse
+from cmo_engine.controllers.analysis import advise, analyse, check_analysis_size
 from cmo_engine.controllers.fl import FlLoop, choose_factorization
 from cmo_engine.controllers.gain import read_gain
 from cmo_engine.controllers.loop import ClosedLoop, Reading
 from cmo_engine.controllers.outer import LinearOuter, WrittenOuter
 from cmo_engine.controllers.pi import PiLoop
 from cmo_engine.controllers.plant import Plant
-from cmo_engine.controllers.theory import LARGEST_SPECTRUM
 from cmo_engine.controllers.tuning import complete_gains
 from cmo_engine.integrators.adaptive import Adaptive, choose_integrator
 from cmo_engine.integrators.euler import Euler
@@ -28,15 +27,6 @@ from cmo_engine.spec.request import Integrator, Request
 from cmo_engine.spec.result import StopReason
 
 _EULER_CAUTIONS = (1.0, 0.2, 0.04, 0.008)  # a chosen step that blows up is cut, and the run begun again
-
-
-def check_analysis_size(states: int) -> None:
-    if states > LARGEST_SPECTRUM:
-        raise refusal(
-            "/analysis",
-            f"The closed loop has {states:,} states, past the limit of {LARGEST_SPECTRUM:,} for its poles. "
-            "Leave out 'analysis'.",
-        )
 
 
 class FlowSolver:
@@ -100,7 +90,9 @@ class FlowSolver:
         if self.method.name == "fl":
             method["factorization"] = choose_factorization(plant, self.method)
         loop = self._loop(method.get("kp"), method.get("ki"))
-        first = loop.read(loop.start(start.x, plant.output_multipliers(start.multipliers, start.bound_multipliers)))
+        first = loop.read(
+            loop.start(start.x, plant.output_multipliers(start.multipliers, start.bound_multipliers), start.is_warm)
+        )
         reason, follower, stepper = self._follow(loop, first, certifier, monitor)
         monitor.recorder.add(follower.sample(follower.reading))
         final = follower.best if reason in ("cancelled", "time_limit") else follower.reading
@@ -140,7 +132,7 @@ class FlowSolver:
             stepper = Adaptive(loop, first, t_end, name, settings.rtol, settings.atol)
             return follower.follow(stepper, t_end, stops_early), follower, stepper
         # A linear loop's step is exactly stable, so only the loop itself can be at fault.
-        is_linear = self.plant.program.tape.is_quadratic and self.plant.is_affine and not self.plant.is_clipped
+        is_linear = self.plant.program.has_constant_hessian and self.plant.outputs == self.plant.equalities
         for caution in _EULER_CAUTIONS:
             monitor.restart_run()
             follower, stepper = (

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cmo_engine.arrays import plain
-from cmo_engine.language.problem import build_model, parse_problem
+from cmo_engine.language.problem import read_problem
 from cmo_engine.model.tape import Tape
 from cmo_engine.preparation import RequestLike, read_request
 from cmo_engine.spec.faults import refusal
@@ -19,7 +19,7 @@ _MOST_NODES = 20_000
 def landscape(request: RequestLike, window: list[float], limits: Limits) -> dict[str, Any]:
     """The objective and the first constraints over the window: x from, x to, y from, y to."""
     with np.errstate(all="ignore"):
-        model = build_model(parse_problem(read_request(request, limits).problem, limits), limits)
+        model = read_problem(read_request(request, limits).problem, limits)
         stated = model.statement
         if len(stated.variables) != 2 or len(stated.graph) > _MOST_NODES:
             raise refusal("/problem", "Only a small problem with exactly two variables can be drawn.")

@@ -6,11 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
 from pydantic import ValidationError
 
 from cmo_engine.auto.solver import AutoSolver
 from cmo_engine.flows import FlowSolver
-from cmo_engine.language.problem import ParsedProblem, build_model, parse_problem
+from cmo_engine.language.problem import read_problem
 from cmo_engine.language.source import read_source
 from cmo_engine.model.model import Model
 from cmo_engine.run import Solver
@@ -30,7 +31,6 @@ _DEFAULT_TRAJECTORY_VALUES = 1_000_000  # what a trajectory is thinned to when t
 @dataclass(frozen=True)
 class Prepared:
     request: Request
-    parsed: ParsedProblem
     model: Model
     solver: Solver
     max_points: int
@@ -66,10 +66,11 @@ def read_request(given: RequestLike, limits: Limits) -> Request:
         raise RequestError(faults + _expression_faults(problem, limits))
 
 
+@np.errstate(all="ignore")
 def _expression_faults(problem: Any, limits: Limits) -> list[Fault]:
     faults: list[Fault] = []
     try:
-        build_model(parse_problem(Problem.model_validate(problem), limits), limits)
+        read_problem(Problem.model_validate(problem), limits)
     except RequestError as error:
         return error.errors
     except ValidationError:  # names cannot be trusted, but syntax can still be checked
@@ -83,13 +84,13 @@ def _expression_faults(problem: Any, limits: Limits) -> list[Fault]:
     return faults
 
 
+@np.errstate(all="ignore")
 def prepare(given: RequestLike, limits: Limits, warm_start: Result | None) -> Prepared:
     request = read_request(given, limits)
     faults = _setting_faults(request, limits)
     try:
         with _no_collection():
-            parsed = parse_problem(request.problem, limits)
-            model = build_model(parsed, limits)
+            model = read_problem(request.problem, limits)
         max_points = _max_points(request, model, limits, faults)
         if warm_start:
             given_start(model, warm_start)
@@ -99,7 +100,7 @@ def prepare(given: RequestLike, limits: Limits, warm_start: Result | None) -> Pr
         raise RequestError(error.errors + faults) from None
     if faults:
         raise RequestError(faults)
-    return Prepared(request, parsed, model, solver, max_points)
+    return Prepared(request, model, solver, max_points)
 
 
 def _setting_faults(request: Request, limits: Limits) -> list[Fault]:

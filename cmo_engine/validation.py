@@ -10,8 +10,7 @@ from cmo_engine.spec.result import Sizes, Validation
 
 def validate(request: RequestLike, *, limits: Limits = DEFAULT_LIMITS) -> Validation:
     """The request as it was read. Raises `RequestError` for exactly the requests that `solve` refuses."""
-    with np.errstate(all="ignore"):
-        prepared = prepare(request, limits, None)
+    prepared = prepare(request, limits, None)
     model, program = prepared.model, prepared.solver.formulation.program
     stated = model.statement
     equalities = int(np.count_nonzero(stated.row_lower == stated.row_upper))
@@ -27,7 +26,7 @@ def validate(request: RequestLike, *, limits: Limits = DEFAULT_LIMITS) -> Valida
         ),
         variables={name: list(block.shape) for name, block in model.variable_layout.blocks.items()},
         constraints={name: list(block.shape) for name, block in model.row_layout.blocks.items()},
-        latex=typeset(prepared.parsed),
+        latex=typeset(prepared.request.problem, limits),
         methods=["auto", "pi", "pdgd", *["fl"] * bool(equalities <= np.count_nonzero(stated.lower < stated.upper))],
         warnings=model.warnings,
     )

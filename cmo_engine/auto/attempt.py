@@ -1,93 +1,82 @@
-"""One attempt: implicit steps from a start until they converge or stop making progress."""
+"""One attempt: implicit steps from a start, until they converge or stop making progress."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
 
 import numpy as np
 
 from cmo_engine.arrays import largest
-from cmo_engine.auto.implicit import ImplicitLoop
+from cmo_engine.auto.implicit import LONGEST_DT, ImplicitLoop
 from cmo_engine.auto.polish import polished
 from cmo_engine.auto.scaled import ScaledProgram
-from cmo_engine.auto.schedule import K, Settings
+from cmo_engine.auto.schedule import Settings
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.scales import Scales
 
-Report = Callable[[Candidate, float, float], None]  # a step's candidate, its stationarity and its dt
+Report = Callable[[Candidate, float, float | None], None]  # a step's candidate, its dt and, if known, its stationarity
 
-
-class Ending(NamedTuple):
-    cause: Literal["converged", "ran_away", "resisted", "stalled"]
-    candidate: Candidate
-
-
-LONGEST_DT = 1e6
+_MOST_STEPS = 3000
+_WORTH_CERTIFYING = 1e3  # tolerances of scaled error
+_FIRST_POLISH, _POLISH_EVERY, _POLISH_STEPS = 1e-2, 0.1, 3  # at this error, and again at each such fall of it
+_NOISE = 1e-8  # a scaled error below this that does not fall is probably rounding
+_PATIENCE_AT_NOISE, _PATIENCE_IF_ACCEPTABLE = 40, 5
 
 
 def polish(
     scaled: ScaledProgram, certifier: Certifier, start: Candidate, steps: int, report: Report
 ) -> Candidate | None:
     for candidate, error in polished(scaled, certifier.system, start, steps):
-        report(candidate, np.nan, LONGEST_DT)
-        if error <= 1e3 * certifier.tolerance and certifier.is_converged(candidate):
+        report(candidate, LONGEST_DT, None)
+        if error <= _WORTH_CERTIFYING * certifier.tolerance and certifier.is_converged(candidate):
             return candidate
     return None
 
 
-def attempt(
-    certifier: Certifier, scales: Scales, start: Candidate, settings: Settings, report: Report, warm: bool = False
-) -> Ending:
-    program = certifier.program
+class _Progress:
+    """Counts the steps since the error or the violation was last halved, or the objective fell by a hundredth."""
+
+    def __init__(self) -> None:
+        self.idle_steps, self._error, self._violation, self._objective = 0, np.inf, np.inf, np.inf
+
+    def note(self, error: float, violation: float, objective: float) -> None:
+        self.idle_steps += 1
+        if error < 0.5 * self._error:
+            self.idle_steps, self._error = 0, error
+        if 1e-9 < violation < 0.5 * self._violation:
+            self.idle_steps, self._violation, self._objective = 0, violation, objective
+        elif objective < self._objective - 1e-2 * abs(objective) and violation < max(1e-3, 2 * self._violation):
+            self.idle_steps, self._objective = 0, objective
+
+
+def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Settings, report: Report) -> Candidate:
+    """Where the steps ended; the certifier says what that point is."""
+    program, near = certifier.program, _WORTH_CERTIFYING * certifier.tolerance
     scaled = ScaledProgram(program, scales)
-    loop = ImplicitLoop(scaled, certifier.system, start, settings, warm)
-    has_bounds = len(scaled.bounded) > 0
-    best, least_error = loop.candidate(), np.inf
-    next_polish = K.get("pol", 1e-4)
-    idle, mark, mark_objective, mark_violation = 0, np.inf, np.inf, np.inf
-    for count in range(K.get("cap", 3000)):
-        candidate, error = loop.candidate(), loop.error
-        point = candidate.point
-        if K.get("v"):
-            print(
-                f"{count:3} f={point.objective:.8g} h={loop.violation:.1e} st={loop.stationarity:.1e} c={loop.complementarity:.1e} mu={loop.schedule.barrier_weight:.1e} d={loop.schedule.softness:.1e} sh={loop.shift:.1e} a={loop.length:.1e} lam={largest(loop.multipliers):.1e} x={largest(point.x):.1e} I={loop.integral is loop.multipliers}"
-            )
-        if not error < np.inf:
-            break
+    loop = ImplicitLoop(scaled, certifier.system, start, settings)
+    best, least_error, next_polish, progress = loop.candidate, np.inf, _FIRST_POLISH, _Progress()
+    for _ in range(_MOST_STEPS):
+        candidate, error, point = loop.candidate, loop.error, loop.position.point
         if error < least_error:
             best, least_error = candidate, error
         if not program.has_objective:
-            if largest(point.excess * scales.rows) <= 1e3 * certifier.tolerance and certifier.is_converged(
-                bare := Candidate.bare(point)
-            ):
-                return Ending("converged", bare)
+            if largest(point.excess * scales.rows) <= near and certifier.is_converged(bare := Candidate.bare(point)):
+                return bare
         else:
-            is_converged = error <= 1e3 * certifier.tolerance and certifier.is_converged(candidate)
-            if has_bounds and (is_converged or error <= next_polish):
-                next_polish = K.get("polf", 1e-2) * error
-                if finished := polish(scaled, certifier, candidate, 3, report):
-                    return Ending("converged", finished)
+            is_converged = error <= near and certifier.is_converged(candidate)
+            if scaled.has_bounds and (is_converged or error <= next_polish):
+                next_polish = _POLISH_EVERY * error
+                if finished := polish(scaled, certifier, candidate, _POLISH_STEPS, report):
+                    return finished
             if is_converged:
-                return Ending("converged", candidate)
+                return candidate
         if certifier.has_run_away(point):
-            return Ending("ran_away", candidate)
-        if loop.schedule.failures >= K.get("fails", 8) and loop.violation > 1e-6:
-            return Ending("resisted", candidate)
-        idle += 1
-        objective = point.objective * scales.objective
-        if error < 0.5 * mark:
-            idle, mark = 0, error
-        if loop.violation < 0.5 * mark_violation and loop.violation > 1e-9:
-            idle, mark_violation, mark_objective = 0, loop.violation, objective
-        elif objective < mark_objective - K.get("prog", 1e-2) * abs(objective) and loop.violation < max(
-            1e-3, 2 * mark_violation
-        ):
-            idle, mark_objective = 0, objective
-        if (
-            idle > (settings.patience if least_error > 1e-8 else 40 if not certifier.is_acceptable(best) else 5)
-            or not loop.step()
-        ):
+            return candidate
+        progress.note(error, loop.violation, loop.position.objective)
+        patience = settings.patience + program.n // 4  # bounds may become active one a step
+        if least_error <= _NOISE and progress.idle_steps > _PATIENCE_IF_ACCEPTABLE:
+            patience = 0 if certifier.is_acceptable(best) else _PATIENCE_AT_NOISE
+        is_resisted = loop.schedule.is_resisted and loop.violation > 1e-6
+        if not error < np.inf or is_resisted or progress.idle_steps > patience or not loop.step():
             break
-        stationarity = largest(loop.imbalance[: program.n] / scales.variables) / scales.objective
-        report(loop.candidate(), stationarity, loop.length / max(loop.shift, 1 / LONGEST_DT))
-    return Ending("stalled", best if certifier.is_acceptable(best) else loop.candidate())
+        report(loop.candidate, loop.dt, loop.unscaled_stationarity)
+    return best if certifier.is_acceptable(best) else loop.candidate

@@ -6,7 +6,6 @@ import numpy as np
 
 from cmo_engine.arrays import largest
 from cmo_engine.auto.attempt import Report
-from cmo_engine.auto.schedule import K
 from cmo_engine.controllers.gain import Gain
 from cmo_engine.controllers.pi import PiLoop
 from cmo_engine.controllers.plant import Plant
@@ -16,39 +15,34 @@ from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.program import Point
 from cmo_engine.model.scales import Scales
 
-_KP, _KI = 0.1, 1.0  # the gains with which the paper solves Shidoku
-_DURATION = 100.0
+_KP, _KI, _DURATION = 0.1, 1.0, 100.0  # as the paper solves Shidoku
+_RTOL, _ATOL = 1e-3, 1e-5  # only the basin matters, not the path
+_MOST_STEPS, _MOST_SPARSE_STEPS = 1500, 100
+_NEAR = 1e-2  # from here, large steps finish the job
 
 
 def follow_true_flow(start: Point, report: Report) -> Point:
+    """The point of least violation that the flow passes."""
     program = start.program
     plant = Plant(program, has_slacks=False)
     weights = np.concatenate([Scales.at(start).rows, np.ones(program.n)])[plant.owner] ** 2
-    if K.get("unw"):
-        weights = np.ones(plant.outputs)
     loop = PiLoop(plant, Gain(_KP * weights), Gain(_KI * weights))
     reading = loop.read(loop.start(start.x, np.zeros(plant.outputs)))
-    stepper = Adaptive(loop, reading, _DURATION, choose_integrator(loop), K.get("frt", 1e-3), 1e-5)
+    stepper = Adaptive(loop, reading, _DURATION, choose_integrator(loop), _RTOL, _ATOL)
     best, least = start, np.inf
     with suppress(StepFailed):
-        for count in range(K.get("fs", 1500) if plant.is_dense else 100):
-            t = stepper.t
+        for _ in range(_MOST_STEPS if plant.is_dense else _MOST_SPARSE_STEPS):
+            began = stepper.t
             reading = stepper.advance(reading)
-            point = reading.point
-            violation, speed = largest(point.excess), largest(reading.rate[: program.n])
-            inside = np.clip(point.x, program.lower, program.upper)
-            report(
-                loop.candidate(reading) if (inside == point.x).all() else Candidate.bare(program.at(inside)),
-                speed,
-                stepper.t - t,
-            )
-            if violation < least:
-                best, least = point, violation
-            if (
-                stepper.t >= _DURATION
-                or (violation < 1e-2 and (speed < 1e-2 or not program.has_objective))
-                or largest(point.x) > 1e15
-            ):
+            # The flow may cross the bounds; what is reported and kept does not.
+            inside = np.minimum(np.maximum(reading.point.x, program.lower), program.upper)
+            is_inside = not np.count_nonzero(inside != reading.point.x)
+            candidate = loop.candidate(reading) if is_inside else Candidate.bare(program.at(inside))
+            violation, speed = largest(candidate.point.excess), largest(reading.rate[: program.n])
+            report(candidate, stepper.t - began, speed)
+            if violation < least and candidate.point.is_defined:
+                best, least = candidate.point, violation
+            has_arrived = violation < _NEAR and (speed < _NEAR or not program.has_objective)
+            if has_arrived or stepper.t >= _DURATION or largest(inside) > 1e15:
                 break
-    point = program.at(np.clip(best.x, program.lower, program.upper))
-    return point if point.is_defined else start
+    return best

@@ -23,7 +23,7 @@ def polished(
     """Each step's candidate and its scaled error, for as long as the steps converge."""
     program, scales, n = scaled.program, scaled.scales, scaled.n
     point = start.point
-    multipliers, pushes = scaled.scaled(start)
+    multipliers, pushes = scaled.multipliers_of(start)
     is_equality = scaled.lower == scaled.upper
     gradient, jacobian = scaled.gradient(point), scaled.jacobian(point)
     z = np.concatenate([point.x / scales.variables, point.rows * scales.rows])
@@ -58,9 +58,9 @@ def polished(
         borne = np.where(is_equality, pushes, np.where(is_low, np.maximum(pushes, 0), np.minimum(pushes, 0)) * is_held)
         inside = np.minimum(np.maximum(z, scaled.lower), scaled.upper)
         previous, error = error, max(largest(pushes - borne), largest(np.where(is_held, ends, inside) - z))
-        is_inside = (inside[:n] == x).all()
+        is_inside = not np.count_nonzero(inside[:n] != x)
         reported = point if is_inside else program.at(inside[:n] * scales.variables)
-        yield Candidate(reported, *scaled.unscaled(-borne[n:], borne)), error
+        yield scaled.candidate(reported, -borne[n:], borne), error
         setbacks += not error < 0.5 * previous
         if setbacks > most_steps // 4:
             return

@@ -1,20 +1,21 @@
 """The program as the implicit steps see it: scaled, with equalities h(z) = 0 and bounds on z = (x, slacks)."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from cmo_engine.arrays import Floats, add_up
+from cmo_engine.arrays import Floats
 from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.program import Point, Program
 from cmo_engine.model.scales import Scales
 
 
-class Position(NamedTuple):
-    z: Floats
-    gaps: Floats  # by bound. Updated on their own, so they stay positive where z rounds onto a large bound
-    point: Point
-    outputs: Floats  # h
+class Position:
+    __slots__ = ("gaps", "log_gaps", "objective", "outputs", "point", "z")
+
+    def __init__(self, z: Floats, gaps: Floats, point: Point, objective: float, outputs: Floats) -> None:
+        self.z, self.point, self.objective = z, point, objective
+        self.outputs = outputs  # h
+        self.gaps = gaps  # by bound. Updated on their own, so they stay positive where z rounds onto a large bound
+        self.log_gaps = float(np.add.reduce(np.log(gaps))) if len(gaps) else 0.0
 
 
 class ScaledProgram:
@@ -28,54 +29,65 @@ class ScaledProgram:
         can_move = self.lower < self.upper
         self.is_inequality = can_move[self.n :].astype(float)
         # The bounds as one list: gap = sign·(z[bounded] − end).
-        below, above = (
-            np.flatnonzero((self.lower > -np.inf) & can_move),
-            np.flatnonzero((self.upper < np.inf) & can_move),
-        )
-        self.bounded = np.concatenate([below, above])
-        self.signs = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
-        self.ends = np.concatenate([self.lower[below], self.upper[above]])
-        self.is_one_sided = ((self.lower == -np.inf) | (self.upper == np.inf))[self.bounded]
-        self._gradient_factors = scales.objective * units
+        ends = np.concatenate([self.lower, self.upper])
+        places = (np.isfinite(ends) & np.concatenate([can_move, can_move])).nonzero()[0]
+        is_upper, self.bounded = np.divmod(places, len(can_move))
+        self.signs, self.ends = 1.0 - 2.0 * is_upper, ends[places]
+        self.has_bounds = len(places) > 0
+        self.is_one_sided = (self.upper - self.lower == np.inf)[self.bounded].astype(float)
+        self.gradient_factors = scales.objective * units
+        self._multiplier_factors = scales.rows / scales.objective
+        self._bound_factors = -1 / self.gradient_factors
         self._jacobian_factors = scales.rows[program.jacobian_rows] * units[program.jacobian_columns]
-        self._hessian_factors = units[program.hessian.rows] * units[program.hessian.columns]
+        self._hessian_factors = scales.objective * units[program.hessian.rows] * units[program.hessian.columns]
+        self._constant_hessian: Floats | None = None
 
-    def at(self, z: Floats, gaps: Floats) -> Position:
-        point = self.program.at(z[: self.n] * self.scales.variables)
-        return Position(z, gaps, point, point.rows * self.scales.rows - z[self.n :])
+    def point_at(self, z: Floats) -> tuple[Point, Floats]:
+        """The point, and h."""
+        point = Point(self.program, z[: self.n] * self.scales.variables)
+        return point, point.rows * self.scales.rows - z[self.n :]
 
     def interior(self, point: Point, push: float) -> Position:
         """The point, with slacks to match, at least a little way inside the bounds."""
-        lower, upper = self.lower, self.upper
-        widths = push * (upper - lower)
-        lowest = np.fmax(lower + np.minimum(push * np.maximum(np.abs(lower), 1.0), widths), lower)
-        highest = np.fmin(upper - np.minimum(push * np.maximum(np.abs(upper), 1.0), widths), upper)
-        x = np.minimum(np.maximum(point.x / self.scales.variables, lowest[: self.n]), highest[: self.n])
-        if (x * self.scales.variables != point.x).any():
-            point = self.program.at(x * self.scales.variables)
-        rows = point.rows * self.scales.rows
-        z = np.concatenate([x, np.minimum(np.maximum(rows, lowest[self.n :]), highest[self.n :])])
-        return Position(z, np.maximum(self.signs * (z[self.bounded] - self.ends), 1e-300), point, rows - z[self.n :])
+        lower, upper, n, scales = self.lower, self.upper, self.n, self.scales
+        widths = upper - lower
+        lowest = np.fmax(lower + push * np.minimum(np.maximum(np.abs(lower), 1.0), widths), lower)
+        highest = np.fmin(upper - push * np.minimum(np.maximum(np.abs(upper), 1.0), widths), upper)
+        x = np.minimum(np.maximum(point.x / scales.variables, lowest[:n]), highest[:n])
+        if np.count_nonzero(x * scales.variables != point.x):
+            point = self.program.at(x * scales.variables)
+        rows = point.rows * scales.rows
+        z = np.concatenate([x, np.minimum(np.maximum(rows, lowest[n:]), highest[n:])])
+        gaps = np.maximum(self.signs * (z[self.bounded] - self.ends), 1e-300)
+        return Position(z, gaps, point, point.objective * scales.objective, rows - z[n:])
 
     def gradient(self, point: Point) -> Floats:
-        return point.gradient * self._gradient_factors
+        return point.gradient * self.gradient_factors
 
     def jacobian(self, point: Point) -> Floats:
         return point.jacobian * self._jacobian_factors
 
     def hessian(self, point: Point, multipliers: Floats) -> Floats:
-        return point.hessian(multipliers * self.scales.rows, self.scales.objective) * self._hessian_factors
+        if self._constant_hessian is not None:
+            return self._constant_hessian
+        hessian = point.hessian(multipliers * self._multiplier_factors) * self._hessian_factors
+        if not hessian.dot(hessian) < np.inf:  # as for |x|^1.5 at 0: a very stiff spring stands in
+            hessian = np.nan_to_num(hessian, posinf=1e10, neginf=-1e10)
+        if self.program.has_constant_hessian:
+            self._constant_hessian = hessian
+        return hessian
 
     def spread(self, by_bound: Floats) -> Floats:
         """Added up for each entry of z."""
-        return add_up(self.bounded, by_bound, self.n + self.m)
+        size = self.n + self.m
+        return np.bincount(self.bounded, by_bound, size) if self.has_bounds else np.zeros(size)  # type: ignore[return-value]
 
-    def unscaled(self, multipliers: Floats, pushes: Floats) -> tuple[Floats, Floats]:
-        """λ and ν in the program's units. `pushes` is Σ sign·dual for each entry of z."""
-        return multipliers * self.scales.rows / self.scales.objective, -pushes[: self.n] / self._gradient_factors
+    def candidate(self, point: Point, multipliers: Floats, pushes: Floats) -> Candidate:
+        """In the program's units. `pushes` is Σ sign·dual for each entry of z."""
+        return Candidate(point, multipliers * self._multiplier_factors, pushes[: self.n] * self._bound_factors)
 
-    def scaled(self, candidate: Candidate) -> tuple[Floats, Floats]:
-        """The inverse of `unscaled`."""
-        multipliers = candidate.multipliers * self.scales.objective / self.scales.rows
-        pushes = [-candidate.bound_multipliers * self._gradient_factors, -multipliers * self.is_inequality]
+    def multipliers_of(self, candidate: Candidate) -> tuple[Floats, Floats]:
+        """The inverse of `candidate`: λ, and the pushes."""
+        multipliers = candidate.multipliers / self._multiplier_factors
+        pushes = [candidate.bound_multipliers / self._bound_factors, -multipliers * self.is_inequality]
         return multipliers, np.concatenate(pushes)

@@ -1,57 +1,68 @@
-"""The gain schedule: when the integrator is allowed to move, and how δ = 1/(kp + ki·dt) and the barrier fall."""
+"""The gain schedule: when the integrator may move, and how the softness δ = 1/(kp + ki·dt) and the barrier fall."""
 
-import json
-import os
 from collections import deque
 from dataclasses import dataclass
 
-K = json.loads(os.environ.get("K", "{}"))
+_BARRIER_SLACK = 20.0  # a barrier problem counts as solved once its error is within this many barrier weights
+_LEAST_BARRIER_WEIGHT = 1e-25
+_FALLEN = 0.9  # of the recent violations: enough of a fall for the integrator to move
+_SETTLED = 0.1  # of the violation: an inner error below this says that the loop has come to rest
+_STIFFENING = 0.1
+_SOFTNESS_PER_ERROR = 0.1  # δ falls with the error, which makes the last steps Newton's
+_LEAST_SOFTNESS, _LEAST_SOFTNESS_UNFORCED = 1e-20, 1e-10
+_RESISTANCE = 8  # stiffenings in a row that do not halve the violation: the constraints may clash
 
 
 @dataclass(frozen=True)
 class Settings:
     """One way to start the loop."""
 
-    softness: float = K.get("soft", 1.0)  # δ at the start: how far a constraint gives way under a unit of multiplier
-    barrier_weight: float = K.get("mu", 0.1)
-    push: float = K.get("push", 1e-2)  # how far inside its bounds the start is put
-    patience: int = K.get("pat", 100)  # steps without progress
+    softness: float  # δ: how far a constraint gives way under a unit of multiplier
+    barrier_weight: float = 0.1
+    push: float = 1e-2  # how far inside its bounds the start is put
+    patience: int = 100  # steps without progress
+    keeps_multipliers: bool = False
 
 
 class Schedule:
-    def __init__(self, settings: Settings, violation: float) -> None:
-        self.softness, self.barrier_weight = settings.softness, settings.barrier_weight
-        self._violations = deque([violation], K.get("nv", 3))
-        self._errors: deque[float] = deque(maxlen=K.get("ne", 4))
-        self.target = float("inf")
-        self.failures = 0
+    def __init__(self, softness: float, barrier_weight: float, violation: float) -> None:
+        self.softness, self.barrier_weight = softness, barrier_weight
+        self._violations = deque([violation], 3)  # when the integrator last moved
+        self._errors: deque[float] = deque(maxlen=4)
+        self._target = float("inf")
+        self._futile_stiffenings = 0
+
+    @property
+    def is_resisted(self) -> bool:
+        return self._futile_stiffenings >= _RESISTANCE
 
     def lower_barrier(self, error: float) -> bool:
         weight = self.barrier_weight
-        if error > K.get("kmu", 10) * weight or weight <= 1e-25:
+        if error > _BARRIER_SLACK * weight or weight <= _LEAST_BARRIER_WEIGHT:
             return False
-        self.barrier_weight = min(K.get("fmu", 0.2) * weight, max(weight**1.5, 1e-3 * weight))
+        self.barrier_weight = min(0.2 * weight, max(weight**1.5, 1e-3 * weight))
         return True
 
-    def integrates(self, violation: float, inner_error: float, error: float) -> bool:
-        """Conditional integration."""
-        if inner_error > self.target:
+    def integrates(self, violation: float, lag: float, dual_error: float) -> bool:
+        """Conditional integration: whether the integral state takes the multipliers' value. Also adjusts δ.
+
+        `lag` is how far h is from δ·(λ − integral), where the proportional action alone would hold it.
+        """
+        inner_error, last = max(lag, dual_error), self._violations[-1]
+        has_fallen = violation <= max(_FALLEN * max(self._violations), self.barrier_weight)
+        is_at_rest = inner_error <= _SETTLED * violation
+        if inner_error > self._target or not (has_fallen or is_at_rest):
             return False
-        has_fallen = (
-            violation <= K.get("a", 0.9) * max(self._violations) or violation <= K.get("vm", 1) * self.barrier_weight
-        )
-        is_solved = inner_error <= K.get("solved", 0.1) * violation
-        is_slow = is_solved and violation > K.get("slow", 0.5) * self._violations[-1]
-        if not has_fallen and not is_solved and K.get("wait", 1):
-            return False
-        self.failures = self.failures + 1 if is_slow else 0 if is_solved else self.failures
-        softness = self.softness
-        if is_slow or not has_fallen:
-            softness *= 0.1
+        is_futile = is_at_rest and violation > 0.5 * last
+        if is_at_rest:
+            self._futile_stiffenings = self._futile_stiffenings + 1 if is_futile else 0
+        is_too_soft = lag < _SETTLED * violation and violation > max(0.25 * last, 0.1 * self.barrier_weight + 1e-12)
+        if is_futile or is_too_soft or not has_fallen:
+            self.softness = max(_STIFFENING * self.softness, _LEAST_SOFTNESS)
+        error = max(inner_error, violation)
         if has_fallen:
-            softness = min(softness * K.get("dec", 1.0), max(K.get("r", 0.1) * error, K.get("dfl", 1e-10)))
+            self.softness = min(self.softness, max(_SOFTNESS_PER_ERROR * error, _LEAST_SOFTNESS_UNFORCED))
             self._violations.append(violation)
-        self.softness = max(softness, 1e-20)
         self._errors.append(error)
-        self.target = K.get("ta", 0.9) * max(self._errors) + K.get("tb", 10) * self.softness
+        self._target = _FALLEN * max(self._errors) + 10 * self.softness
         return has_fallen

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, largest
+from cmo_engine.arrays import largest
 from cmo_engine.certificate.descent import find_descent
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.linear.kkt import KktSystem, kkt_system
@@ -18,6 +18,7 @@ from cmo_engine.spec.result import Outcome
 
 FALLBACK_TOLERANCE = 1e-6  # what is settled for, with a warning, when the request names no tolerance
 HORIZON = 1e20  # this many times beyond the start, a point has run away
+_FAR = 1e5
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,16 @@ class Verdict:
 
 
 class Certifier:
-    def __init__(self, start: Point, tolerance: float | None, scales: Scales | None = None) -> None:
+    def __init__(self, start: Point, tolerance: float | None) -> None:
         self.program, self.start = start.program, start
-        self.scales = scales or Scales.at(start)
+        self.scales = Scales.at(start)
         self.tolerance = tolerance or DEFAULT_TOLERANCE
         self.acceptable = tolerance or FALLBACK_TOLERANCE
         self._latest: FirstOrder | None = None
+        self._is_converged: bool | None = None
+        self._size = max(largest(start.x), 1.0)
+        height = abs(start.objective) if abs(start.objective) < np.inf else 0.0
+        self._depth = HORIZON**1.5 * max(1.0, 1 / self.scales.objective, height)
 
     @cached_property
     def system(self) -> KktSystem:
@@ -48,12 +53,15 @@ class Certifier:
 
     def conditions(self, candidate: Candidate) -> FirstOrder:
         if self._latest is None or self._latest.candidate is not candidate:
-            self._latest = FirstOrder(candidate, self.scales)
+            self._latest, self._is_converged = FirstOrder(candidate, self.scales), None
         return self._latest
 
     def is_converged(self, candidate: Candidate) -> bool:
         """Whether a method may stop here."""
-        return self.conditions(candidate).holds(self.tolerance)
+        conditions = self.conditions(candidate)
+        if self._is_converged is None:
+            self._is_converged = conditions.holds(self.tolerance)
+        return self._is_converged
 
     def is_acceptable(self, candidate: Candidate) -> bool:
         """Whether the KKT conditions hold well enough for a method that can go no further."""
@@ -62,24 +70,25 @@ class Certifier:
     def is_feasible(self, point: Point) -> bool:
         return FirstOrder(Candidate.bare(point), self.scales).is_feasible(self.acceptable)
 
-    @cached_property
-    def _reach(self) -> tuple[Floats, float]:
-        objective = abs(self.start.objective) if np.isfinite(self.start.objective) else 0.0
-        sizes = np.maximum(self.scales.variables, np.abs(self.start.x))
-        return HORIZON * sizes, HORIZON**1.5 * max(1 / self.scales.objective, objective)
+    def is_far(self, point: Point) -> bool:
+        return largest(point.x) > _FAR * self._size
 
     def has_run_away(self, point: Point) -> bool:
-        sizes, objective = self._reach
-        return point.objective < -objective or largest(point.x / sizes) > 1
+        return point.objective < -self._depth or largest(point.x) > HORIZON * self._size
 
-    def verdict(self, candidate: Candidate, feasible_point: Point | None = None) -> Verdict:
-        """`feasible_point` shows that the constraints can be met, where rounding at a huge x leaves that open."""
+    def descent(self, candidate: Candidate) -> Point | None:
+        """A lower point near a stationary one."""
+        is_stationary = self.program.n and (self.is_converged(candidate) or self.is_acceptable(candidate))
+        return find_descent(self.conditions(candidate), self.system) if is_stationary else None
+
+    def verdict(self, candidate: Candidate, witness: Point | None = None) -> Verdict:
+        """`witness` shows that the constraints can be met, where rounding at a huge x leaves that open."""
         conditions = self.conditions(candidate)
         is_precise = self.is_converged(candidate)
-        if self.has_run_away(candidate.point) and self._falls_without_end(conditions, feasible_point):
+        if self.has_run_away(candidate.point) and self._falls_without_end(conditions, witness):
             return Verdict("unbounded", conditions)
         if is_precise or self.is_acceptable(candidate):
-            better = find_descent(conditions, self.system) if self.program.n else None
+            better = self.descent(candidate)
             return Verdict(
                 "saddle" if better else "optimal", conditions, (self.tolerance, self.acceptable), is_precise, better
             )
@@ -90,20 +99,27 @@ class Certifier:
         clash = self._clash(conditions)
         return Verdict("infeasible" if clash else "unsolved", conditions, clash=clash)
 
-    def _falls_without_end(self, conditions: FirstOrder, feasible_point: Point | None) -> bool:
+    def _falls_without_end(self, conditions: FirstOrder, witness: Point | None) -> bool:
         point, program = conditions.point, self.program
         allowed = FALLBACK_TOLERANCE * np.minimum(1.0, np.concatenate([1 / self.scales.rows, self.scales.variables]))
-        if feasible_point is not None and self.is_feasible(feasible_point):
-            allowed = np.maximum(allowed, 1e-9 * conditions.slopes)
-        if not (conditions.violations <= allowed).all() or point.objective > self.start.objective:
+        if witness and self._vouches(witness):
+            allowed = np.maximum(allowed, 1e-9 * conditions.magnitudes)
+        if not (conditions.violations <= allowed).all() or self.is_acceptable(conditions.candidate):
             return False
-        if point.objective < -self._reach[1]:
-            return not self.is_acceptable(conditions.candidate)
+        if point.objective < -self._depth:
+            return True
         # Each e-fold of x must still gain something, and no bound may lie ahead: 1/x runs away too, but is bounded.
         ahead = np.where(point.x > 0, program.upper, -program.lower)
-        is_far = (np.abs(point.x) > 1e-10 * self._reach[0]) & (ahead == np.inf)
-        gain = -float(point.gradient[is_far] @ point.x[is_far])
-        return gain * self.scales.objective > 1e-3 and not self.is_acceptable(conditions.candidate)
+        is_leaving = (np.abs(point.x) > _FAR * self._size) & (ahead == np.inf)
+        gain = -float(point.gradient[is_leaving] @ point.x[is_leaving])
+        return gain * self.scales.objective > 1e-3 and point.objective < self.start.objective
+
+    def _vouches(self, witness: Point) -> bool:
+        """Affine constraints can follow a ray from any feasible point. Curved ones must be seen to hold far out."""
+        if not self.is_feasible(witness):
+            return False
+        is_far_down = largest(witness.x) > 0.1 * _FAR * self._size and witness.objective < self.start.objective
+        return is_far_down or not self.program.is_nonlinear_row.any()
 
     def _clash(self, conditions: FirstOrder) -> Candidate | None:
         """The violation is at a local minimum if the problem of least violation is solved here."""

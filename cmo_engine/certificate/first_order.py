@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, add_up, largest, largest_by
+from cmo_engine.arrays import EPSILON, Floats, add_up, all_true, largest, largest_by
 from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.scales import Scales
 
@@ -56,22 +56,24 @@ class FirstOrder:
         return np.concatenate([largest_by(program.jacobian_rows, changes, program.m), self.sizes])
 
     @cached_property
-    def _value_scales(self) -> tuple[Floats, Floats]:
-        """The floor of each row and variable, and the rounding error of its value."""
+    def magnitudes(self) -> Floats:
+        """The size of the terms that make up each value, which sets its rounding error."""
         program, point = self.program, self.point
-        floors = np.minimum(np.maximum(self.slopes, np.concatenate([1 / self.scales.rows, self.sizes])), 1.0)
-        terms = np.abs(point.jacobian * point.x[program.jacobian_columns])
-        magnitudes = np.abs(self.values)
+        terms, magnitudes = np.abs(point.jacobian * point.x[program.jacobian_columns]), np.abs(self.values)
         magnitudes[: program.m] += add_up(program.jacobian_rows, np.where(terms < np.inf, terms, 0.0), program.m)
-        return floors, _ROUNDING * magnitudes
+        return magnitudes
+
+    @cached_property
+    def _value_floors(self) -> Floats:
+        return np.minimum(np.maximum(self.slopes, np.concatenate([1 / self.scales.rows, self.sizes])), 1.0)
 
     def allowed_violations(self, tolerance: float, relative: bool) -> Floats:
-        floors, rounding = self._value_scales
-        return tolerance * floors + (16 * rounding if relative else rounding)
+        return tolerance * self._value_floors + (16 * _ROUNDING if relative else _ROUNDING) * self.magnitudes
 
     def is_feasible(self, tolerance: float, relative: bool = False) -> bool:
-        allowed = self.allowed_violations(tolerance, relative)
-        return bool((self.violations <= allowed).all() and np.isfinite(self.values).all())
+        if not largest(self.values) < np.inf:
+            return False
+        return not largest(self.violations) or all_true(self.violations <= self.allowed_violations(tolerance, relative))
 
     @cached_property
     def terms(self) -> Floats:
@@ -102,17 +104,17 @@ class FirstOrder:
 
     def is_stationary(self, tolerance: float, relative: bool = False) -> bool:
         allowed = tolerance * (np.maximum(self.floors, self.terms) if relative else self.floors)
-        if not (self.imbalance <= allowed).all():
+        if not all_true(self.imbalance <= allowed):
             # x is only known to its last digit, and the gradient moves with it.
             spread = self.program.hessian_times(np.abs(self.hessian), np.abs(self.point.x))
             rounding = _ROUNDING * (self.terms + np.where(spread < np.inf, spread, 0.0))
-            if not (self.imbalance <= allowed + rounding).all():
+            if not all_true(self.imbalance <= allowed + rounding):
                 return False
         sizes = np.abs(self.multipliers)
         is_complementary = sizes * self.distances <= tolerance * self.objective_floor
-        if not is_complementary.all():
+        if not all_true(is_complementary):
             is_complementary |= self.distances <= self.allowed_violations(tolerance * relative, relative)
-        return bool(is_complementary.all() and self.point.is_defined)
+        return all_true(is_complementary) and self.point.is_defined
 
     def holds(self, tolerance: float, relative: bool = False) -> bool:
         """Without an objective, every feasible point is a solution."""

@@ -8,10 +8,20 @@ from cmo_engine.controllers.loop import ClosedLoop, Reading
 from cmo_engine.controllers.outer import LinearOuter
 from cmo_engine.controllers.pi import PiLoop
 from cmo_engine.controllers.theory import LARGEST_SPECTRUM, Constants, critical_kp, largest_stable_step
+from cmo_engine.spec.faults import refusal
 from cmo_engine.spec.result import Analysis
 
 
-def analyse(loop: ClosedLoop, reading: Reading, is_the_loop_that_ran: bool = True) -> Analysis:
+def check_analysis_size(states: int) -> None:
+    if states > LARGEST_SPECTRUM:
+        raise refusal(
+            "/analysis",
+            f"The closed loop has {states:,} states, past the limit of {LARGEST_SPECTRUM:,} for its poles. "
+            "Leave out 'analysis'.",
+        )
+
+
+def analyse(loop: ClosedLoop, reading: Reading) -> Analysis:
     plant = loop.plant
     constants = Constants.at(plant, reading.point, _active_outputs(loop, reading))
     poles = loop.poles(reading)
@@ -24,7 +34,7 @@ def analyse(loop: ClosedLoop, reading: Reading, is_the_loop_that_ran: bool = Tru
         beta2=finite_or_none(constants.beta2),
         alpha1=finite_or_none(constants.alpha1),
         alpha2=finite_or_none(constants.alpha2),
-        guaranteed_rate=_guaranteed_rate(loop, constants) if is_the_loop_that_ran else None,
+        guaranteed_rate=_guaranteed_rate(loop, constants),
         poles=[] if poles is None else [(pole.real, pole.imag) for pole in poles.tolist()],
         rate=rate,
         stable=stable,

@@ -44,8 +44,8 @@ class FlLoop(ClosedLoop):
         self.has_exact_jacobian = method.perturbation is None and method.cg_steps is None
         self._decoupling = Decoupling(plant, _gram(plant, method))
 
-    def start(self, x: Floats, multipliers: Floats) -> Floats:
-        return np.concatenate([self.plant.start(x), np.zeros(self.integrals)])
+    def start(self, x: Floats, multipliers: Floats, is_warm: bool = False) -> Floats:
+        return np.concatenate([self.plant.start(x, is_warm), np.zeros(self.integrals)])
 
     def _signals(self, state: Floats, outputs: Floats) -> tuple[Floats, Floats | None]:
         """The outer controller's inputs, from the constraints' values."""

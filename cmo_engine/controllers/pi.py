@@ -26,8 +26,12 @@ class PiLoop(ClosedLoop):
         self._leak = np.fmin(ki.diagonal / kp.diagonal, _FASTEST_LEAK * np.sqrt(ki.diagonal))
         self._lowest = np.where(np.arange(plant.outputs) < plant.equalities, -np.inf, 0.0)
 
-    def start(self, x: Floats, multipliers: Floats) -> Floats:
-        return np.concatenate([self.plant.start(x), multipliers])
+    def start(self, x: Floats, multipliers: Floats, is_warm: bool = False) -> Floats:
+        plant = self.plant
+        if is_warm and plant.is_clipped:  # an inactive inequality's state rests at ki·g/leak
+            resting = np.fmin(self.ki.diagonal * plant.constraints(plant.program.at(x)) / self._leak, 0.0)
+            multipliers = np.where(multipliers > self._lowest, multipliers, resting)
+        return np.concatenate([plant.start(x, is_warm), multipliers])
 
     def read(self, state: Floats) -> Reading:
         plant, n = self.plant, self.plant.program.n

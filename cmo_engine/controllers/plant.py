@@ -44,14 +44,15 @@ class Plant:
         self.rows, self.columns = owners(program.gradients.count[self._nodes]), program.gradients.column[self.entries]
         self.entry_signs = self.signs[self.rows]
         self.is_dense = self.states + self.outputs <= _DENSE_STATES
-        self.is_affine = not self.slacks and not program.is_nonlinear_row.any()
 
-    def start(self, x: Floats) -> Floats:
+    def start(self, x: Floats, is_warm: bool) -> Floats:
         """x and, if there are any, slacks that make the outputs of satisfied inequalities 0."""
         if not self.slacks:
             return x
         matching = np.sqrt(-self.constraints(self.program.at(x))[self.equalities :])
-        return np.concatenate([x, np.where(matching >= _SMALLEST_SLACK, matching, _SLACK_ON_THE_EDGE)])
+        return np.concatenate(
+            [x, np.where(matching >= _SMALLEST_SLACK, matching, _SMALLEST_SLACK if is_warm else _SLACK_ON_THE_EDGE)]
+        )
 
     def constraints(self, point: Point) -> Floats:
         """h and g, without slacks."""

@@ -1,5 +1,6 @@
 """Constraints and families of them, as rows with a lower and an upper end."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,11 @@ import numpy as np
 
 from cmo_engine.arrays import Indices
 from cmo_engine.language.expander import Abandoned, Expander
+from cmo_engine.language.members import scope_of
 from cmo_engine.language.scope import Scope
 from cmo_engine.language.source import Source
 from cmo_engine.language.syntax import Comparison, ExpressionError, Node
+from cmo_engine.language.templates import Template
 from cmo_engine.model.algebra import Form, Value, subtract
 from cmo_engine.model.layout import Layout, flatten
 from cmo_engine.spec.faults import Fault, pointer, quoted
@@ -26,6 +29,7 @@ class ParsedConstraint:
     request: Constraint
     source: Source
     ranges: list[tuple[str, Source, Source]]
+    template: Template | None = None  # if it is a member of one, `source` is that of all the members
 
 
 class Rows:
@@ -36,6 +40,7 @@ class Rows:
         self.layout = Layout()
         self._singles: list[tuple[Any, ...]] = []
         self._batches: list[Any] = []
+        self._expanded: dict[Template, Iterator[list[float]]] = {}
 
     def table(self) -> Any:
         """A row each: node, lower end, upper end, multiplier's start."""
@@ -45,6 +50,12 @@ class Rows:
 
     def add(self, constraint: ParsedConstraint) -> None:
         expander, start = self.expander, constraint.request.multiplier_start
+        if template := constraint.template:
+            if template not in self._expanded:
+                self._expanded[template] = self._expand_template(template, constraint.source)
+            self._singles.append((*next(self._expanded[template]), start))
+            self.layout.append(constraint.name)
+            return
         scope, lengths = self._members(constraint)
         rows = expander.within(constraint.source, scope, self._relation)
         self._check_count(scope.size * len(rows), constraint.place)
@@ -73,6 +84,18 @@ class Rows:
             self.layout.append(constraint.name, len(batch), tuple(int(level[0]) for level in lengths))
         else:
             self.layout.append(constraint.name, len(batch), (len(batch),), tuple(lengths))
+
+    def _expand_template(self, template: Template, source: Source) -> Iterator[list[float]]:
+        def rows_of(tree: Node, _: Scope) -> Any:
+            (body, *ends), *others = self._relation(tree, scope_of(self.expander, template))
+            if others or type(body) is not Form:
+                raise ExpressionError("These members are not plain constraints.")
+            return np.column_stack(
+                [np.full(count, column, float) for column in (self.expander.algebra.node(body)[0], *ends)]
+            )
+
+        count = len(template.members)
+        return iter(self.expander.within(source, Scope(count), rows_of).tolist())
 
     def _refuse(self, message: str, *path: str | int) -> None:
         self.expander.faults.append(Fault(pointer=pointer("problem", "constraints", *path), message=message))

@@ -8,6 +8,7 @@ import numpy as np
 from cmo_engine.arrays import Floats, Indices
 from cmo_engine.language import piecewise
 from cmo_engine.language.functions import FUNCTIONS, function_named
+from cmo_engine.language.members import total_of
 from cmo_engine.language.mistakes import COMMA
 from cmo_engine.language.names import Names
 from cmo_engine.language.scope import Scope, free_names
@@ -71,6 +72,8 @@ class Expander:
         self._source, self._unknown = source, set()
         try:
             self.charge(scope.size * (source.length // 2), 0)
+            if source.sums:
+                scope = Scope(1, {name: total_of(self, templates) for name, templates in source.sums.items()})
             result = action(source.tree, scope)
             if self._unknown:
                 raise Abandoned

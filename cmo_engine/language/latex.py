@@ -4,10 +4,12 @@ from collections.abc import Iterable
 from itertools import islice
 
 from cmo_engine.language.functions import function_named
-from cmo_engine.language.problem import ParsedProblem
+from cmo_engine.language.problem import parse_problem
 from cmo_engine.language.syntax import Call, Comparison, Entry, Factors, Group, Node, Power, Terms
 from cmo_engine.language.tokens import canonical
 from cmo_engine.spec.faults import printable
+from cmo_engine.spec.limits import Limits
+from cmo_engine.spec.request import Problem
 from cmo_engine.spec.result import Typeset
 
 _MOST_TERMS = 60  # of one sum or list
@@ -29,13 +31,14 @@ _RELATIONS = {"=": "=", "!=": r"\ne", "<": "<", "<=": r"\le", ">": ">", ">=": r"
 _CONNECTIVES = {"And": r" \wedge ", "Or": r" \vee "}
 
 
-def typeset(parsed: ParsedProblem) -> Typeset:
-    problem, lines = parsed.request, []
+def typeset(problem: Problem, limits: Limits) -> Typeset:
+    parsed = parse_problem(problem.model_copy(update={"constraints": problem.constraints[:_MOST_LINES]}), limits)
+    lines = []
     objective = _whole(parsed.objective.tree) if parsed.objective else None
     if objective:
         lines.append(rf"\text{{{'minimize' if problem.maximize is None else 'maximize'}}}\quad & {objective}")
     constraints = {}
-    for constraint in parsed.constraints[:_MOST_LINES]:
+    for constraint in parsed.constraints:
         tree = constraint.source.tree
         if isinstance(tree, Comparison):
             tree = Comparison(0, tree.operands, [sign.ljust(2, "=") if sign in "<>" else sign for sign in tree.signs])
@@ -51,7 +54,7 @@ def typeset(parsed: ParsedProblem) -> Typeset:
         for name, source in islice(parsed.definitions.items(), _MOST_LINES)
     }
     conditions = [rf"{latex} && {_text(f'({name})')}" for name, latex in constraints.items()]
-    conditions += [r"\vdots"] * (len(parsed.constraints) > _MOST_LINES)
+    conditions += [r"\vdots"] * (len(problem.constraints) > _MOST_LINES)
     for heading, entries in (("subject to", [*conditions, *bounds.values()]), ("where", list(definitions.values()))):
         lines += [
             (rf"\text{{{heading}}}\quad" if not place else "") + f" & {entry}" for place, entry in enumerate(entries)

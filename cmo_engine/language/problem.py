@@ -9,6 +9,8 @@ from cmo_engine.language.constraints import ParsedConstraint, Rows
 from cmo_engine.language.definitions import define
 from cmo_engine.language.expander import Abandoned, Expander
 from cmo_engine.language.source import Source, read_source
+from cmo_engine.language.syntax import ExpressionError
+from cmo_engine.language.templates import FEWEST_MEMBERS, LONG_TEXT, Template, find_templates, is_suitable
 from cmo_engine.language.tokens import is_name
 from cmo_engine.language.variables import declare, inferred_variables
 from cmo_engine.model.algebra import scale
@@ -30,7 +32,28 @@ class ParsedProblem:
     faults: list[Fault]
 
 
-def parse_problem(problem: Problem, limits: Limits) -> ParsedProblem:
+def read_problem(problem: Problem, limits: Limits) -> Model:
+    texts = [problem.minimize or problem.maximize or "", *(constraint.expression for constraint in problem.constraints)]
+    if sum(map(len, texts)) >= LONG_TEXT and not problem.definitions:
+        with suppress(RequestError, ExpressionError):
+            return build_model(parse_problem(problem, limits, with_templates=True), limits)
+    return build_model(parse_problem(problem, limits), limits)
+
+
+def _constraint_templates(problem: Problem, limits: Limits) -> dict[int, tuple[Source, Template]]:
+    """By place, for the constraints that are members of one."""
+    texts = {
+        place: constraint.expression
+        for place, constraint in enumerate(problem.constraints)
+        if not constraint.for_ and type(constraint.multiplier_start) is float and is_suitable(constraint.expression)
+    }
+    found = {}
+    for template in find_templates(texts, limits.depth) if len(texts) >= FEWEST_MEMBERS else ():
+        found |= dict.fromkeys(template.members, (Source("", "", template.tree, template.length), template))
+    return found
+
+
+def parse_problem(problem: Problem, limits: Limits, with_templates: bool = False) -> ParsedProblem:
     if (count := len(problem.constraints)) > limits.constraints:
         raise refusal("/problem/constraints", f"{count:,} constraints are past the limit of {limits.constraints:,}.")
     parsed = ParsedProblem(problem, None, [], {}, [])
@@ -39,17 +62,20 @@ def parse_problem(problem: Problem, limits: Limits) -> ParsedProblem:
         faults.append(Fault(pointer="/problem/maximize", message="Give 'minimize' or 'maximize', not both."))
     for key, text in (("maximize", problem.maximize), ("minimize", problem.minimize)):
         if text is not None:
-            parsed.objective = read_source(f"/problem/{key}", text, limits.depth, faults)
+            parsed.objective = read_source(f"/problem/{key}", text, limits.depth, faults, with_templates)
     for name, text in problem.definitions.items():
         if source := read_source(pointer("problem", "definitions", name), text, limits.depth, faults):
             parsed.definitions[name] = source
     places: dict[str, int] = {}
+    templates = _constraint_templates(problem, limits) if with_templates else {}
     for place, constraint in enumerate(problem.constraints):
         name = constraint.name or f"c{place + 1}"
         if places.setdefault(name, place) != place:
             message = f"The name {quoted(name)} is also that of constraint {places[name] + 1}. Rename one of them."
             faults.append(Fault(pointer=f"/problem/constraints/{place}", message=message))
-        elif found := _parse_constraint(name, place, constraint, limits, faults):
+        elif member := templates.get(place):
+            parsed.constraints.append(ParsedConstraint(name, place, constraint, member[0], [], member[1]))
+        elif found := _parse_constraint(name, place, constraint, limits, faults, with_templates):
             parsed.constraints.append(found)
         if len(faults) >= MOST_FAULTS:
             raise RequestError(faults)
@@ -57,10 +83,13 @@ def parse_problem(problem: Problem, limits: Limits) -> ParsedProblem:
 
 
 def _parse_constraint(
-    name: str, place: int, constraint: Constraint, limits: Limits, faults: list[Fault]
+    name: str, place: int, constraint: Constraint, limits: Limits, faults: list[Fault], with_templates: bool
 ) -> ParsedConstraint | None:
     where = f"/problem/constraints/{place}"
-    source = read_source(where + "/expression" * constraint.is_object, constraint.expression, limits.depth, faults)
+    condenses = with_templates and not constraint.for_
+    source = read_source(
+        where + "/expression" * constraint.is_object, constraint.expression, limits.depth, faults, condenses
+    )
     ranges = []
     for index, ends in (constraint.for_ or {}).items():
         index_pointer = where + pointer("for", index)
@@ -98,6 +127,9 @@ def build_model(parsed: ParsedProblem, limits: Limits) -> Model:
                 break
     if expander.names.infers_variables:
         variables = inferred_variables(expander.names)
+    if rows.layout.size > limits.constraints:
+        message = f"{rows.layout.size:,} constraints are past the limit of {limits.constraints:,}."
+        faults.append(Fault(pointer="/problem/constraints", message=message))
     if not faults and not variables.layout.size:
         message = "The problem has no variables. Give 'minimize', 'maximize' or 'constraints' with a variable in it."
         faults.append(Fault(pointer="/problem", message=message))

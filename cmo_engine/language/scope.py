@@ -1,12 +1,13 @@
 """The index values under which an expression is expanded."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, owners, ranges
 from cmo_engine.language.syntax import Call, Entry, Factors, Group, Node
-from cmo_engine.model.algebra import Value
+from cmo_engine.model.algebra import Value, members_of
 
 
 @dataclass(slots=True)
@@ -14,11 +15,11 @@ class Scope:
     """`size` members, each with its own value of every index. With no indices it is the one member of plain text."""
 
     size: int = 1
-    indices: dict[str, Floats] = field(default_factory=dict)
+    indices: dict[str, Any] = field(default_factory=dict)
     definitions: dict[str, Value] = field(default_factory=dict)  # those already expanded in this scope
 
     def subset(self, members: Indices) -> "Scope":
-        return Scope(len(members), {name: values[members] for name, values in self.indices.items()})
+        return Scope(len(members), {name: members_of(values, members) for name, values in self.indices.items()})
 
     def with_index(self, name: str, firsts: Floats, counts: Floats) -> tuple["Scope", Indices]:
         """Each member repeated for each value of a new index; and the member that each new one came from."""
@@ -30,7 +31,11 @@ class Scope:
 
     def describe(self, member: int) -> str:
         """' at k = 3', or nothing."""
-        values = ", ".join(f"{name[:30]} = {values[member]:.0f}" for name, values in self.indices.items())
+        values = ", ".join(
+            f"{name[:30]} = {values[member]:.0f}"
+            for name, values in self.indices.items()
+            if isinstance(values, np.ndarray)
+        )
         return f" at {values}" if values else ""
 
 

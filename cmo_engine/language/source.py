@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from cmo_engine.language.parser import parse
 from cmo_engine.language.syntax import ExpressionError, Node
+from cmo_engine.language.templates import LONG_TEXT, Template, condense, is_suitable
 from cmo_engine.language.tokens import column_of, tokenize
 from cmo_engine.spec.faults import Fault
 
@@ -14,13 +15,19 @@ class Source:
     text: str
     tree: Node
     length: int  # in tokens
+    sums: dict[str, list[Template]] | None = None  # what the placeholders of a condensed text stand for
 
 
-def read_source(pointer: str, text: str, depth_limit: int, faults: list[Fault]) -> Source | None:
+def read_source(
+    pointer: str, text: str, depth_limit: int, faults: list[Fault], condenses: bool = False
+) -> Source | None:
     """The parsed text; or None, with its fault added to `faults`."""
-    tokens = tokenize(text)
     try:
-        return Source(pointer, text, parse(tokens, depth_limit), len(tokens))
+        sums = None
+        if condenses and len(text) >= LONG_TEXT and is_suitable(text):
+            text, sums = condense(text, depth_limit)
+        tokens = tokenize(text)
+        return Source(pointer, text, parse(tokens, depth_limit), len(tokens), sums)
     except ExpressionError as error:
         faults.append(locate(error, pointer, text))
         return None

@@ -88,6 +88,7 @@ class Algebra:
 
     def __init__(self) -> None:
         self.builder = GraphBuilder()
+        self._batches: dict[tuple[Any, ...], Indices] = {}
 
     def _make(
         self, operation: Operation, depth: int, children: tuple[Any, ...], parameter: Any, weights: tuple[Any, ...] = ()
@@ -98,7 +99,12 @@ class Algebra:
             count = next(len(entry) for entry in (*children, parameter, *weights) if type(entry) is ndarray)
         edges = _side_by_side(children, count, np.intp)
         factors = _side_by_side(weights, count, float) if weights else 0.0
-        return self.builder.batch(operation, depth, np.full(count, len(children)), edges, parameter, factors)
+        key = (operation.code, count, *(np.asarray(part).tobytes() for part in (edges, parameter, factors)))
+        if key not in self._batches:  # so that (x[k] − 1)*(x[k] − 1) is a square
+            self._batches[key] = self.builder.batch(
+                operation, depth, np.full(count, len(children)), edges, parameter, factors
+            )
+        return self._batches[key]
 
     def node(self, value: Value) -> tuple[Any, int]:
         """The node, or array of nodes, that holds the value, and its depth."""
@@ -228,3 +234,8 @@ def only_member(value: Value) -> Value:
     if type(value) is Form:
         return Form((int(value.nodes[0][0]),), value.depth)
     return float(value[0])  # type: ignore[index]
+
+
+def members_of(value: Any, members: Indices) -> Any:
+    """Some members of an array of numbers or of variables."""
+    return Form((value.nodes[0][members],), value.depth) if type(value) is Form else value[members]

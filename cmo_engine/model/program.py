@@ -44,7 +44,16 @@ class Program:
 
     @cached_property
     def is_nonlinear_row(self) -> Mask:
-        return self.tape.is_nonlinear[self.row_nodes]
+        return self.tape.degree[self.row_nodes] > 1
+
+    def has_quadratic(self, nodes: Indices) -> bool:
+        """Whether all these nodes are polynomials of degree 2 at most."""
+        return not np.count_nonzero(self.tape.degree[nodes] > 2)
+
+    @cached_property
+    def has_constant_hessian(self) -> bool:
+        """A quadratic objective and affine rows."""
+        return bool(self.tape.degree[self.objective_node] <= 2 and not np.count_nonzero(self.is_nonlinear_row))
 
     @property
     def has_objective(self) -> bool:
@@ -143,8 +152,9 @@ class Point:
 
     @property
     def is_defined(self) -> bool:
-        """Whether the values and the first derivatives are all finite."""
-        return bool(np.isfinite(self.objective + self.rows.sum() + self.gradient.sum() + self.jacobian.sum()))
+        """Whether the values and the first derivatives are all finite, and can be squared."""
+        gradient, jacobian, rows = self.gradient, self._jacobian, self.rows
+        return bool(abs(self.objective) + rows.dot(rows) + gradient.dot(gradient) + jacobian.dot(jacobian) < np.inf)
 
     @property
     def excess(self) -> Floats:

@@ -22,8 +22,15 @@ class Scales:
     rows: Floats
 
     @classmethod
-    def at(cls, point: Point, units: Floats | None = None) -> "Scales":
-        units = _units(point) if units is None else units
+    def plain(cls, point: Point) -> "Scales":
+        """Steep functions scaled down, and nothing else: for when the start has misled."""
+        units = np.ones(point.program.n)
+        objective, rows = _slopes(point, units)
+        return cls(units, float(_factor(np.maximum(objective, 1.0))), _factor(np.maximum(rows, 1.0)))
+
+    @classmethod
+    def at(cls, point: Point) -> "Scales":
+        units = _units(point)
         objective, rows = _slopes(point, units)
         if (point.program.has_objective and objective < FAINT) or smallest_entry(rows) < FAINT:
             # A slope that is only small here, as near a minimum, is no sign of small units.
@@ -64,6 +71,7 @@ def _units(point: Point) -> Floats:
     sizes, widths = np.abs(point.x), program.upper - program.lower
     units = _power_of_two(np.where(widths < 1 / _UNUSUAL_SIZE, widths, 1.0))
     is_unusual = (sizes > _UNUSUAL_SIZE) | ((sizes < 1 / _UNUSUAL_SIZE) & (sizes > 1e-100))
+    is_unusual &= (point.x > program.lower) & (point.x < program.upper)  # a bound such as 1e-8 is no typical value
     if not is_unusual.any():
         return units
     shares = point.jacobian * sizes[program.jacobian_columns]

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, owners, ranges
+from cmo_engine.arrays import Floats, Indices, owners, ranges
 from cmo_engine.model.graph import Graph
 from cmo_engine.model.operations import LINEAR, MAXIMUM, OPERATIONS, POWER, PRODUCT, SQUARE, Operation
+
+_DEGREE_FACTORS = np.array([{LINEAR: 1.0, PRODUCT: 1.0, SQUARE: 2.0}.get(operation, 3.0) for operation in OPERATIONS])
 
 
 class Level(NamedTuple):
@@ -43,7 +45,7 @@ class Tape:
     def __init__(self, graph: Graph, inputs: Indices, outputs: Indices) -> None:
         needed = graph.needed_for(outputs)
         needed[inputs] = False
-        others = np.flatnonzero(needed)
+        others = needed.nonzero()[0]
         is_argument = np.zeros(len(graph), bool)
         is_argument[graph.child] = True
         # Sums that nothing else uses can all wait for the last level, and be one group there.
@@ -107,7 +109,7 @@ class Tape:
     def kinds(self) -> list[Kind]:
         kinds = []
         for operation in self._operations:
-            nodes = np.flatnonzero(self.operation == operation.code)
+            nodes = (self.operation == operation.code).nonzero()[0]
             firsts = self.first_edge[nodes]
             if operation is MAXIMUM:
                 edges = [ranges(firsts, self.arity[nodes])]
@@ -118,23 +120,19 @@ class Tape:
         return kinds
 
     @cached_property
-    def is_nonlinear(self) -> Mask:
-        """By node: whether a nonlinear operation lies between it and the inputs."""
-        varies = np.arange(self.size) < self.input_count
-        result = np.zeros(self.size, bool)
-        for level in self.levels:
-            parents, children = self.parent[level.edges], self.child[level.edges]
-            varies[parents[varies[children]]] = True
-            result[level.nodes] = varies[level.nodes] & (self.operation[level.nodes] != LINEAR.code)
-            result[parents[result[children]]] = True
-        return result
-
-    @cached_property
-    def is_quadratic(self) -> bool:
-        """Whether every Hessian is constant."""
-        is_product = np.isin(self.operation, (SQUARE.code, PRODUCT.code))
-        is_other = self.is_nonlinear & ~is_product & (self.operation != LINEAR.code)
-        return not (is_other.any() or self.is_nonlinear[self.child[is_product[self.parent]]].any())
+    def degree(self) -> Floats:
+        """By node: its degree as a polynomial in the inputs; above 2 for any other function of them."""
+        degrees = np.zeros(self.size)
+        degrees[: self.input_count] = 1.0
+        factors = _DEGREE_FACTORS[self.operation[self.parent]]
+        is_product = self.operation == PRODUCT.code
+        for nodes, edges in self.levels:
+            firsts, arguments = self.first_edge[nodes] - edges.start, degrees[self.child[edges]] * factors[edges]
+            highest = np.where(
+                is_product[nodes], np.add.reduceat(arguments, firsts), np.maximum.reduceat(arguments, firsts)
+            )
+            np.minimum(highest, 3.0, out=degrees[nodes])
+        return degrees
 
     def values(self, inputs: Floats) -> Floats:
         values = self.parameter.copy()

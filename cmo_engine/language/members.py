@@ -1,0 +1,47 @@
+"""Expanding the members of a template."""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cmo_engine.language.scope import Scope
+from cmo_engine.language.syntax import ExpressionError
+from cmo_engine.language.templates import Template
+from cmo_engine.model.algebra import Form, Value, only_member
+
+if TYPE_CHECKING:
+    from cmo_engine.language.expander import Expander
+
+
+def scope_of(expander: "Expander", template: Template) -> Scope:
+    """Each placeholder as an index whose values are its column."""
+    if expander.names.infers_variables:  # in the order in which they are written
+        for atom in dict.fromkeys(chain.from_iterable(zip(*template.columns.values(), strict=True))):
+            if atom.isidentifier():
+                expander.value(atom, expander.root)
+    return Scope(len(template.members), {name: _values(expander, column) for name, column in template.columns.items()})
+
+
+def _values(expander: "Expander", column: Sequence[str]) -> Value:
+    if not column[0].isidentifier():
+        if np.isfinite(numbers := np.array(list(map(float, column)))).all():
+            return numbers
+    else:
+        values = list(map(expander.names.scalars.get, column))
+        kinds = set(map(type, values))
+        if kinds == {float}:
+            return np.array(values)
+        if kinds == {Form}:  # variables: a problem with definitions has no templates
+            return Form((np.array([value.nodes[0] for value in values]),), 0)  # type: ignore[union-attr]
+    raise ExpressionError("These members are not alike.")
+
+
+def total_of(expander: "Expander", templates: list[Template]) -> Value:
+    parts = []
+    for template in templates:
+        scope = scope_of(expander, template)
+        expander.charge(scope.size * (template.length // 2), 0)
+        parts.append((expander.value(template.tree, scope), np.zeros(scope.size, np.intp)))
+    return only_member(expander.algebra.sum_by(parts, 1))
