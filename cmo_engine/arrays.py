@@ -1,9 +1,13 @@
-"""Array types and the index arithmetic that sparse plans are made of."""
+"""Array types and the index arithmetic that sparse plans are made of.
+
+Small problems are bound by the overhead of each call, which for BLAS is a fraction of that of NumPy's reductions.
+"""
 
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import dasum, daxpy, ddot, idamax
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.intp]
@@ -17,12 +21,29 @@ def largest(values: Floats) -> float:
     """The largest absolute value: 0 of an empty array, NaN if any entry is."""
     if not len(values):
         return 0.0
-    sizes = np.abs(values)
-    return float(sizes[sizes.argmax()])  # several times quicker than `max` on short arrays
+    total: float = dasum(values)
+    return total if total != total else abs(values.item(idamax(values)))
+
+
+def dot(left: Floats, right: Floats) -> float:
+    return ddot(left, right) if len(left) else 0.0  # type: ignore[no-any-return]
+
+
+def total_size(values: Floats) -> float:
+    return dasum(values) if len(values) else 0.0  # type: ignore[no-any-return]
+
+
+def plus_times(base: Floats, factor: float, other: Floats) -> Floats:
+    """base + factor·other."""
+    return daxpy(other, base.copy(), len(base), factor) if len(base) else base  # type: ignore[no-any-return]
+
+
+def where_true(mask: Mask) -> Indices:
+    return mask.nonzero()[0]
 
 
 def smallest_entry(values: Floats) -> float:
-    return float(values[values.argmin()]) if len(values) else np.inf
+    return values.item(values.argmin()) if len(values) else np.inf
 
 
 def all_true(mask: Mask) -> bool:

@@ -16,7 +16,7 @@ from pydantic import ValidationError
 from pydantic_core import to_json
 
 from cmo_engine import Fault, Progress, Request, RequestError, Result, Trajectory, Validation
-from cmo_engine.model.layout import flatten
+from cmo_engine.spec.numbers import flatten
 from cmo_engine.spec.schema_faults import schema_faults
 from cmo_engine.spec.symbolic import to_text
 from service.models import Batch, BatchReceipt, ErrorDetails, Job, JobList, JobSummary, Status

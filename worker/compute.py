@@ -1,5 +1,6 @@
 """The process that computes. Its worker keeps the books, and may kill it at any moment."""
 
+import gc
 import json
 import traceback
 from contextlib import suppress
@@ -18,6 +19,7 @@ _SUMMARY_VARIABLES = 50
 def main() -> None:
     channel = parent_channel()
     solve({"problem": {"minimize": "x**2", "constraints": ["x >= 1"]}})  # so that no job pays for first calls
+    gc.freeze()  # or each full collection would walk all that is imported
     with suppress(ChannelClosed):
         while message := channel.receive(None):
             if message.header["kind"] == "solve":  # a cancel may arrive just after its job has ended

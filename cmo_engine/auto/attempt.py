@@ -17,7 +17,11 @@ Report = Callable[[Candidate, float, float | None], None]  # a step's candidate,
 
 _MOST_STEPS = 3000
 _WORTH_CERTIFYING = 1e3  # tolerances of scaled error
-_FIRST_POLISH, _POLISH_EVERY, _POLISH_STEPS = 1e-2, 0.1, 3  # at this error, and again at each such fall of it
+_FIRST_POLISH, _POLISH_EVERY, _POLISH_STEPS = (
+    1e-2,
+    0.1,
+    3,
+)  # at this error, and again at each such fall of it
 _NOISE = 1e-8  # a scaled error below this that does not fall is probably rounding
 _PATIENCE_AT_NOISE, _PATIENCE_IF_ACCEPTABLE = 40, 5
 
@@ -44,7 +48,9 @@ class _Progress:
             self.idle_steps, self._error = 0, error
         if 1e-9 < violation < 0.5 * self._violation:
             self.idle_steps, self._violation, self._objective = 0, violation, objective
-        elif objective < self._objective - 1e-2 * abs(objective) and violation < max(1e-3, 2 * self._violation):
+        elif objective < self._objective - 1e-2 * abs(objective) and violation < max(
+            1e-3, 2 * self._violation, 1e-3 * abs(objective)
+        ):
             self.idle_steps, self._objective = 0, objective
 
 

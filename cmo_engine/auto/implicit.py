@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, largest
+from cmo_engine.arrays import Floats, largest, plus_times, smallest_entry, total_size
 from cmo_engine.auto.line_search import LineSearch, Step, room
 from cmo_engine.auto.scaled import ScaledProgram
 from cmo_engine.auto.schedule import Schedule, Settings
@@ -13,6 +13,7 @@ from cmo_engine.model.formulation import Candidate
 LONGEST_DT = 1e6  # what a Newton step counts as in the trajectory's time
 _HARD_CUT = 0.3  # of the step: after a deeper cut, dt is shortened
 _MOST_RETRIES = 6
+_AFFINE_SOFTNESS = 1e-8
 _LARGEST_FIRST_MULTIPLIER = 1e3
 _USUAL_MULTIPLIER = 100.0  # above this mean size, dual errors are measured relative to the multipliers
 _DUAL_SPREAD = 1e10  # how far a bound's dual may stray from barrier weight/gap
@@ -22,7 +23,10 @@ class ImplicitLoop:
     def __init__(self, scaled: ScaledProgram, system: KktSystem, start: Candidate, settings: Settings) -> None:
         self.scaled, self.position = scaled, scaled.interior(start.point, settings.push)
         weight = settings.barrier_weight * scaled.has_bounds
-        self.schedule = Schedule(settings.softness, weight, largest(self.position.outputs))
+        # Softness helps to find the way along curved constraints. Affine ones can be met at once.
+        is_curved = np.count_nonzero(scaled.program.is_nonlinear_row) > 0
+        softness = settings.softness if is_curved else min(settings.softness, _AFFINE_SOFTNESS)
+        self.schedule = Schedule(softness, weight, largest(self.position.outputs))
         self._system = StepSystem(scaled, system, self.schedule)
         self._line_search = LineSearch(scaled, self._system, self.schedule)
         if settings.keeps_multipliers:
@@ -32,7 +36,7 @@ class ImplicitLoop:
             self.duals = np.minimum(1 / self.position.gaps, 1.0)
             self.multipliers = self._balancing_multipliers(system)
         self.integral = self.multipliers
-        self.dt = 0.0
+        self.dt, self._drag = 0.0, settings.drag
         self._minus_is_inequality = -scaled.is_inequality
         self._measure()
 
@@ -55,11 +59,12 @@ class ImplicitLoop:
         self._gradient = np.concatenate((in_x, multipliers * self._minus_is_inequality))
         pushes = scaled.spread(scaled.signs * self.duals)
         self._imbalance = self._gradient - pushes
-        sizes = np.abs(np.concatenate((multipliers, self.duals)))
-        self._dual_scale = max(float(np.add.reduce(sizes)) / (_USUAL_MULTIPLIER * (len(sizes) or 1)), 1.0)
+        mean = (total_size(multipliers) + total_size(self.duals)) / (len(multipliers) + len(self.duals) or 1)
+        self._dual_scale = max(mean / _USUAL_MULTIPLIER, 1.0)
         self._products = position.gaps * self.duals
         self._stationarity, self.violation = largest(self._imbalance) / self._dual_scale, largest(position.outputs)
-        self.error = max(self._stationarity, self.violation, largest(self._products) / self._dual_scale)
+        self._widest = largest(self._products)
+        self.error = max(self._stationarity, self.violation, self._widest / self._dual_scale)
         self.candidate = scaled.candidate(position.point, multipliers, pushes)
 
     @property
@@ -69,24 +74,29 @@ class ImplicitLoop:
     def _reschedule(self) -> None:
         schedule, dual_error = self.schedule, self._stationarity
         while self.scaled.has_bounds:
-            off_centre = largest(self._products - schedule.barrier_weight) / self._dual_scale
+            weight = schedule.barrier_weight
+            off_centre = max(self._widest - weight, weight - smallest_entry(self._products)) / self._dual_scale
             dual_error = max(self._stationarity, off_centre)
             if not schedule.lower_barrier(max(dual_error, self.violation)):
                 break
-        if self.scaled.m:
-            lag = largest(self.position.outputs - schedule.softness * (self.multipliers - self.integral))
-            if schedule.integrates(self.violation, lag, dual_error):
-                self.integral = self.multipliers
+        if self.scaled.m and schedule.integrates(self.violation, largest(self._lag()), dual_error):
+            self.integral = self.multipliers
+
+    def _lag(self) -> Floats:
+        if self.integral is self.multipliers:
+            return self.position.outputs
+        return plus_times(self.position.outputs, -self.schedule.softness, self.multipliers - self.integral)
 
     def step(self) -> bool:
         """False if no step can be found."""
         self._reschedule()
         scaled, system, position = self.scaled, self._system, self.position
         hessian, stiffness = scaled.hessian(position.point, self.multipliers), scaled.spread(self.duals / position.gaps)
+        system.least_shift = max(system.least_shift, self._drag * self.schedule.barrier_weight)
         for _ in range(_MOST_RETRIES):
             if not system.factor(hessian, self._jacobian, stiffness, position.z):
                 return False
-            if step := self._line_search.search(position, self.multipliers, self.integral, self._gradient):
+            if step := self._line_search.search(position, self.multipliers, self.integral, self._lag(), self._gradient):
                 self._take(step)
                 return True
             system.least_shift = max(100 * system.shift, 1e-2)
@@ -97,8 +107,10 @@ class ImplicitLoop:
         if self.scaled.has_bounds:
             # Newton's step on gap·dual = weight.
             changes = (weight - self.duals * step.gap_changes) / self.position.gaps - self.duals
-            duals, centred = self.duals + room(self.duals, changes, weight) * changes, weight / step.position.gaps
-            self.duals = np.minimum(np.maximum(duals, centred / _DUAL_SPREAD), centred * _DUAL_SPREAD)
+            self.duals = plus_times(self.duals, room(self.duals, changes, weight), changes)
+            products, lowest, highest = self.duals * step.position.gaps, weight / _DUAL_SPREAD, weight * _DUAL_SPREAD
+            if not lowest <= smallest_entry(products) <= largest(products) <= highest:
+                self.duals = products.clip(lowest, highest) / step.position.gaps
         self.position, self.multipliers = step.position, step.multipliers
         self.dt = step.length / max(system.shift, 1 / LONGEST_DT)
         if step.share < _HARD_CUT:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, largest, smallest_entry
+from cmo_engine.arrays import EPSILON, Floats, dot, largest, plus_times, smallest_entry, where_true
 from cmo_engine.auto.scaled import Position, ScaledProgram
 from cmo_engine.auto.schedule import Schedule
 from cmo_engine.auto.step_system import Direction, StepSystem
@@ -44,30 +44,35 @@ class LineSearch:
         self._bent_slacks = scaled.is_inequality * is_nonlinear
         self._has_bent_slacks = bool(np.count_nonzero(self._bent_slacks))
         self._damping = _DAMPING * scaled.is_one_sided
+        self._drift = scaled.signs * self._damping
         self._funnel = 1.0
 
-    def search(self, origin: Position, multipliers: Floats, integral: Floats, gradient: Floats) -> Step | None:
-        """`gradient` is that of the Lagrangian in z, without the barrier."""
+    def search(
+        self, origin: Position, multipliers: Floats, integral: Floats, lag: Floats, gradient: Floats
+    ) -> Step | None:
+        """`gradient` is that of the Lagrangian in z, without the barrier, and `lag` is h − δ·(λ − integral)."""
         scaled, softness, weight = self._scaled, self._schedule.softness, self._schedule.barrier_weight
         self._origin, self._integral = origin, integral
         descent = -gradient
         if scaled.has_bounds:
-            descent += scaled.spread(scaled.signs * (weight * (1 / origin.gaps - self._damping)))
-        lag = origin.outputs - softness * (multipliers - integral)
+            descent = plus_times(descent, weight, scaled.spread(scaled.signs / origin.gaps - self._drift))
         direction = self._system.solve(descent, lag)
-        output_change = softness * direction.multipliers - lag
-        lagrangian_slope = -float(descent.dot(direction.z))
-        slope = lagrangian_slope + float(lag.dot(output_change - lag)) / softness
+        output_change = plus_times(-lag, softness, direction.multipliers)
+        lagrangian_slope = -dot(descent, direction.z)
+        slope = lagrangian_slope + dot(lag, output_change - lag) / softness
         if not slope < np.inf:
             return None
-        self._merit_here, self._noise, slope = self._merit(origin, multipliers), None, min(slope, 0.0)
+        self._merit_here, self._noise, slope = self._merit_with(origin, lag), None, min(slope, 0.0)
         longest = room(origin.gaps, direction.gaps, weight) if scaled.has_bounds else 1.0
         if (distance := longest * largest(direction.z[: scaled.n])) > _REACH:
             longest *= min(_REACH * (1 + largest(origin.z[: scaled.n])) / distance, 1.0)
         length = longest
         for cuts in range(_MOST_CUTS):
-            expected = origin.outputs + length * output_change
-            trial, moved = self._trial(direction, length, expected), multipliers + length * direction.multipliers
+            expected = plus_times(origin.outputs, length, output_change)
+            trial, moved = (
+                self._trial(direction, length, expected),
+                plus_times(multipliers, length, direction.multipliers),
+            )
             if self._is_lower(trial, moved, length * slope):
                 break
             if not cuts and self._is_in_funnel(trial, multipliers, length * lagrangian_slope):
@@ -88,14 +93,18 @@ class LineSearch:
     def _barrier_objective(self, position: Position) -> float:
         if not self._scaled.has_bounds:
             return position.objective
-        barrier = float(self._damping.dot(position.gaps)) - position.log_gaps
+        barrier = dot(self._damping, position.gaps) - position.log_gaps
         return position.objective + self._schedule.barrier_weight * barrier
 
     def _merit(self, position: Position, multipliers: Floats) -> float:
+        return self._merit_with(
+            position, plus_times(position.outputs, -self._schedule.softness, multipliers - self._integral)
+        )
+
+    def _merit_with(self, position: Position, lag: Floats) -> float:
         outputs, softness = position.outputs, self._schedule.softness
-        lag = outputs - softness * (multipliers - self._integral)
-        penalty = float(outputs.dot(outputs) + lag.dot(lag)) / (2 * softness)
-        return self._barrier_objective(position) + float(self._integral.dot(outputs)) + penalty
+        penalty = (dot(outputs, outputs) + dot(lag, lag)) / (2 * softness)
+        return self._barrier_objective(position) + dot(self._integral, outputs) + penalty
 
     def _is_lower(self, trial: Position, multipliers: Floats, predicted: float) -> bool:
         # Armijo: merit(trial) ≤ merit + c·length·slope, or as near to that as rounding lets us tell.
@@ -114,7 +123,7 @@ class LineSearch:
         if not (predicted < 0 and largest(trial.outputs) <= self._funnel):
             return False
         change = self._barrier_objective(trial) - self._barrier_objective(self._origin)
-        change += float(multipliers.dot(trial.outputs - self._origin.outputs))
+        change += dot(multipliers, trial.outputs - self._origin.outputs)
         if not (change <= _ARMIJO_IN_FUNNEL * predicted and trial.point.is_defined):
             return False
         self._funnel *= _FUNNEL_NARROWING
@@ -128,7 +137,7 @@ class LineSearch:
             moves = np.zeros(len(z))
             moves[scaled.n :] = (outputs - expected) * self._bent_slacks
             openings, halves = scaled.signs * moves[scaled.bounded], -0.5 * gaps
-            if len(cramped := (openings < halves).nonzero()[0]):
+            if len(cramped := where_true(openings < halves)):
                 moves[scaled.bounded[cramped]] = (scaled.signs * halves)[cramped]
                 openings = scaled.signs * moves[scaled.bounded]
             z, gaps, outputs = z + moves, gaps + openings, outputs - moves[scaled.n :]
@@ -136,9 +145,8 @@ class LineSearch:
 
     def _trial(self, direction: Direction, length: float, expected: Floats) -> Position:
         origin = self._origin
-        if length == 1.0:
-            return self._position(origin.z + direction.z, origin.gaps + direction.gaps, expected)
-        return self._position(origin.z + length * direction.z, origin.gaps + length * direction.gaps, expected)
+        z, gaps = plus_times(origin.z, length, direction.z), plus_times(origin.gaps, length, direction.gaps)
+        return self._position(z, gaps, expected)
 
     def _corrected(
         self, trial: Position, multipliers: Floats, expected: Floats, predicted: float

@@ -8,8 +8,8 @@ from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.program import Point
 from cmo_engine.model.violation import least_violation
 
-_FIRST = Settings(softness=1e-5, barrier_weight=1e-2, push=1e-3, patience=30)
-_OFF_A_SADDLE = Settings(softness=1e-5, barrier_weight=1e-6, push=1e-6, patience=30)
+_FIRST = Settings(softness=1e-5, barrier_weight=1e-2, push=1e-3, patience=30, drag=0.1)
+_OFF_A_SADDLE = Settings(softness=1e-5, barrier_weight=1e-6, push=1e-6, patience=30, drag=0.1)
 _MOST_ROUNDS, _MOST_SADDLES = 4, 5
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats
+from cmo_engine.arrays import Floats, total_size, where_true
 from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.program import Point, Program
 from cmo_engine.model.scales import Scales
@@ -30,7 +30,7 @@ class ScaledProgram:
         self.is_inequality = can_move[self.n :].astype(float)
         # The bounds as one list: gap = sign·(z[bounded] − end).
         ends = np.concatenate([self.lower, self.upper])
-        places = (np.isfinite(ends) & np.concatenate([can_move, can_move])).nonzero()[0]
+        places = where_true(np.isfinite(ends) & np.concatenate([can_move, can_move]))
         is_upper, self.bounded = np.divmod(places, len(can_move))
         self.signs, self.ends = 1.0 - 2.0 * is_upper, ends[places]
         self.has_bounds = len(places) > 0
@@ -71,7 +71,7 @@ class ScaledProgram:
         if self._constant_hessian is not None:
             return self._constant_hessian
         hessian = point.hessian(multipliers * self._multiplier_factors) * self._hessian_factors
-        if not hessian.dot(hessian) < np.inf:  # as for |x|^1.5 at 0: a very stiff spring stands in
+        if not total_size(hessian) < np.inf:  # as for |x|^1.5 at 0: a very stiff spring stands in
             hessian = np.nan_to_num(hessian, posinf=1e10, neginf=-1e10)
         if self.program.has_constant_hessian:
             self._constant_hessian = hessian

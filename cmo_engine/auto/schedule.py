@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import dataclass
 
-_BARRIER_SLACK = 20.0  # a barrier problem counts as solved once its error is within this many barrier weights
+_BARRIER_SLACK = 30.0  # a barrier problem counts as solved once its error is within this many barrier weights
 _LEAST_BARRIER_WEIGHT = 1e-25
 _FALLEN = 0.9  # of the recent violations: enough of a fall for the integrator to move
 _SETTLED = 0.1  # of the violation: an inner error below this says that the loop has come to rest
@@ -22,12 +22,15 @@ class Settings:
     push: float = 1e-2  # how far inside its bounds the start is put
     patience: int = 100  # steps without progress
     keeps_multipliers: bool = False
+    drag: float = 0.0  # the least 1/dt, in barrier weights: keeps the barrier from carrying idle variables far off
 
 
 class Schedule:
     def __init__(self, softness: float, barrier_weight: float, violation: float) -> None:
         self.softness, self.barrier_weight = softness, barrier_weight
-        self._violations = deque([violation], 3)  # when the integrator last moved
+        self._violations = deque(
+            [max(violation, 1.0)], 3
+        )  # when the integrator moved; a feasible start must not freeze it
         self._errors: deque[float] = deque(maxlen=4)
         self._target = float("inf")
         self._futile_stiffenings = 0
@@ -40,7 +43,7 @@ class Schedule:
         weight = self.barrier_weight
         if error > _BARRIER_SLACK * weight or weight <= _LEAST_BARRIER_WEIGHT:
             return False
-        self.barrier_weight = min(0.2 * weight, max(weight**1.5, 1e-3 * weight))
+        self.barrier_weight = min(0.2 * weight, max(weight**2, 1e-3 * weight))
         return True
 
     def integrates(self, violation: float, lag: float, dual_error: float) -> bool:
@@ -61,7 +64,9 @@ class Schedule:
             self.softness = max(_STIFFENING * self.softness, _LEAST_SOFTNESS)
         error = max(inner_error, violation)
         if has_fallen:
-            self.softness = min(self.softness, max(_SOFTNESS_PER_ERROR * error, _LEAST_SOFTNESS_UNFORCED))
+            self.softness = min(
+                self.softness, max(_SOFTNESS_PER_ERROR * min(error, error**1.5), _LEAST_SOFTNESS_UNFORCED)
+            )
             self._violations.append(violation)
         self._errors.append(error)
         self._target = _FALLEN * max(self._errors) + 10 * self.softness

@@ -22,11 +22,16 @@ from cmo_engine.spec.result import StopReason
 from cmo_engine.trajectory import Sample
 
 # Soft constraints let the objective choose the basin; stiff ones hold where the objective would run away.
-_SOFT, _STIFF, _VERY_SOFT = Settings(softness=1e-2), Settings(softness=1e-5), Settings(softness=1.0, barrier_weight=1.0)
+_SOFT, _STIFF, _VERY_SOFT = (
+    Settings(softness=1e-2),
+    Settings(softness=1e-5),
+    Settings(softness=1.0, barrier_weight=1.0),
+)
 _FROM_FEASIBLE = Settings(softness=1e-6, barrier_weight=1e-2, push=1e-3)
 _NEARBY = Settings(softness=1e-6, barrier_weight=1e-4, push=1e-5, keeps_multipliers=True)
 _MOST_SADDLES = 50
 _WARM_STEPS = 12
+_CONFIRMATIONS = 3  # times that one least violation is found, the third after the true flow, before it is believed
 _AS_GOOD_AS_FEASIBLE = 1e-7
 _RANKS = {"optimal": 0, "unbounded": 0, "saddle": 1, "feasible": 1, "infeasible": 2, "unsolved": 3}
 
@@ -38,6 +43,8 @@ class Search:
         # The feasible point with the lowest objective so far or, failing that, the least infeasible one.
         self._best, self._best_rank = Candidate.bare(self._origin), (np.inf, np.inf)
         self._far_point: Point | None = None  # the first that was far from the start
+        self._is_curved = bool(np.count_nonzero(program.is_nonlinear_row))
+        self._least_violations: list[float] = []
         self._verdicts: list[Verdict] = []
         self._certifier = Certifier(self._origin, tolerance)
 
@@ -82,10 +89,12 @@ class Search:
     def _judge(self, candidate: Candidate) -> Verdict:
         certifier, witness = self._certifier, self._best.point
         if certifier.has_run_away(candidate.point) and self._program.m:
-            is_curved = self._program.is_nonlinear_row.any()
+            # It may have run along the constraints, or away from them.
             witness = restore(
-                certifier, self._far_point if is_curved and self._far_point else self._origin, self._report
+                certifier, self._far_point if self._is_curved and self._far_point else self._origin, self._report
             )
+            if self._is_curved and certifier.is_feasible(witness):
+                candidate = Candidate.bare(restore(certifier, candidate.point, self._report))
             self._far_point = None
         self._verdicts.append(certifier.verdict(candidate, witness))
         return self._verdicts[-1]
@@ -117,16 +126,24 @@ class Search:
         for point, settings, scales in self._starts():
             verdict = self._descend(Candidate.bare(point), settings, scales)
             end = verdict.candidate.point
-            if verdict.outcome == "unsolved":
-                restored = restore(self._certifier, point if self._certifier.has_run_away(end) else end, self._report)
-                verdict = self._judge(Candidate.bare(restored))
+            if verdict.outcome in ("unsolved", "infeasible"):
+                # With affine constraints the violation is convex, and the start is as good a place as any.
+                is_lost = self._certifier.has_run_away(end) or not self._is_curved
+                verdict = self._judge(Candidate.bare(restore(self._certifier, point if is_lost else end, self._report)))
                 if verdict.outcome != "infeasible" and not verdict.is_precise:
                     verdict = self._descend(verdict.candidate, _FROM_FEASIBLE)
-            elif verdict.outcome == "infeasible" and not self._certifier.is_converged(verdict.candidate):
-                verdict = self._judge(Candidate.bare(restore(self._certifier, end, self._report)))
-            if _RANKS[verdict.outcome] == 0 or (verdict.clash and not self._may_be_feasible_elsewhere(verdict.clash)):
+            if _RANKS[verdict.outcome] == 0 or (verdict.clash and self._is_settled(verdict, verdict.clash)):
                 return verdict
         return self._best_verdict()
+
+    def _is_settled(self, verdict: Verdict, clash: Candidate) -> bool:
+        """Whether to stop looking for a feasible point."""
+        if self._best_rank[0] <= _AS_GOOD_AS_FEASIBLE:
+            return False
+        violation = verdict.conditions.residuals[0]
+        self._least_violations.append(violation)
+        repeats = sum(abs(other - violation) <= 1e-4 * violation for other in self._least_violations)
+        return repeats >= _CONFIRMATIONS or not self._may_be_feasible_elsewhere(clash)
 
     def _may_be_feasible_elsewhere(self, clash: Candidate) -> bool:
         """Not if the constraints that clash are convex: their weighted sum is then at its least everywhere."""

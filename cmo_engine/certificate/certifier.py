@@ -94,7 +94,7 @@ class Certifier:
             )
         if not np.isfinite(conditions.values.sum() + candidate.point.objective):
             return Verdict("unsolved", conditions)
-        if conditions.is_feasible(self.acceptable, relative=not self.has_run_away(candidate.point)):
+        if conditions.is_feasible(self.acceptable, relative=True):
             return Verdict("feasible", conditions)
         clash = self._clash(conditions)
         return Verdict("infeasible" if clash else "unsolved", conditions, clash=clash)

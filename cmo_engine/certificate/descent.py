@@ -27,7 +27,15 @@ def find_descent(conditions: FirstOrder, system: KktSystem) -> Point | None:
         return None
     pull = np.abs(conditions.multipliers) * conditions.slopes / conditions.objective_floor
     is_held = (pull > 1e-6) & (pull * conditions.slopes > 1e3 * conditions.distances)
-    is_held[: program.m] |= program.is_equality
+    is_equality = np.concatenate([program.is_equality, np.zeros(program.n, bool)])
+    better = _search_rounds(conditions, system, is_held | is_equality)
+    if better or program.tape.is_smooth or not np.count_nonzero(is_held & ~is_equality):
+        return better
+    # On a kink, a multiplier only speaks for one side: the constraint may not be in the way on the other.
+    return _search_rounds(conditions, system, is_equality)
+
+
+def _search_rounds(conditions: FirstOrder, system: KktSystem, is_held: Mask) -> Point | None:
     for _ in range(_MOST_ROUNDS):
         search = _Search(conditions, system, is_held)
         better = search.run()
@@ -55,11 +63,13 @@ class _Search:
         self.jacobian = jacobian * self.row_factors[program.jacobian_rows]
         self.softness = np.where(self.row_factors > 0, _ROW_SOFTNESS / max(largest(self.hessian), 1.0), 1.0)
 
-    def _is_convex_with(self, shift: float) -> bool:
+    def _is_convex_with(self, shift: float | Floats) -> bool:
         return self.system.factor(self.hessian, self.jacobian, np.where(self.is_free, shift, 1.0), self.softness)
 
     def run(self) -> Point | None:
-        if self._is_convex_with(-_CLEAR_CURVATURE) and self.is_smooth:
+        # Curvature that is faint may be so because it is about to change sign.
+        clear = _CLEAR_CURVATURE * self.conditions.ordinary_floors / self.conditions.floors
+        if self.is_smooth and self._is_convex_with(-clear):
             return None
         too_small, shift = 0.0, _CLEAR_CURVATURE
         while not self._is_convex_with(shift):
@@ -100,9 +110,11 @@ class _Search:
         """The farthest point along the direction up to which f falls; or the constraints that are in the way."""
         conditions, origin = self.conditions, self.point
         multipliers = conditions.candidate.multipliers * self.is_held_row
-        drift = float(np.abs(origin.lagrangian_gradient(multipliers) * direction).sum())
+        drift = float(conditions.imbalance @ np.abs(direction))
         noise = 1e-10 * conditions.objective_floor + 1e3 * EPSILON * float(conditions.terms @ np.abs(origin.x))
-        noise += 1e3 * EPSILON * abs(origin.objective)
+        noise += 1e3 * EPSILON * abs(origin.objective) + 3 * float(
+            np.abs(conditions.multipliers) @ conditions.distances
+        )
         best, lowest = None, 0.0
         is_blocking = np.zeros(len(self.is_blocking), bool)
         for length in _LENGTHS:

@@ -14,7 +14,9 @@ from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.scales import Scales
 
 _ROUNDING = 8 * EPSILON
-_CURVATURE_WEIGHT = 1e5  # at a tolerance of 1e-8, Newton's step in a faint variable is within 1e-3 of its size
+_CURVATURE_WEIGHT = 1e2  # at a tolerance of 1e-8, Newton's step in a faint variable is within 1e-6 of its size
+_LONGEST_MOVE = 1e9  # times its size: how far a variable is thought able to go
+_MOST_ROUNDING = 1e-4  # of a row's scale: at a huge x, more than this is not excused as rounding
 _MOST_CANCELLATION = 1e3  # terms count up to this many times ∇f, so that huge multipliers prove nothing
 
 
@@ -68,7 +70,14 @@ class FirstOrder:
         return np.minimum(np.maximum(self.slopes, np.concatenate([1 / self.scales.rows, self.sizes])), 1.0)
 
     def allowed_violations(self, tolerance: float, relative: bool) -> Floats:
-        return tolerance * self._value_floors + (16 * _ROUNDING if relative else _ROUNDING) * self.magnitudes
+        rounding = (16 * _ROUNDING if relative else _ROUNDING) * self.magnitudes
+        if largest(rounding) > _MOST_ROUNDING:
+            program = self.program
+            ends = np.nan_to_num([program.row_lower, program.row_upper], posinf=0, neginf=0)
+            constants = np.abs([*ends, program.tape.parameter[program.row_nodes]]).max(axis=0)
+            scales = np.maximum(1e-6 * constants, 1 / self.scales.rows)
+            rounding[: program.m] = np.minimum(rounding[: program.m], _MOST_ROUNDING * scales)
+        return tolerance * self._value_floors + rounding
 
     def is_feasible(self, tolerance: float, relative: bool = False) -> bool:
         if not largest(self.values) < np.inf:
@@ -83,14 +92,18 @@ class FirstOrder:
         return slopes + np.minimum(pulls, _MOST_CANCELLATION * largest(slopes))
 
     @cached_property
+    def ordinary_floors(self) -> Floats:
+        """1; but a slope that is small only because x is huge, as that of −log(x), gains much over x's own size."""
+        return np.minimum(max(abs(self.point.objective), 1.0) / self.sizes, 1.0)
+
+    @cached_property
     def floors(self) -> Floats:
         """By variable, the size of a derivative of the objective that is not negligible."""
         program, sizes, objective = self.program, self.sizes, abs(self.point.objective)
-        # A slope that is small only because x is huge, as that of −log(x), still gains much over a step of x's size.
-        ceilings = np.minimum(max(objective, 1.0) / sizes, 1.0)
+        ceilings = self.ordinary_floors
         if objective >= 1 or not self.point.gradient.any():
             return ceilings
-        curvatures = _CURVATURE_WEIGHT * np.abs(program.hessian_diagonal(self.hessian)) * sizes
+        curvatures = _CURVATURE_WEIGHT * np.abs(self._curvatures) * sizes
         gains = np.fmax(np.maximum(curvatures, self.terms) * sizes, objective)
         overall = max(largest(gains), _CURVATURE_WEIGHT * largest(self.hessian) * float(sizes.min()) ** 2)
         has_its_own = np.zeros(program.n, bool)
@@ -114,7 +127,24 @@ class FirstOrder:
         is_complementary = sizes * self.distances <= tolerance * self.objective_floor
         if not all_true(is_complementary):
             is_complementary |= self.distances <= self.allowed_violations(tolerance * relative, relative)
-        return all_true(is_complementary) and self.point.is_defined
+        return all_true(is_complementary) and self.point.is_defined and self._has_little_to_gain(tolerance)
+
+    def _has_little_to_gain(self, tolerance: float) -> bool:
+        """A slope of 1e-9 is not small if its variable can follow it for 1e9."""
+        program, point = self.program, self.point
+        allowed = np.sqrt(tolerance) * max(abs(point.objective), self.objective_floor)
+        if largest(self.imbalance * self.sizes) * _LONGEST_MOVE <= allowed:
+            return True
+        curvatures, rooms = np.abs(self._curvatures), np.maximum(self.room_below, self.room_above)[program.m :]
+        moves = np.fmin(np.minimum(rooms, _LONGEST_MOVE * self.sizes), self.imbalance / curvatures)
+        is_inert = (curvatures == 0) & (point.gradient == 0)
+        return all_true(
+            (self.imbalance * moves <= allowed) | (self.imbalance <= 1e2 * tolerance * self.terms) | is_inert
+        )
+
+    @cached_property
+    def _curvatures(self) -> Floats:
+        return self.program.hessian_diagonal(self.hessian)
 
     def holds(self, tolerance: float, relative: bool = False) -> bool:
         """Without an objective, every feasible point is a solution."""

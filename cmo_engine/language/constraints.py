@@ -14,8 +14,9 @@ from cmo_engine.language.source import Source
 from cmo_engine.language.syntax import Comparison, ExpressionError, Node
 from cmo_engine.language.templates import Template
 from cmo_engine.model.algebra import Form, Value, subtract
-from cmo_engine.model.layout import Layout, flatten
+from cmo_engine.model.layout import Layout
 from cmo_engine.spec.faults import Fault, pointer, quoted
+from cmo_engine.spec.numbers import flatten
 from cmo_engine.spec.request import Constraint
 
 Row = tuple[Value, Any, Any]  # the body, and its lower and upper end

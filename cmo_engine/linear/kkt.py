@@ -18,6 +18,7 @@ _STATIC_SHIFT = 1e-9  # lets the sparse LDLᵀ go without pivoting; refinement r
 _REFINED = 1e-10
 _USABLE = 1e-6
 _MOST_REFINEMENTS = 6
+_ZERO_INDEX = np.array(0, np.int32)
 
 
 class KktSystem(Protocol):
@@ -57,8 +58,8 @@ class DenseKkt:
         np.negative(dual_diagonal, diagonal[self.n :])
         self._factors, self._pivots, singular = dsytrf(entries.reshape(order, order).T, 1, 32 * order, 1)
         # Each 2×2 block, marked by two negative pivot indices, has one negative eigenvalue.
-        is_single = self._pivots > 0
-        self.negatives = int(np.count_nonzero(diagonal[is_single] < 0) + (order - np.count_nonzero(is_single)) // 2)
+        singles = diagonal[self._pivots > _ZERO_INDEX]
+        self.negatives = int(np.count_nonzero(np.signbit(singles))) + (order - len(singles)) // 2
         return self.negatives == self.m and not singular
 
     def solve(self, right_side: Floats) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Indices
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, where_true
 from cmo_engine.model.model import Statement
 from cmo_engine.model.operations import LINEAR
 
@@ -27,7 +27,7 @@ class Absorption:
         np.minimum.at(upper, variables, highs)
         has_room = lower < upper  # otherwise the rows stay rows, and a clash among them is found like any other
         for sign, bound, implied in ((-1.0, lower, lows), (1.0, upper, highs)):
-            setters = np.flatnonzero(has_room[variables] & (implied == bound[variables]) & np.isfinite(implied))
+            setters = where_true(has_room[variables] & (implied == bound[variables]) & np.isfinite(implied))
             setters = setters[np.unique(variables[setters], return_index=True)[1]]
             self._owners.append((sign, rows[setters], variables[setters], slopes[setters]))
         self.kept = np.delete(self.kept, rows[has_room[variables]])
@@ -61,7 +61,7 @@ class Absorption:
 def _single_variable_rows(statement: Statement) -> tuple[Indices, Indices, Floats, Floats]:
     """The inequalities of the form slope·variable + offset."""
     graph = statement.graph
-    rows = np.flatnonzero((graph.arity[statement.rows] <= 1) & (statement.row_lower < statement.row_upper))
+    rows = where_true((graph.arity[statement.rows] <= 1) & (statement.row_lower < statement.row_upper))
     if not len(rows):
         return NO_INDICES, NO_INDICES, np.zeros(0), np.zeros(0)
     nodes, slopes, offsets = statement.rows[rows], np.ones(len(rows)), np.zeros(len(rows))

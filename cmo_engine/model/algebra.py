@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy import ndarray
 
-from cmo_engine.arrays import Floats, Indices, add_up, owners, ranges
+from cmo_engine.arrays import Floats, Indices, add_up, owners, ranges, where_true
 from cmo_engine.model import operations as op
 from cmo_engine.model.graph import GraphBuilder
 from cmo_engine.model.operations import Operation
@@ -202,7 +202,7 @@ class Algebra:
         children = np.concatenate([_side_by_side(form.nodes, len(owner), np.intp) for form, owner in forms])
         weights = np.concatenate([_side_by_side(form.weights, len(owner), float) for form, owner in forms])
         # A zero in the data leaves no edge, so that a sparse matrix given in full stays sparse.
-        edges = np.flatnonzero(weights)
+        edges = where_true(weights != 0)
         edges = edges[parents[edges].argsort(kind="stable")]
         depth = max(form.depth for form, _ in forms) + 1
         arity = np.bincount(parents[edges], minlength=count)
@@ -218,11 +218,11 @@ class Algebra:
         nodes, counts = np.full(len(owner), node), np.bincount(owner, minlength=count)
         while counts.max(initial=0) > 1:
             rank = ranges(np.zeros(count, np.intp), counts)
-            seconds = np.flatnonzero(rank % 2)
+            seconds = where_true(rank % 2 == 1)
             depth += 1
             nodes[seconds - 1] = self._make(op.PRODUCT, depth, (nodes[seconds - 1], nodes[seconds]), 0.0)
             nodes, counts = nodes[rank % 2 == 0], (counts + 1) // 2
-        return self.sum_by([(Form((nodes,), depth), owners(counts)), (1.0, np.flatnonzero(counts == 0))], count)
+        return self.sum_by([(Form((nodes,), depth), owners(counts)), (1.0, where_true(counts == 0))], count)
 
 
 def _constant_of(value: Value) -> Any:

@@ -7,7 +7,7 @@ fit, go through one matrix product.
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Indices, add_up, distinct, owners, ranges
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, add_up, distinct, owners, ranges, where_true
 from cmo_engine.model.gradients import Gradients, check_nonzeros
 from cmo_engine.model.tape import Tape
 
@@ -71,7 +71,7 @@ class Hessian:
         keys = np.minimum(row, column) * inputs + np.maximum(row, column)
         products = [curvature, left_entry, right_entry, keys]
         # ∇a·∇bᵀ + ∇b·∇aᵀ has each diagonal entry twice.
-        if len(twice := np.flatnonzero((row == column) & ~is_square[curvature])):
+        if len(twice := where_true((row == column) & ~is_square[curvature])):
             products = [np.concatenate([each, each[twice]]) for each in products]
         self._curvature, self._left, self._right, keys = products
         if self._block:
@@ -82,11 +82,11 @@ class Hessian:
     def _plan_block(
         self, gradients: Gradients, left: Indices, right: Indices, sizes: Indices, nonzero_limit: int
     ) -> tuple[_DenseBlock | None, int]:
-        chosen = np.flatnonzero(sizes >= _WIDE)
+        chosen = where_true(sizes >= _WIDE)
         if not len(chosen) or (products := sizes[chosen].sum()) < _WORTH_A_BLOCK:
             return None, 0
         arguments = np.union1d(right[chosen], left[chosen][left[chosen] >= 0])
-        columns = np.flatnonzero(np.bincount(gradients.column[gradients.entries(arguments)]))
+        columns = np.unique(gradients.column[gradients.entries(arguments)])
         size = len(columns) * (len(columns) // 2 + len(chosen))
         if 2 * size > products or size > nonzero_limit:
             return None, 0

@@ -4,9 +4,11 @@ A position is convex when a smaller value there can only lower the objective and
 then be a new variable t with t ≥ its value: any slack in that can be taken out at no cost.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from cmo_engine.arrays import Indices, Mask, ranges
+from cmo_engine.arrays import Indices, Mask, ranges, where_true
 from cmo_engine.model import operations as op
 from cmo_engine.model.extension import Extension
 from cmo_engine.model.graph import Graph
@@ -31,11 +33,15 @@ def smooth_kinks(extension: Extension) -> None:
     if not candidates.any():
         return
     signs = _known_signs(statement, exponents)
+    # The 0 in 0 <= Abs(u) <= 1 restricts nothing, but would make the position look two-sided.
+    is_range, row_signs = (statement.row_upper > 0) & (statement.row_upper < np.inf), signs[statement.rows]
+    row_lower = np.where(is_range & (row_signs > 0) & (statement.row_lower <= 0), -np.inf, statement.row_lower)
+    statement = extension.statement = replace(statement, row_lower=row_lower)
     wants_less, wants_more = _pressures(statement, exponents, signs)
     candidates &= wants_less & ~wants_more
     for nodes, rewrite in ((candidates & ~is_norm, _bound_each_piece), (candidates & is_norm, _bound_the_norm)):
         if nodes.any():
-            rewrite(extension, np.flatnonzero(nodes), signs)
+            rewrite(extension, where_true(nodes), signs)
 
 
 def _bound_each_piece(extension: Extension, nodes: Indices, signs: Indices) -> None:
@@ -99,7 +105,7 @@ def _is_norm(graph: Graph, exponents: np.ndarray) -> Mask:
 def _edges_by_depth(graph: Graph) -> list[Indices]:
     depths = graph.depth[graph.parent]
     order = depths.argsort(kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(depths[order])) + 1)
+    return np.split(order, where_true(np.diff(depths[order])) + 1)
 
 
 def _known_signs(statement: Statement, exponents: np.ndarray) -> Indices:

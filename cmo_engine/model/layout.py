@@ -1,6 +1,6 @@
 """How named scalars, arrays and families lie in one flat vector."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, plain
+from cmo_engine.spec.numbers import flatten
 
 
 class Block(NamedTuple):
@@ -79,11 +80,3 @@ class Layout:
             index = np.unravel_index(position - block.offset, block.shape)
             labels.append(names[place] + (f"[{', '.join(map(str, index))}]" if index else ""))
         return labels
-
-
-def flatten(value: Any) -> Iterator[Any]:
-    if isinstance(value, list):
-        for entry in value:
-            yield from flatten(entry)
-    else:
-        yield value

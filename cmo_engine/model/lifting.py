@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cmo_engine.arrays import where_true
 from cmo_engine.model.extension import Extension
 from cmo_engine.model.operations import LINEAR, VARIABLE
 
@@ -21,7 +22,7 @@ def lift_long_sums(extension: Extension) -> None:
     feeds_a_function[graph.child[~is_linear[parent]]] = True
     for _ in range(4):  # by way of other sums
         feeds_a_function[graph.child[feeds_a_function[parent] & is_linear[parent]]] = True
-    nodes = np.flatnonzero(is_linear & feeds_a_function & (widths > _LONG))
+    nodes = where_true(is_linear & feeds_a_function & (widths > _LONG))
     # With as many sums as variables the Hessian is dense anyway, and is best left so.
     if 0 < len(nodes) < count / 2:
         sums = extension.copies(nodes)

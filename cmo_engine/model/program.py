@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, add_up, owners
+from cmo_engine.arrays import Floats, Indices, Mask, add_up, owners, total_size, where_true
 from cmo_engine.model.gradients import Gradients
 from cmo_engine.model.hessian import Hessian
 from cmo_engine.model.model import Statement
@@ -18,7 +18,7 @@ class Program:
     def __init__(self, statement: Statement, nonzero_limit: int) -> None:
         self.statement, self.nonzero_limit = statement, nonzero_limit
         is_free = statement.lower < statement.upper
-        self.free, self.fixed = np.flatnonzero(is_free), np.flatnonzero(~is_free)
+        self.free, self.fixed = where_true(is_free), where_true(~is_free)
         graph = statement.graph
         if len(self.fixed):
             graph = graph.with_leaves(statement.variables[self.fixed], LINEAR, statement.lower[self.fixed])
@@ -112,7 +112,7 @@ class Point:
     def __init__(self, program: Program, x: Floats) -> None:
         self.program, self.x = program, x
         self.values = program.tape.values(x)
-        self.objective = float(self.values[program.objective_node])
+        self.objective = self.values.item(program.objective_node)
         self.rows: Floats = self.values[program.row_nodes]
         self._gradient: Floats | None = None
 
@@ -154,7 +154,7 @@ class Point:
     def is_defined(self) -> bool:
         """Whether the values and the first derivatives are all finite, and can be squared."""
         gradient, jacobian, rows = self.gradient, self._jacobian, self.rows
-        return bool(abs(self.objective) + rows.dot(rows) + gradient.dot(gradient) + jacobian.dot(jacobian) < np.inf)
+        return abs(self.objective) + total_size(rows) + total_size(gradient) + total_size(jacobian) < 1e150
 
     @property
     def excess(self) -> Floats:

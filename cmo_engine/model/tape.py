@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, owners, ranges
+from cmo_engine.arrays import Floats, Indices, owners, ranges, where_true
 from cmo_engine.model.graph import Graph
 from cmo_engine.model.operations import LINEAR, MAXIMUM, OPERATIONS, POWER, PRODUCT, SQUARE, Operation
 
@@ -45,7 +45,7 @@ class Tape:
     def __init__(self, graph: Graph, inputs: Indices, outputs: Indices) -> None:
         needed = graph.needed_for(outputs)
         needed[inputs] = False
-        others = needed.nonzero()[0]
+        others = where_true(needed)
         is_argument = np.zeros(len(graph), bool)
         is_argument[graph.child] = True
         # Sums that nothing else uses can all wait for the last level, and be one group there.
@@ -65,7 +65,7 @@ class Tape:
         self._plan_groups(keys)
 
     def _plan_groups(self, keys: Indices) -> None:
-        starts = np.concatenate([[0], np.flatnonzero(keys[1:] != keys[:-1]) + 1])[: len(keys)]
+        starts = np.concatenate([[0], where_true(keys[1:] != keys[:-1]) + 1])[: len(keys)]
         group_keys = keys[starts].tolist()
         bounds = [*(starts + self.input_count).tolist(), self.size]
         edge_bounds = self.first_edge[bounds].tolist()
@@ -81,6 +81,7 @@ class Tape:
                 levels[depth] = Level(slice(opened.nodes.start, nodes.stop), slice(opened.edges.start, edges.stop))
                 codes.add(code)
         self.levels = list(levels.values())
+        self._backward = [(edges, self.parent[edges], self.child[edges]) for _, edges in reversed(self.levels)]
         self._operations = [OPERATIONS[code] for code in sorted(codes) if code != LINEAR.code]
         self.is_linear = not self._operations
         self.is_smooth = all(operation.smooth for operation in self._operations)
@@ -109,7 +110,7 @@ class Tape:
     def kinds(self) -> list[Kind]:
         kinds = []
         for operation in self._operations:
-            nodes = (self.operation == operation.code).nonzero()[0]
+            nodes = where_true(self.operation == operation.code)
             firsts = self.first_edge[nodes]
             if operation is MAXIMUM:
                 edges = [ranges(firsts, self.arity[nodes])]
@@ -176,6 +177,6 @@ class Tape:
     def adjoints(self, partials: Floats, output_weights: Floats, to_leaves: bool = True) -> Floats:
         """By node, the derivative of Σ weight·output in that node."""
         adjoints: Floats = np.bincount(self.outputs, output_weights, self.size)  # type: ignore[assignment]
-        for _, edges in reversed(self.levels if to_leaves else self.levels[1:]):
-            np.add.at(adjoints, self.child[edges], self.times(adjoints[self.parent[edges]], partials[edges]))
+        for edges, parents, children in self._backward if to_leaves else self._backward[:-1]:
+            np.add.at(adjoints, children, self.times(adjoints[parents], partials[edges]))
         return adjoints

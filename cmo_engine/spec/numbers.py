@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Annotated, Any, TypeAlias
 
@@ -102,3 +102,11 @@ READ_WHOLE = BeforeValidator(_whole)
 Numbers = Annotated[Any, _array_of(number), _schema("number")]
 LowerBounds = Annotated[Any, _array_of(_bound(-math.inf)), _schema("number", "null")]
 UpperBounds = Annotated[Any, _array_of(_bound(math.inf)), _schema("number", "null")]
+
+
+def flatten(value: Any) -> Iterator[Any]:
+    if isinstance(value, list):
+        for entry in value:
+            yield from flatten(entry)
+    else:
+        yield value
