@@ -37,7 +37,7 @@ class Prepared:
 
 
 @contextmanager
-def _no_collection() -> Iterator[None]:
+def no_collection() -> Iterator[None]:
     """Parsing makes many small objects and no cycles; searching them for cycles would double its time."""
     was_enabled = gc.isenabled()
     gc.disable()
@@ -52,7 +52,7 @@ def read_request(given: RequestLike, limits: Limits) -> Request:
     """Check the request's form. If that fails, the faults of its expressions are reported along with it."""
     if isinstance(given, Request):
         return given
-    with _no_collection():
+    with no_collection():
         value = read_json(given) if isinstance(given, str | bytes) else given
         problem = value.get("problem") if isinstance(value, Mapping) else None
         for key, limit in (("variables", limits.variables), ("constraints", limits.constraints)):
@@ -89,7 +89,7 @@ def prepare(given: RequestLike, limits: Limits, warm_start: Result | None) -> Pr
     request = read_request(given, limits)
     faults = _setting_faults(request, limits)
     try:
-        with _no_collection():
+        with no_collection():
             model = read_problem(request.problem, limits)
         max_points = _max_points(request, model, limits, faults)
         if warm_start:

@@ -22,6 +22,7 @@ _FIRST_POLISH, _POLISH_EVERY, _POLISH_STEPS = (
     0.1,
     3,
 )  # at this error, and again at each such fall of it
+_JAMMED = 1e-2  # stuck above this violation, restoration is the better use of steps
 _NOISE = 1e-8  # a scaled error below this that does not fall is probably rounding
 _PATIENCE_AT_NOISE, _PATIENCE_IF_ACCEPTABLE = 40, 5
 
@@ -37,7 +38,7 @@ def polish(
 
 
 class _Progress:
-    """Counts the steps since the error or the violation was last halved, or the objective fell by a hundredth."""
+    """Counts the steps since the error fell by half, the violation by a fifth, or the objective by a hundredth."""
 
     def __init__(self) -> None:
         self.idle_steps, self._error, self._violation, self._objective = 0, np.inf, np.inf, np.inf
@@ -46,7 +47,7 @@ class _Progress:
         self.idle_steps += 1
         if error < 0.5 * self._error:
             self.idle_steps, self._error = 0, error
-        if 1e-9 < violation < 0.5 * self._violation:
+        if 1e-9 < violation < 0.8 * self._violation:
             self.idle_steps, self._violation, self._objective = 0, violation, objective
         elif objective < self._objective - 1e-2 * abs(objective) and violation < max(
             1e-3, 2 * self._violation, 1e-3 * abs(objective)
@@ -78,7 +79,9 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
         if certifier.has_run_away(point):
             return candidate
         progress.note(error, loop.violation, loop.position.objective)
-        patience = settings.patience + program.n // 4  # bounds may become active one a step
+        patience = (
+            settings.patience + program.n // 4 if loop.violation < _JAMMED else settings.patience // 2
+        )  # bounds may come in one a step
         if least_error <= _NOISE and progress.idle_steps > _PATIENCE_IF_ACCEPTABLE:
             patience = 0 if certifier.is_acceptable(best) else _PATIENCE_AT_NOISE
         is_resisted = loop.schedule.is_resisted and loop.violation > 1e-6

@@ -17,7 +17,8 @@ from cmo_engine.model.scales import Scales
 
 _KP, _KI, _DURATION = 0.1, 1.0, 100.0  # as the paper solves Shidoku
 _RTOL, _ATOL = 1e-3, 1e-5  # only the basin matters, not the path
-_MOST_STEPS, _MOST_SPARSE_STEPS = 1500, 100
+_MOST_STEPS, _MOST_SPARSE_STEPS = 1500, 300
+LARGEST_FLOW = 1500  # variables and rows; beyond this, the flow costs far more than it has been seen to gain
 _NEAR = 1e-2  # from here, large steps finish the job
 
 
@@ -25,7 +26,7 @@ def follow_true_flow(start: Point, report: Report) -> Point:
     """The point of least violation that the flow passes."""
     program = start.program
     plant = Plant(program, has_slacks=False)
-    weights = np.concatenate([Scales.at(start).rows, np.ones(program.n)])[plant.owner] ** 2
+    weights = np.concatenate([Scales.at(start, np.ones(program.n)).rows, np.ones(program.n)])[plant.owner] ** 2
     loop = PiLoop(plant, Gain(_KP * weights), Gain(_KI * weights))
     reading = loop.read(loop.start(start.x, np.zeros(plant.outputs)))
     stepper = Adaptive(loop, reading, _DURATION, choose_integrator(loop), _RTOL, _ATOL)

@@ -13,7 +13,8 @@ from cmo_engine.model.formulation import Candidate
 LONGEST_DT = 1e6  # what a Newton step counts as in the trajectory's time
 _HARD_CUT = 0.3  # of the step: after a deeper cut, dt is shortened
 _MOST_RETRIES = 6
-_AFFINE_SOFTNESS = 1e-8
+_MANY = 50  # bounds or rows; with more, the barrier weight and the softness start lower
+_AFFINE_SOFTNESS, _LEAST_CURVED_SOFTNESS = 1e-12, 1e-8
 _LARGEST_FIRST_MULTIPLIER = 1e3
 _USUAL_MULTIPLIER = 100.0  # above this mean size, dual errors are measured relative to the multipliers
 _DUAL_SPREAD = 1e10  # how far a bound's dual may stray from barrier weight/gap
@@ -22,10 +23,12 @@ _DUAL_SPREAD = 1e10  # how far a bound's dual may stray from barrier weight/gap
 class ImplicitLoop:
     def __init__(self, scaled: ScaledProgram, system: KktSystem, start: Candidate, settings: Settings) -> None:
         self.scaled, self.position = scaled, scaled.interior(start.point, settings.push)
-        weight = settings.barrier_weight * scaled.has_bounds
+        # The barrier is a sum over the bounds, and a long chain of soft rows is softer than each of them.
+        weight = settings.barrier_weight * scaled.has_bounds * min(_MANY / max(len(scaled.bounded), 1), 1.0)
         # Softness helps to find the way along curved constraints. Affine ones can be met at once.
         is_curved = np.count_nonzero(scaled.program.is_nonlinear_row) > 0
-        softness = settings.softness if is_curved else min(settings.softness, _AFFINE_SOFTNESS)
+        softness = settings.softness * min(_MANY / max(scaled.m, 1), 1.0) ** 2
+        softness = max(softness, _LEAST_CURVED_SOFTNESS) if is_curved else _AFFINE_SOFTNESS
         self.schedule = Schedule(softness, weight, largest(self.position.outputs))
         self._system = StepSystem(scaled, system, self.schedule)
         self._line_search = LineSearch(scaled, self._system, self.schedule)
@@ -85,7 +88,9 @@ class ImplicitLoop:
     def _lag(self) -> Floats:
         if self.integral is self.multipliers:
             return self.position.outputs
-        return plus_times(self.position.outputs, -self.schedule.softness, self.multipliers - self.integral)
+        return plus_times(
+            self.position.outputs, -self.schedule.softness, self.scaled.where_soft(self.multipliers - self.integral)
+        )
 
     def step(self) -> bool:
         """False if no step can be found."""

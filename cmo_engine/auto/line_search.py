@@ -57,7 +57,7 @@ class LineSearch:
         if scaled.has_bounds:
             descent = plus_times(descent, weight, scaled.spread(scaled.signs / origin.gaps - self._drift))
         direction = self._system.solve(descent, lag)
-        output_change = plus_times(-lag, softness, direction.multipliers)
+        output_change = plus_times(-lag, softness, scaled.where_soft(direction.multipliers))
         lagrangian_slope = -dot(descent, direction.z)
         slope = lagrangian_slope + dot(lag, output_change - lag) / softness
         if not slope < np.inf:
@@ -98,7 +98,10 @@ class LineSearch:
 
     def _merit(self, position: Position, multipliers: Floats) -> float:
         return self._merit_with(
-            position, plus_times(position.outputs, -self._schedule.softness, multipliers - self._integral)
+            position,
+            plus_times(
+                position.outputs, -self._schedule.softness, self._scaled.where_soft(multipliers - self._integral)
+            ),
         )
 
     def _merit_with(self, position: Position, lag: Floats) -> float:
@@ -162,7 +165,7 @@ class LineSearch:
             correction = self._system.solve(still, bend)
             if largest(correction.z[:n]) > distance or smallest_entry(correction.gaps / trial.gaps) < -0.99:
                 return None
-            expected = expected + self._schedule.softness * correction.multipliers
+            expected = expected + self._schedule.softness * self._scaled.where_soft(correction.multipliers)
             multipliers = multipliers + correction.multipliers
             trial = self._position(trial.z + correction.z, trial.gaps + correction.gaps)
             if self._is_lower(trial, multipliers, predicted):

@@ -1,5 +1,7 @@
 """Towards the feasible set alone, by solving the problem of least violation with the same implicit steps."""
 
+import numpy as np
+
 from cmo_engine.arrays import largest
 from cmo_engine.auto.attempt import Report, attempt
 from cmo_engine.auto.schedule import Settings
@@ -13,26 +15,28 @@ _OFF_A_SADDLE = Settings(softness=1e-5, barrier_weight=1e-6, push=1e-6, patience
 _MOST_ROUNDS, _MOST_SADDLES = 4, 5
 
 
-def restore(certifier: Certifier, point: Point, report: Report) -> Point:
-    """A feasible point or a local minimum of the violation, if either can be reached."""
+def restore(certifier: Certifier, point: Point, report: Report) -> Candidate:
+    """A feasible point or a local minimum of the violation, if either can be reached; the latter with its multipliers."""
     program, weights = certifier.program, certifier.scales.rows
 
     def report_relaxed(relaxed: Candidate, duration: float, _: float | None) -> None:
         report(Candidate.bare(program.at(relaxed.point.x[: program.n])), duration, None)
 
+    found = Candidate.bare(point)
     # Each round measures the violation in units of its size at that round's start.
     for _ in range(_MOST_ROUNDS):
         if certifier.is_feasible(point) or not point.is_defined:
             break
         before = largest(point.excess * weights)
         start, settings = least_violation(point, weights), _FIRST
-        judge = Certifier(start.point, None)
+        judge = Certifier(start.point, None, np.concatenate([certifier.scales.variables, np.ones(program.m)]))
         for _ in range(_MOST_SADDLES):
             end = attempt(judge, judge.scales, start, settings, report_relaxed)
             if end.point.objective < 1e-8 or not (better := judge.descent(end)):
                 break
             start, settings = Candidate.bare(better), _OFF_A_SADDLE
         point = program.at(end.point.x[: program.n])
+        found = Candidate(point, end.multipliers, end.bound_multipliers[: program.n])
         if not largest(point.excess * weights) < 0.1 * before:
             break
-    return point
+    return Candidate.bare(point) if certifier.is_feasible(point) else found

@@ -41,10 +41,18 @@ class ScaledProgram:
         self._jacobian_factors = scales.rows[program.jacobian_rows] * units[program.jacobian_columns]
         self._hessian_factors = scales.objective * units[program.hessian.rows] * units[program.hessian.columns]
         self._constant_hessian: Floats | None = None
+        self.is_soft = np.ones(self.m)
+        self.is_soft[program.statement.ties.rows] = 0.0
+
+    def where_soft(self, by_row: Floats) -> Floats:
+        """0 for a tie, which never gives way."""
+        return by_row * self.is_soft if self.program.has_ties else by_row
 
     def point_at(self, z: Floats) -> tuple[Point, Floats]:
         """The point, and h."""
         point = Point(self.program, z[: self.n] * self.scales.variables)
+        if self.program.has_ties:
+            z[: self.n] = point.x / self.scales.variables
         return point, point.rows * self.scales.rows - z[self.n :]
 
     def interior(self, point: Point, push: float) -> Position:

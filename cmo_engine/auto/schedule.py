@@ -10,7 +10,7 @@ _SETTLED = 0.1  # of the violation: an inner error below this says that the loop
 _STIFFENING = 0.1
 _SOFTNESS_PER_ERROR = 0.1  # δ falls with the error, which makes the last steps Newton's
 _LEAST_SOFTNESS, _LEAST_SOFTNESS_UNFORCED = 1e-20, 1e-10
-_RESISTANCE = 8  # stiffenings in a row that do not halve the violation: the constraints may clash
+_RESISTANCE = 6  # stiffenings in a row that do not halve the violation: the constraints may clash
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Schedule:
         )  # when the integrator moved; a feasible start must not freeze it
         self._errors: deque[float] = deque(maxlen=4)
         self._target = float("inf")
-        self._futile_stiffenings = 0
+        self._futile_stiffenings, self._resisting_violation = 0, violation
 
     @property
     def is_resisted(self) -> bool:
@@ -57,10 +57,12 @@ class Schedule:
         if inner_error > self._target or not (has_fallen or is_at_rest):
             return False
         is_futile = is_at_rest and violation > 0.5 * last
-        if is_at_rest:
-            self._futile_stiffenings = self._futile_stiffenings + 1 if is_futile else 0
+        if violation < 0.5 * self._resisting_violation:
+            self._futile_stiffenings, self._resisting_violation = 0, violation
         is_too_soft = lag < _SETTLED * violation and violation > max(0.25 * last, 0.1 * self.barrier_weight + 1e-12)
         if is_futile or is_too_soft or not has_fallen:
+            self._futile_stiffenings += 1
+            self._resisting_violation = max(self._resisting_violation, violation)
             self.softness = max(_STIFFENING * self.softness, _LEAST_SOFTNESS)
         error = max(inner_error, violation)
         if has_fallen:

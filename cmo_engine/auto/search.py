@@ -8,7 +8,7 @@ import numpy as np
 from cmo_engine.arrays import Floats, largest
 from cmo_engine.auto.attempt import attempt, polish
 from cmo_engine.auto.domain import defined_start, inside_bounds
-from cmo_engine.auto.escape import follow_true_flow
+from cmo_engine.auto.escape import LARGEST_FLOW, follow_true_flow
 from cmo_engine.auto.restoration import restore
 from cmo_engine.auto.scaled import ScaledProgram
 from cmo_engine.auto.schedule import Settings
@@ -31,7 +31,6 @@ _FROM_FEASIBLE = Settings(softness=1e-6, barrier_weight=1e-2, push=1e-3)
 _NEARBY = Settings(softness=1e-6, barrier_weight=1e-4, push=1e-5, keeps_multipliers=True)
 _MOST_SADDLES = 50
 _WARM_STEPS = 12
-_CONFIRMATIONS = 3  # times that one least violation is found, the third after the true flow, before it is believed
 _AS_GOOD_AS_FEASIBLE = 1e-7
 _RANKS = {"optimal": 0, "unbounded": 0, "saddle": 1, "feasible": 1, "infeasible": 2, "unsolved": 3}
 
@@ -44,6 +43,7 @@ class Search:
         self._best, self._best_rank = Candidate.bare(self._origin), (np.inf, np.inf)
         self._far_point: Point | None = None  # the first that was far from the start
         self._is_curved = bool(np.count_nonzero(program.is_nonlinear_row))
+        self._can_flow = program.n + program.m <= LARGEST_FLOW
         self._least_violations: list[float] = []
         self._verdicts: list[Verdict] = []
         self._certifier = Certifier(self._origin, tolerance)
@@ -92,16 +92,16 @@ class Search:
             # It may have run along the constraints, or away from them.
             witness = restore(
                 certifier, self._far_point if self._is_curved and self._far_point else self._origin, self._report
-            )
+            ).point
             if self._is_curved and certifier.is_feasible(witness):
-                candidate = Candidate.bare(restore(certifier, candidate.point, self._report))
+                candidate = Candidate.bare(restore(certifier, candidate.point, self._report).point)
             self._far_point = None
         self._verdicts.append(certifier.verdict(candidate, witness))
         return self._verdicts[-1]
 
     def _descend(self, start: Candidate, settings: Settings, scales: Scales | None = None) -> Verdict:
         """An attempt, and more of them for as long as they end on saddles."""
-        scales = scales or Scales.at(start.point)
+        scales = scales or Scales.at(start.point, self._certifier.scales.variables)
         for _ in range(_MOST_SADDLES):
             end = attempt(self._certifier, scales, start, settings, self._report)
             verdict = self._judge(end)
@@ -129,9 +129,9 @@ class Search:
             if verdict.outcome in ("unsolved", "infeasible"):
                 # With affine constraints the violation is convex, and the start is as good a place as any.
                 is_lost = self._certifier.has_run_away(end) or not self._is_curved
-                verdict = self._judge(Candidate.bare(restore(self._certifier, point if is_lost else end, self._report)))
+                verdict = self._judge(restore(self._certifier, point if is_lost else end, self._report))
                 if verdict.outcome != "infeasible" and not verdict.is_precise:
-                    verdict = self._descend(verdict.candidate, _FROM_FEASIBLE)
+                    verdict = self._descend(Candidate.bare(verdict.candidate.point), _FROM_FEASIBLE)
             if _RANKS[verdict.outcome] == 0 or (verdict.clash and self._is_settled(verdict, verdict.clash)):
                 return verdict
         return self._best_verdict()
@@ -143,7 +143,8 @@ class Search:
         violation = verdict.conditions.residuals[0]
         self._least_violations.append(violation)
         repeats = sum(abs(other - violation) <= 1e-4 * violation for other in self._least_violations)
-        return repeats >= _CONFIRMATIONS or not self._may_be_feasible_elsewhere(clash)
+        # Found from soft gains, from stiff ones and, where that is affordable, after the true flow.
+        return repeats >= (3 if self._can_flow else 2) or not self._may_be_feasible_elsewhere(clash)
 
     def _may_be_feasible_elsewhere(self, clash: Candidate) -> bool:
         """Not if the constraints that clash are convex: their weighted sum is then at its least everywhere."""
@@ -169,7 +170,7 @@ class Search:
                 )
                 start = defined_start(program.at(inside_bounds(program, x, 1e-2)), self._find_feasible)
                 yield start, settings, None
-            if start.is_defined and self._best_rank[0] > _AS_GOOD_AS_FEASIBLE:
+            if start.is_defined and self._can_flow and self._best_rank[0] > _AS_GOOD_AS_FEASIBLE:
                 yield follow_true_flow(start, self._report), _STIFF, None
 
     def _best_verdict(self) -> Verdict:

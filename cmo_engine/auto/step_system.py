@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats
+from cmo_engine.arrays import Floats, plus_times
 from cmo_engine.auto.scaled import ScaledProgram
 from cmo_engine.auto.schedule import Schedule
 from cmo_engine.linear.kkt import KktSystem
@@ -49,7 +49,9 @@ class StepSystem:
                 metric = self.metric(z)
             diagonal = stiffness if metric is None else stiffness + shift * metric
             self._give = scaled.is_inequality / (diagonal[n:] + 1e-100)
-            if self._system.factor(hessian, jacobian, diagonal[:n], self._give + schedule.softness):
+            if self._system.factor(
+                hessian, jacobian, diagonal[:n], plus_times(self._give, schedule.softness, scaled.is_soft)
+            ):
                 self.shift, self._last_shift = shift, shift or self._last_shift
                 return True
             if self._system.negatives < scaled.m and schedule.softness < _NOISY_SOFTNESS:

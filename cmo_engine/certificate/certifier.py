@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cmo_engine.arrays import largest
+from cmo_engine.arrays import Floats, largest
 from cmo_engine.certificate.descent import find_descent
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.linear.kkt import KktSystem, kkt_system
@@ -36,9 +36,9 @@ class Verdict:
 
 
 class Certifier:
-    def __init__(self, start: Point, tolerance: float | None) -> None:
+    def __init__(self, start: Point, tolerance: float | None, least_units: Floats | None = None) -> None:
         self.program, self.start = start.program, start
-        self.scales = Scales.at(start)
+        self.scales = Scales.at(start, least_units)
         self.tolerance = tolerance or DEFAULT_TOLERANCE
         self.acceptable = tolerance or FALLBACK_TOLERANCE
         self._latest: FirstOrder | None = None
@@ -128,11 +128,17 @@ class Certifier:
             return None
         if self.has_run_away(point) or not point.excess.any():
             return None
-        relaxed = least_violation(point, self.scales.rows)
-        units = np.concatenate([self.scales.variables, np.ones(self.program.m)])
-        relaxed_conditions = FirstOrder(relaxed, Scales(units, 1.0, self.scales.rows))
-        if not relaxed_conditions.holds(FALLBACK_TOLERANCE, relative=True):
-            return None
-        if find_descent(relaxed_conditions, kkt_system(relaxed.point.program)):
-            return None
-        return Candidate(point, relaxed.multipliers, relaxed.bound_multipliers[:n])
+        relaxed, given = least_violation(point, self.scales.rows), conditions.candidate
+        scales = Scales(np.concatenate([self.scales.variables, np.ones(self.program.m)]), 1.0, self.scales.rows)
+        # The violation itself gives its multipliers; the candidate's own, brought to that size, may be more exact.
+        size = (relaxed.multipliers @ point.excess) / (given.multipliers @ point.excess)
+        own = Candidate(
+            relaxed.point, size * given.multipliers, np.pad(size * given.bound_multipliers, (0, self.program.m))
+        )
+        for candidate in (own, relaxed):
+            if (least := FirstOrder(candidate, scales)).holds(FALLBACK_TOLERANCE, relative=True):
+                is_a_minimum = not find_descent(least, kkt_system(relaxed.point.program))
+                return (
+                    Candidate(point, candidate.multipliers, candidate.bound_multipliers[:n]) if is_a_minimum else None
+                )
+        return None

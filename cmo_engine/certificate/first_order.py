@@ -9,12 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, add_up, all_true, largest, largest_by
+from cmo_engine.arrays import EPSILON, Floats, add_up, all_true, dot, largest, largest_by
 from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.scales import Scales
 
 _ROUNDING = 8 * EPSILON
 _CURVATURE_WEIGHT = 1e2  # at a tolerance of 1e-8, Newton's step in a faint variable is within 1e-6 of its size
+_GAP_WEIGHT = 1e2
 _LONGEST_MOVE = 1e9  # times its size: how far a variable is thought able to go
 _MOST_ROUNDING = 1e-4  # of a row's scale: at a huge x, more than this is not excused as rounding
 _MOST_CANCELLATION = 1e3  # terms count up to this many times ∇f, so that huge multipliers prove nothing
@@ -127,6 +128,9 @@ class FirstOrder:
         is_complementary = sizes * self.distances <= tolerance * self.objective_floor
         if not all_true(is_complementary):
             is_complementary |= self.distances <= self.allowed_violations(tolerance * relative, relative)
+        # The products add up to the gap in the objective, which must stay small however many bounds there are.
+        if not relative and dot(sizes, self.distances) > _GAP_WEIGHT * tolerance * max(abs(self.point.objective), 1.0):
+            return False
         return all_true(is_complementary) and self.point.is_defined and self._has_little_to_gain(tolerance)
 
     def _has_little_to_gain(self, tolerance: float) -> bool:

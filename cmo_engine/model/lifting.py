@@ -1,9 +1,15 @@
-"""A function of a very long sum has a dense Hessian. With the sum lifted into a variable, it has one dense row."""
+"""A function of a very long sum has a dense Hessian. With the sum lifted into a variable, it has one dense row.
+
+The variable is tied to the sum, so the steps are those of the problem as it was stated: only the linear algebra differs.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
 from cmo_engine.arrays import where_true
 from cmo_engine.model.extension import Extension
+from cmo_engine.model.model import Ties
 from cmo_engine.model.operations import LINEAR, VARIABLE
 
 _LONG = 200  # variables in a sum
@@ -28,3 +34,5 @@ def lift_long_sums(extension: Extension) -> None:
         sums = extension.copies(nodes)
         extension.make_variables(nodes, np.full(len(nodes), -np.inf))
         extension.require_difference(sums, nodes, 0.0)
+        rows = np.arange(len(nodes)) + len(statement.rows)
+        extension.statement = replace(extension.statement, ties=Ties(nodes, sums, rows))

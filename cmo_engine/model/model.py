@@ -1,10 +1,19 @@
 """The problem as the user stated it, expanded into a graph."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from cmo_engine.arrays import Floats, Indices
+from cmo_engine.arrays import NO_INDICES, Floats, Indices
 from cmo_engine.model.graph import Graph
 from cmo_engine.model.layout import Layout
+
+
+class Ties(NamedTuple):
+    """Variables that always take the value of a node, and the rows node − variable = 0 that tell the derivatives so."""
+
+    variables: Indices = NO_INDICES  # as nodes
+    sources: Indices = NO_INDICES
+    rows: Indices = NO_INDICES
 
 
 @dataclass(frozen=True)
@@ -19,6 +28,7 @@ class Statement:
     rows: Indices
     row_lower: Floats
     row_upper: Floats
+    ties: Ties = field(default_factory=Ties)
 
 
 @dataclass(frozen=True)

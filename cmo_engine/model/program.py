@@ -27,7 +27,8 @@ class Program:
         self.is_equality = self.row_lower == self.row_upper
         self.n, self.m = len(self.free), len(statement.rows)
         outputs = np.concatenate([[statement.objective], statement.rows])
-        tape = self.tape = Tape(graph, statement.variables[self.free], outputs)
+        tape = self.tape = Tape(graph, statement.variables[self.free], outputs, statement.ties)
+        self.has_ties = len(statement.ties.rows) > 0
         self.objective_node, self.row_nodes = int(tape.outputs[0]), tape.outputs[1:]
         gradients = self.gradients = Gradients(tape, nonzero_limit)
         first = int(gradients.first[self.objective_node])
@@ -110,8 +111,8 @@ class Point:
     )
 
     def __init__(self, program: Program, x: Floats) -> None:
-        self.program, self.x = program, x
-        self.values = program.tape.values(x)
+        self.program, self.values = program, program.tape.values(x)
+        self.x = self.values[: program.n].copy() if program.has_ties else x
         self.objective = self.values.item(program.objective_node)
         self.rows: Floats = self.values[program.row_nodes]
         self._gradient: Floats | None = None

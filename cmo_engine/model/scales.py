@@ -29,8 +29,9 @@ class Scales:
         return cls(units, float(_factor(np.maximum(objective, 1.0))), _factor(np.maximum(rows, 1.0)))
 
     @classmethod
-    def at(cls, point: Point) -> "Scales":
-        units = _units(point)
+    def at(cls, point: Point, least_units: Floats | None = None) -> "Scales":
+        """Only a start that the user chose can show that a variable is tiny; later points pass its units on."""
+        units = _units(point) if least_units is None else np.maximum(_units(point), least_units)
         objective, rows = _slopes(point, units)
         if (point.program.has_objective and objective < FAINT) or smallest_entry(rows) < FAINT:
             # A slope that is only small here, as near a minimum, is no sign of small units.

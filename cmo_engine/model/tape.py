@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, owners, ranges, where_true
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, owners, ranges, where_true
 from cmo_engine.model.graph import Graph
+from cmo_engine.model.model import Ties
 from cmo_engine.model.operations import LINEAR, MAXIMUM, OPERATIONS, POWER, PRODUCT, SQUARE, Operation
 
 _DEGREE_FACTORS = np.array([{LINEAR: 1.0, PRODUCT: 1.0, SQUARE: 2.0}.get(operation, 3.0) for operation in OPERATIONS])
@@ -39,10 +40,14 @@ def times_or_zero(left: Floats, right: Floats) -> Floats:
     return np.where((left == 0) | (right == 0), 0.0, left * right)
 
 
+def _copying(sources: Indices, targets: Indices) -> Callable[[Floats], object]:
+    return lambda values: values.put(targets, values[sources])
+
+
 class Tape:
     """Inputs are nodes 0 to n − 1. `place` gives the new number of each node of the graph that is kept."""
 
-    def __init__(self, graph: Graph, inputs: Indices, outputs: Indices) -> None:
+    def __init__(self, graph: Graph, inputs: Indices, outputs: Indices, ties: Ties | None = None) -> None:
         needed = graph.needed_for(outputs)
         needed[inputs] = False
         others = where_true(needed)
@@ -62,6 +67,9 @@ class Tape:
         edges = ranges(graph.first_edge[order], self.arity)
         self.child, self.weight, self.parent = self.place[graph.child[edges]], graph.weight[edges], owners(self.arity)
         self.first_edge = np.concatenate([[0], self.arity.cumsum()])
+        self._tied, self._sources = (
+            (self.place[ties.variables], self.place[ties.sources]) if ties else (NO_INDICES, NO_INDICES)
+        )
         self._plan_groups(keys)
 
     def _plan_groups(self, keys: Indices) -> None:
@@ -77,6 +85,11 @@ class Tape:
             if depth:  # depth 0 holds constants, whose parameter is their value
                 nodes, edges = slice(*bounds[group : group + 2]), slice(*edge_bounds[group : group + 2])
                 self._steps.append(self._step(OPERATIONS[code], nodes, edges))
+                if (
+                    len(self._tied)
+                    and (is_ready := (self._sources >= nodes.start) & (self._sources < nodes.stop)).any()
+                ):
+                    self._steps.append(_copying(self._sources[is_ready], self._tied[is_ready]))
                 opened = levels.get(depth, Level(nodes, edges))
                 levels[depth] = Level(slice(opened.nodes.start, nodes.stop), slice(opened.edges.start, edges.stop))
                 codes.add(code)
