@@ -2,8 +2,6 @@
 
 import argparse
 import json
-import resource
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -27,7 +25,8 @@ def ours(problem: dict[str, Any], time_limit: float) -> tuple[PeerRun, int, floa
     result = solve({"problem": problem, "stop": {"time_limit": time_limit}})
     sense = -1 if "maximize" in problem else 1
     objective = sense * result.objective if result.outcome == "optimal" and result.objective is not None else None
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    status = Path("/proc/self/status")  # Linux only; getrusage would count the parent's peak too
+    peak = int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10 if status.exists() else 0.0
     return PeerRun(objective, result.seconds, result.seconds), result.steps, peak
 
 

@@ -26,16 +26,16 @@ def largest(values: Floats) -> float:
 
 
 def dot(left: Floats, right: Floats) -> float:
-    return ddot(left, right) if len(left) else 0.0  # type: ignore[no-any-return]
+    return ddot(left, right) if len(left) else 0.0
 
 
 def total_size(values: Floats) -> float:
-    return dasum(values) if len(values) else 0.0  # type: ignore[no-any-return]
+    return dasum(values) if len(values) else 0.0
 
 
 def plus_times(base: Floats, factor: float, other: Floats) -> Floats:
     """base + factor·other."""
-    return daxpy(other, base.copy(), len(base), factor) if len(base) else base  # type: ignore[no-any-return]
+    return daxpy(other, base.copy(), len(base), factor) if len(base) else base
 
 
 def where_true(mask: Mask) -> Indices:
@@ -47,7 +47,7 @@ def smallest_entry(values: Floats) -> float:
 
 
 def all_true(mask: Mask) -> bool:
-    return np.count_nonzero(mask) == len(mask)  # quicker than `all` on short arrays
+    return int(np.count_nonzero(mask)) == len(mask)  # quicker than `all` on short arrays
 
 
 def add_up(targets: Indices, values: Floats, length: int) -> Floats:

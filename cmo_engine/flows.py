@@ -66,7 +66,7 @@ class FlowSolver:
         if factorization in ("cholesky", "qr") and plant.row_outputs * max(n, plant.row_outputs) > limits.nonzeros:
             raise refusal(
                 "/method/factorization",
-                f"A dense Jacobian of this size is past the limit of {limits.nonzeros:,} nonzeros. Use 'sparse' or 'cg'.",
+                f"Dense, the Jacobian is past the limit of {limits.nonzeros:,} nonzeros. Use 'sparse' or 'cg'.",
             )
 
     def _loop(self, kp: Any, ki: Any) -> ClosedLoop:

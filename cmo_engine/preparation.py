@@ -13,6 +13,7 @@ from cmo_engine.auto.solver import AutoSolver
 from cmo_engine.flows import FlowSolver
 from cmo_engine.language.problem import read_problem
 from cmo_engine.language.source import read_source
+from cmo_engine.model.formulation import most_nonzeros
 from cmo_engine.model.model import Model
 from cmo_engine.run import Solver
 from cmo_engine.spec.body import read_json
@@ -84,23 +85,49 @@ def _expression_faults(problem: Any, limits: Limits) -> list[Fault]:
     return faults
 
 
-@np.errstate(all="ignore")
 def prepare(given: RequestLike, limits: Limits, warm_start: Result | None) -> Prepared:
     request = read_request(given, limits)
     faults = _setting_faults(request, limits)
+    with _together(faults):
+        model, max_points = _read(request, limits, warm_start, faults)
+        solver = _solver(request, model, limits)
+    return Prepared(request, model, solver, max_points)
+
+
+def check(request: Request, limits: Limits, warm_start: Result | None) -> Model:
+    """Refuses what `prepare` refuses, but sets up no solver where that could find no fault."""
+    faults = _setting_faults(request, limits)
+    with _together(faults):
+        model, _ = _read(request, limits, warm_start, faults)
+        if request.method.name != "auto" or request.analysis or most_nonzeros(model.statement) > limits.nonzeros:
+            _solver(request, model, limits)
+    return model
+
+
+@contextmanager
+def _together(faults: list[Fault]) -> Iterator[None]:
+    """Raises these faults along with any that the block raises."""
     try:
-        with no_collection():
-            model = read_problem(request.problem, limits)
-        max_points = _max_points(request, model, limits, faults)
-        if warm_start:
-            given_start(model, warm_start)
-        solver = (AutoSolver if request.method.name == "auto" else FlowSolver)(request, model, limits)
-        _ = solver.formulation.program.hessian  # planning it checks its size
+        with np.errstate(all="ignore"):
+            yield
     except RequestError as error:
-        raise RequestError(error.errors + faults) from None
+        faults = error.errors + faults
     if faults:
         raise RequestError(faults)
-    return Prepared(request, model, solver, max_points)
+
+
+def _read(request: Request, limits: Limits, warm_start: Result | None, faults: list[Fault]) -> tuple[Model, int]:
+    with no_collection():
+        model = read_problem(request.problem, limits)
+    if warm_start:
+        given_start(model, warm_start)
+    return model, _max_points(request, model, limits, faults)
+
+
+def _solver(request: Request, model: Model, limits: Limits) -> Solver:
+    solver = (AutoSolver if request.method.name == "auto" else FlowSolver)(request, model, limits)
+    _ = solver.formulation.program.hessian  # planning it checks its size
+    return solver
 
 
 def _setting_faults(request: Request, limits: Limits) -> list[Fault]:

@@ -21,7 +21,7 @@ def convex_qp_data(random: np.random.Generator, m: int) -> dict[str, Any]:
 
 
 def identification_data(random: np.random.Generator, count: int = 400) -> dict[str, Any]:
-    """The paper gives neither input nor noise. The model needs u > 0, so u is uniform in [0.05, 1]; the noise is 0.01."""
+    """The paper gives neither input nor noise. Here u is uniform in [0.05, 1], as it must be positive; noise 0.01."""
     u, y, (a, b, c, d, e) = random.uniform(0.05, 1, count), np.zeros(count), TRUE_THETA
     for k in range(2, count):
         y[k] = a * np.exp(-(y[k - 1] ** 2)) + b * u[k - 1] ** 2 + c * u[k - 2] * y[k - 1] + d * u[k - 2] ** e

@@ -80,7 +80,7 @@ def _listen(settings: ServiceSettings) -> socket.socket:
             )
         listener = socket.create_server(address, family=family, backlog=2048)
     except OSError as error:
-        cause = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise SetupError(f"Cannot listen on {settings.host}:{settings.port}: {cause}. Set --host or --port.") from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener

@@ -57,7 +57,6 @@ class Executor:
         claim = self._patiently(lambda: self._store.claim(id))
         if claim is None:
             return
-        logs.info("job started", job_id=id, attempt=claim.attempts)
         began = monotonic()
         self.keep_child_alive()
         try:
@@ -72,11 +71,9 @@ class Executor:
 
     def _run(self, claim: Claim) -> str:
         store, settings = self._store, self._settings
-        [record] = self._patiently(lambda: store.read(None, [claim.id], ["request", "warm_start"]))
-        if record is None:
-            return "lost"
         header = {"kind": "solve", "limits": settings.limits.model_dump(), "free_bytes": claim.free_bytes}
-        self._child.send(header, record["request"], record.get("warm_start", b""))
+        self._child.send(header, claim.request, claim.warm_start)
+        logs.info("job started", job_id=claim.id, attempt=claim.attempts)
         deadline = monotonic() + claim.time_limit + settings.grace_seconds
         next_beat, cancelled_at = monotonic() + _BEAT, None
         progress, trajectory, has_progressed = b"", b"", False

@@ -6,6 +6,7 @@ delivers, and never runs a function that a stored record names.
 
 import logging
 import signal
+import socket
 from contextlib import suppress
 from threading import Event
 from time import monotonic
@@ -48,6 +49,10 @@ class _QueueWorker(SimpleWorker):
     def check_for_suspension(self, burst: bool) -> None:
         """There is no suspending; this saves a round trip a job."""
 
+    def set_state(self, state: str, pipeline: Any = None) -> None:
+        """Not stored: the write would put a flush to disk between each job's end and the read of its result."""
+        self._state = state
+
     def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
         if self._stopping.is_set():
             raise StopRequested
@@ -71,7 +76,7 @@ def work(settings: WorkerSettings) -> None:
     logging.getLogger("rq.worker").addFilter(
         lambda record: bool(record.exc_info and not isinstance(record.exc_info[1], _AWAY))
     )
-    stopping, name = Event(), new_id()
+    stopping, name = Event(), f"{socket.gethostname()}:{new_id()}"
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stopping.set())
     store = Store(settings)

@@ -5,6 +5,7 @@ import json
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.resources import files
 from typing import Any, Literal, NamedTuple
 
@@ -13,6 +14,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 from rq import Queue
 from rq.serializers import JSONSerializer
+from rq.utils import now, utcformat
 
 from worker.settings import WorkerSettings
 
@@ -51,6 +53,8 @@ class Claim(NamedTuple):
     attempts: int
     free_bytes: int
     time_limit: float
+    request: bytes
+    warm_start: bytes
 
 
 class Counts(NamedTuple):
@@ -103,7 +107,8 @@ class Store:
         variations: Sequence[object] | None = None,
     ) -> Admission:
         """All the jobs or none. `caps` bound the owner's and everyone's queued jobs. With `variations`, a batch."""
-        payloads = [b"", *(part for job in jobs for part in (job.request, job.warm_start, self._rq_job(job)[0]))]
+        payloads = [b"", *(part for job in jobs for part in (job.request, job.warm_start))]
+        rq_call, rq_fields = self._rq_record
         if variations is not None:
             members = [{"id": job.id, "variation": patch} for job, patch in zip(jobs, variations, strict=True)]
             payloads[0] = json.dumps(members).encode()
@@ -112,9 +117,10 @@ class Store:
         verdict, *accepted = self._transition(
             "submit",
             *payloads,
+            rq_call,
             owner=owner,
             jobs=[{"id": job.id, "reserved": str(job.reserved), "time_limit": str(job.time_limit)} for job in jobs],
-            rq_fields=self._rq_job(jobs[0])[1],
+            rq_fields=[*rq_fields, "created_at", utcformat(now())],
             bytes=sum(map(len, payloads)) + sum(job.reserved for job in jobs),
             batch=None if variations is None else new_id(),
             most_queued_per_owner=caps[0],
@@ -125,15 +131,14 @@ class Store:
         target = accepted[0].decode().rpartition(":")[2] if accepted else ""
         return Admission(verdict.decode(), target, *accepted[1:])
 
-    def _rq_job(self, job: NewJob) -> tuple[bytes, list[str]]:
-        """RQ's own record, which only names the job: its JSON call, and its other fields."""
-        fields = self.queue.create_job("cmo.solve", args=[job.id], job_id=job.id, description="solve").to_dict()
-        call = fields.pop("data")
+    @cached_property
+    def _rq_record(self) -> tuple[bytes, list[str]]:
+        """RQ's own record, the same for all, as its id alone names the job: its JSON call, and its other fields."""
+        fields = self.queue.create_job("cmo.solve", description="solve").to_dict()
+        call, _ = fields.pop("data"), fields.pop("created_at")
         return call, [str(getattr(part, "value", part)) for pair in fields.items() if pair[1] for part in pair]
 
-    def read(
-        self, owner: str | None, ids: Sequence[str], fields: Sequence[str], kind: str = "job"
-    ) -> list[Record | None]:
+    def read(self, owner: str, ids: Sequence[str], fields: Sequence[str], kind: str = "job") -> list[Record | None]:
         """None for one that does not exist or is another owner's."""
         names = ["format", "owner", *fields]
         pipeline = self.redis.pipeline(transaction=False)
@@ -142,7 +147,7 @@ class Store:
         records: list[Record | None] = []
         for values in pipeline.execute():
             record = {name: value for name, value in zip(names, values, strict=True) if value is not None}
-            is_visible = bool(record) and owner in (None, record["owner"].decode())
+            is_visible = bool(record) and record["owner"] == owner.encode()
             if is_visible and int(record["format"]) > FORMAT:
                 raise NewerFormat
             records.append(record if is_visible else None)
@@ -165,7 +170,10 @@ class Store:
     def claim(self, id: str) -> Claim | None:
         token = new_id()
         answer = self._transition("claim", id=id, token=token)
-        return Claim(id, token, answer[0], answer[1], float(answer[2])) if answer else None
+        if answer is None:
+            return None
+        attempts, free_bytes, time_limit, request, warm_start = answer
+        return Claim(id, token, attempts, free_bytes, float(time_limit), request, warm_start or b"")
 
     def beat(self, claim: Claim, progress: bytes, trajectory: bytes) -> Literal["go_on", "cancel", "lost"]:
         return self._transition("beat", progress, trajectory, id=claim.id, token=claim.token)  # type: ignore[no-any-return]
@@ -190,6 +198,11 @@ class Store:
 
     def counts(self) -> Counts:
         return Counts(*self._transition("count"))
+
+    def workers(self) -> list[str]:
+        """The names of those that are alive."""
+        seconds, _ = self.redis.time()
+        return [name.decode() for name in self.redis.zrangebyscore("cmo:workers", 1000 * seconds, "+inf")]
 
     def statistics(self) -> dict[str, int]:
         return {name.decode(): int(value) for name, value in self.redis.hgetall("cmo:stats").items()}

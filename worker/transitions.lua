@@ -107,7 +107,7 @@ function transitions.submit()
   if free_bytes() < args.bytes then return { 'store_full' } end
   call('SADD', 'rq:queues', QUEUE)
   for place, job in ipairs(args.jobs) do
-    local sequence, at = call('HINCRBY', STATS, 'submitted', 1), 3 * place
+    local sequence, at = call('HINCRBY', STATS, 'submitted', 1), 2 * place + 1
     call('HSET', key(job.id), 'format', args.format, 'owner', args.owner, 'sequence', sequence, 'status', 'queued',
       'created_at', now, 'attempts', 0, 'reserved', job.reserved, 'time_limit', job.time_limit, 'request', ARGV[at + 1])
     if ARGV[at + 2] ~= '' then call('HSET', key(job.id), 'warm_start', ARGV[at + 2]) end
@@ -115,7 +115,7 @@ function transitions.submit()
     call('HINCRBY', STATS, 'reserved', job.reserved)
     call('ZADD', index(args.owner, 'all'), sequence, job.id)
     call('ZADD', index(args.owner, 'queued'), sequence, job.id)
-    call('HSET', 'rq:job:' .. job.id, 'data', ARGV[at + 3], unpack(args.rq_fields))
+    call('HSET', 'rq:job:' .. job.id, 'data', ARGV[#ARGV], unpack(args.rq_fields))
     call('RPUSH', QUEUE, job.id)
   end
   local target = args.batch and 'cmo:batch:' .. args.batch or key(args.jobs[1].id)
@@ -142,7 +142,7 @@ function transitions.claim()
   call('ZADD', LEASES, now + args.lease, job.id)
   local attempts = call('HINCRBY', key(job.id), 'attempts', 1)
   if attempts == 1 then observe('waiting', now - job.created_at) end
-  return { attempts, math.floor(free_bytes()), call('HGET', key(job.id), 'time_limit') }
+  return { attempts, math.floor(free_bytes()), unpack(call('HMGET', key(job.id), 'time_limit', 'request', 'warm_start')) }
 end
 
 function transitions.beat()

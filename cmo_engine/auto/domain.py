@@ -8,7 +8,7 @@ import numpy as np
 from cmo_engine.arrays import Floats
 from cmo_engine.model import operations as op
 from cmo_engine.model.extension import Extension
-from cmo_engine.model.model import Ties
+from cmo_engine.model.model import NO_TIES
 from cmo_engine.model.program import Point, Program
 from cmo_engine.model.scales import irregular
 
@@ -72,7 +72,7 @@ def _domain_problem(point: Point, margin: float) -> Program | None:
     statement = replace(
         extension.statement,
         objective=nothing,
-        ties=Ties(),
+        ties=NO_TIES,
         rows=np.array(arguments),
         row_lower=lower + margin,
         row_upper=upper - margin,

@@ -46,6 +46,7 @@ class LineSearch:
         self._damping = _DAMPING * scaled.is_one_sided
         self._drift = scaled.signs * self._damping
         self._funnel = 1.0
+        self._noise: float | None = None
 
     def search(
         self, origin: Position, multipliers: Floats, integral: Floats, lag: Floats, gradient: Floats

@@ -16,7 +16,7 @@ _MOST_ROUNDS, _MOST_SADDLES = 4, 5
 
 
 def restore(certifier: Certifier, point: Point, report: Report) -> Candidate:
-    """A feasible point or a local minimum of the violation, if either can be reached; the latter with its multipliers."""
+    """A feasible point or, with its multipliers, a local minimum of the violation, if either can be reached."""
     program, weights = certifier.program, certifier.scales.rows
 
     def report_relaxed(relaxed: Candidate, duration: float, _: float | None) -> None:

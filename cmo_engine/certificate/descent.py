@@ -103,7 +103,7 @@ class _Search:
             if not 1e-300 < (size := largest(vector)) < np.inf:
                 return None
             vector = vector / size
-        direction = vector * self.units
+        direction: Floats = vector * self.units
         return direction / largest(direction / self.conditions.sizes)
 
     def _probe(self, direction: Floats) -> tuple[Point | None, Mask]:

@@ -26,9 +26,9 @@ class FirstOrder:
         self.candidate, self.point, self.program = candidate, candidate.point, candidate.point.program
         self.scales = scales
         point, program = self.point, self.program
-        self.sizes = np.maximum(np.abs(point.x), scales.variables)
+        self.sizes: Floats = np.maximum(np.abs(point.x), scales.variables)
         # Rows and then variables, as one list of things with two ends.
-        self.values = np.concatenate([point.rows, point.x])
+        self.values: Floats = np.concatenate([point.rows, point.x])
         self.multipliers = np.concatenate([candidate.multipliers, candidate.bound_multipliers])
         self.room_below = self.values - np.concatenate([program.row_lower, program.lower])
         self.room_above = np.concatenate([program.row_upper, program.upper]) - self.values
@@ -68,7 +68,8 @@ class FirstOrder:
 
     @cached_property
     def _value_floors(self) -> Floats:
-        return np.minimum(np.maximum(self.slopes, np.concatenate([1 / self.scales.rows, self.sizes])), 1.0)
+        units: Floats = np.concatenate([1 / self.scales.rows, self.sizes])
+        return np.minimum(np.maximum(self.slopes, units), 1.0)
 
     def allowed_violations(self, tolerance: float, relative: bool) -> Floats:
         rounding = (16 * _ROUNDING if relative else _ROUNDING) * self.magnitudes
@@ -95,7 +96,8 @@ class FirstOrder:
     @cached_property
     def ordinary_floors(self) -> Floats:
         """1; but a slope that is small only because x is huge, as that of −log(x), gains much over x's own size."""
-        return np.minimum(max(abs(self.point.objective), 1.0) / self.sizes, 1.0)
+        floors: Floats = np.minimum(max(abs(self.point.objective), 1.0) / self.sizes, 1.0)
+        return floors
 
     @cached_property
     def floors(self) -> Floats:

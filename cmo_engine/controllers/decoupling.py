@@ -6,13 +6,14 @@ bounds touch one variable each, so they are eliminated by hand, and only the row
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Mask, largest
+from cmo_engine.arrays import Floats, Mask, largest, smallest_entry
 from cmo_engine.controllers.plant import Plant
 from cmo_engine.linear.gram import Gram
 from cmo_engine.model.program import Point
 
 _OFF = 1e40  # stands for D = ∞
 _MOST_PIVOTS = 200
+_FASTEST = 1e7  # times the size of x, in a unit of time
 
 
 class Decoupling:
@@ -28,17 +29,24 @@ class Decoupling:
         self._has_row_inequalities = count > plant.equalities
         self._is_constant = not plant.program.is_nonlinear_row.any()
         self._has_jacobian = self._has_factor = False
+        self._shortest_row = 0.0
         self.is_active: Mask = np.arange(plant.outputs) < plant.equalities
         self._factored_for = self.is_active
 
-    def _set_jacobian(self, point: Point) -> None:
+    def _set_jacobian(self, point: Point, rates: Floats) -> None:
+        if not self._is_constant:
+            # An output changes at |J|·speed, so where a curved row's slope vanishes, the speed would have no limit.
+            wanted = largest(rates[: self.plant.row_outputs if self.plant.slacks else self.plant.equalities])
+            if self.plant.is_clipped:
+                wanted = max(wanted, -smallest_entry(rates[: self.plant.row_outputs]))
+            self._shortest_row = wanted / (_FASTEST * max(largest(point.x), 1.0))
         if not (self._is_constant and self._has_jacobian):
             self.gram.set_jacobian(self._signs * point.node_gradients[self._entries])
             self._has_jacobian, self._has_factor = True, False
 
     def with_slacks(self, point: Point, rates: Floats, diagonal: Floats | None) -> tuple[Floats, Floats]:
         """λ and dx/dt, where D is given for the inequalities."""
-        self._set_jacobian(point)
+        self._set_jacobian(point, rates)
         self._has_factor &= diagonal is None
         return self._solve(point.gradient, rates, diagonal)
 
@@ -63,7 +71,7 @@ class Decoupling:
                 own = None
                 if diagonal is not None and self._has_row_inequalities:
                     own = np.concatenate([np.zeros(plant.equalities), diagonal[: count - plant.equalities]])
-                gram.factor(weights, own)
+                gram.factor(weights, own, self._shortest_row)
                 self._has_factor = True
             of_rows = multipliers[:count] = gram.solve(-rates[:count] - gram.times(drift))
             pull = gradient + gram.transpose_times(of_rows)
@@ -82,7 +90,7 @@ class Decoupling:
         This is a non-negative least-squares problem, solved by block principal pivoting from the last active set.
         """
         plant, first = self.plant, self.plant.equalities
-        self._set_jacobian(point)
+        self._set_jacobian(point, rates)
         jacobian, fewest, patience = plant.jacobian(point), plant.outputs + 1, 3
         for _ in range(_MOST_PIVOTS):
             self._has_factor &= self._factored_for is self.is_active

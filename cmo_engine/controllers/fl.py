@@ -31,7 +31,7 @@ def _gram(plant: Plant, method: Method) -> Gram:
     factorization = choose_factorization(plant, method)
     if factorization == "cg" or not entries:
         return ConjugateGradientGram(*pattern, method.cg_steps)
-    return {"cholesky": CholeskyGram, "qr": QrGram, "sparse": SparseGram}[factorization](*pattern)  # type: ignore[abstract]
+    return {"cholesky": CholeskyGram, "qr": QrGram, "sparse": SparseGram}[factorization](*pattern)
 
 
 class FlLoop(ClosedLoop):
@@ -100,7 +100,7 @@ def _solve_gram(gram: Floats, right_sides: Floats) -> Floats:
     for shift in (0.0, 1e-10):
         try:
             shifted = gram + shift * np.diag(gram.diagonal() + 1e-6 * (gram.max() or 1.0))
-            return cho_solve(cho_factor(shifted, check_finite=False), right_sides, check_finite=False)  # type: ignore[no-any-return]
+            return cho_solve(cho_factor(shifted, check_finite=False), right_sides, check_finite=False)
         except LinAlgError:
             continue
     return np.full(right_sides.shape, np.nan)

@@ -53,7 +53,7 @@ class WrittenOuter:
         inputs = expander.algebra.builder.variables(2 * count)
         expander.names.scalars |= {name: value for name, value in parameters.items() if isinstance(value, float)}
         scope = Scope(count)
-        scope.indices |= {"y": Form((inputs[:count],), 0), "integral": Form((inputs[count:],), 0)}  # type: ignore[arg-type]
+        scope.indices |= {"y": Form((inputs[:count],), 0), "integral": Form((inputs[count:],), 0)}
         expander.names.scalars |= scope.indices
         try:
             value = expander.within(source, scope, expander.value)

@@ -32,17 +32,17 @@ class Plant:
         ends = np.flatnonzero(np.column_stack([lower > -np.inf, upper < np.inf]) & (lower < upper)[:, None])
         # Which row (below m) or variable (from m on) each output belongs to, and with which sign.
         self.owner: Indices = np.concatenate([equalities, ends // 2])
-        self.signs = np.concatenate([np.ones(len(equalities)), 2.0 * (ends % 2) - 1])
-        self.offsets = np.where(self.signs > 0, upper[self.owner], -lower[self.owner])
+        self.signs: Floats = np.concatenate([np.ones(len(equalities)), 2.0 * (ends % 2) - 1])
+        self.offsets: Floats = np.where(self.signs > 0, upper[self.owner], -lower[self.owner])
         self.equalities, self.outputs = len(equalities), len(self.owner)
         self.row_outputs = int(np.count_nonzero(self.owner < m))
         self.slacks = self.outputs - self.equalities if has_slacks else 0
         self.is_clipped = self.outputs > self.equalities and not has_slacks
         self.states = n + self.slacks
-        self._nodes = np.concatenate([program.row_nodes, np.arange(n)])[self.owner]
+        self._nodes: Indices = np.concatenate([program.row_nodes, np.arange(n)])[self.owner]
         self.entries = program.gradients.entries(self._nodes)
         self.rows, self.columns = owners(program.gradients.count[self._nodes]), program.gradients.column[self.entries]
-        self.entry_signs = self.signs[self.rows]
+        self.entry_signs: Floats = self.signs[self.rows]
         self.is_dense = self.states + self.outputs <= _DENSE_STATES
 
     def start(self, x: Floats, is_warm: bool) -> Floats:
@@ -106,4 +106,4 @@ class Plant:
 
 
 def dense(matrix: Matrix) -> Floats:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix  # type: ignore[no-any-return]
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())

@@ -120,7 +120,7 @@ def critical_kp(point: Point, row_multipliers: Floats, is_held: np.ndarray) -> f
 
 
 def largest_stable_step(poles: np.ndarray) -> float:
-    """For Euler: |1 + step·p| < 1 needs step < −2·Re p/|p|². An undamped pole is only resolved, as none can be stable."""
+    """For Euler: |1 + step·p| < 1 needs step < −2·Re p/|p|². No step suits an undamped pole; it is just resolved."""
     sizes = np.abs(poles)
     moving = sizes > 1e-9 * sizes.max(initial=0.0)
     damping = -poles.real[moving] / sizes[moving]

@@ -4,10 +4,9 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.integrate import BDF, LSODA, RK45
 
-from cmo_engine.arrays import Floats
+from cmo_engine.arrays import Floats, total_size
 from cmo_engine.controllers.loop import ClosedLoop, Reading
 from cmo_engine.controllers.plant import Matrix, dense
 from cmo_engine.integrators.stepper import StepFailed
@@ -36,12 +35,15 @@ class Adaptive:
         self._rtol, self._atol = max(rtol or DEFAULT_RTOL, _TIGHTEST_RTOL), atol or DEFAULT_ATOL
         self.t, self._latest = 0.0, first
         self._solver: Any = None
+        self._has_met_undefined = False
         self._first_step: float | None = None
 
     def _rate(self, t: float, state: Floats) -> Floats:
         self._latest = self._loop.read(state.copy())
-        if self._name == "lsoda" and not np.isfinite(self._latest.rate.sum()):
-            raise _Undefined  # the others shorten such a step by themselves; LSODA would accept it
+        if not total_size(self._latest.rate) < np.inf:
+            self._has_met_undefined = True
+            if self._name == "lsoda":
+                raise _Undefined  # the others shorten such a step by themselves; LSODA would accept it
         return self._latest.rate
 
     def _read(self, state: Floats) -> Reading:
@@ -51,7 +53,7 @@ class Adaptive:
         matrix = self._loop.jacobian(self._read(state))
         if self._name == "lsoda":
             matrix = dense(matrix)
-        np.nan_to_num(matrix.data if sparse.issparse(matrix) else matrix, copy=False, posinf=0.0, neginf=0.0)
+        np.nan_to_num(matrix if isinstance(matrix, np.ndarray) else matrix.data, copy=False, posinf=0.0, neginf=0.0)
         return matrix
 
     def _begin(self, state: Floats) -> Any:
@@ -68,8 +70,8 @@ class Adaptive:
                     self._solver.step()
                 after = self._read(self._solver.y)
                 if self._solver.status == "failed" or self._solver.t == self.t:
-                    raise StepFailed("stalled" if np.isfinite(self._latest.rate).all() else "undefined")
-                if np.isfinite(after.rate.sum()):
+                    raise StepFailed("undefined" if self._has_met_undefined else "stalled")
+                if total_size(after.rate) < np.inf:
                     self._first_step = min(self._solver.t - self.t, self._t_end - self._solver.t) or None
                     self.t = self._solver.t
                     return after

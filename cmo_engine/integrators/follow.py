@@ -34,10 +34,10 @@ class Follower:
         try:
             while True:
                 reading = self.reading
-                speed = largest(reading.rate[:n])
-                if speed <= tolerance or monitor.step % _LOOK_EVERY == 0 or monitor.wants_sample:
-                    if reason := self._look(stepper, stops_early, has_end=t_end < NO_END):
-                        return reason
+                is_at_rest = largest(reading.rate[:n]) <= tolerance
+                is_due = is_at_rest or monitor.step % _LOOK_EVERY == 0 or monitor.wants_sample
+                if is_due and (reason := self._look(stepper, stops_early, has_end=t_end < NO_END)):
+                    return reason
                 if stepper.t >= t_end:
                     return "t_end" if t_end < NO_END else "stalled"
                 reading = stepper.advance(reading)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class Rows:
             self._singles.append((*columns[0][:3], start))
             self.layout.append(constraint.name)
             return
-        batch = np.empty((scope.size, len(rows), 4))
+        batch: Any = np.empty((scope.size, len(rows), 4))
         for link, row in enumerate(columns):
             for column, values in enumerate(row):
                 batch[:, link, column] = values
@@ -96,7 +97,8 @@ class Rows:
             )
 
         count = len(template.members)
-        return iter(self.expander.within(source, Scope(count), rows_of).tolist())
+        table: list[list[float]] = self.expander.within(source, Scope(count), rows_of).tolist()
+        return iter(table)
 
     def _refuse(self, message: str, *path: str | int) -> None:
         self.expander.faults.append(Fault(pointer=pointer("problem", "constraints", *path), message=message))
@@ -146,4 +148,4 @@ class Rows:
                     tree.position,
                 )
             return [(sides[1], lower, upper)]
-        return [(subtract(left, right), *_ENDS[direction]) for left, right in zip(sides, sides[1:], strict=False)]
+        return [(subtract(left, right), *_ENDS[direction]) for left, right in pairwise(sides)]

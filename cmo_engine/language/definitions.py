@@ -28,7 +28,7 @@ def define(expander: Expander, definitions: dict[str, Source], users: list[Sourc
             expander.warnings[f"The definition {quoted(name)} is not used."] = None
         if needed := free_names(source.tree, expander.macro_indices) & indices:
             expander.macros[name], expander.macro_indices[name] = source, needed
-            make_room_for(expander.limits.depth)
+            make_room_for(min(expander.limits.depth, len(expander.macros) * 10))
         elif name in used or not names.infers_variables:  # an unused one must not bring variables of its own
             with suppress(Abandoned):
                 names.scalars[name] = expander.algebra.shared(expander.within(source, expander.root, expander.value))

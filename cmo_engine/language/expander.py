@@ -125,7 +125,8 @@ class Expander:
 
     def _name_value(self, name: str, scope: Scope) -> Value:
         if name in scope.indices:
-            return scope.indices[name]
+            index: Value = scope.indices[name]
+            return index
         if name in self.macros:
             return self._macro_value(name, scope)
         if name in self.names.definitions:
@@ -161,7 +162,8 @@ class Expander:
 
     def _factors_value(self, node: Factors, scope: Scope) -> Value:
         factors = [self.value(operand, scope) for operand in node.operands]
-        return self.algebra.multiply(factors, node.divisors and [self.value(part, scope) for part in node.divisors])
+        divisors = [self.value(divisor, scope) for divisor in node.divisors] if node.divisors else ()
+        return self.algebra.multiply(factors, divisors)
 
     def _power_value(self, node: Power, scope: Scope) -> Value:
         base, exponent = node.operands

@@ -79,7 +79,7 @@ class Names:
 
     def unknown(self, name: str, at: int | str) -> ExpressionError:
         hint = did_you_mean(name, chain(self.arrays, self.definitions, self.scalars))
-        if not hint and all(letter in self for letter in name):
+        if len(name) > 1 and all(letter in self for letter in name):
             hint = f" Did you mean {quoted('*'.join(name))}?"
         return ExpressionError(
             f"Unknown name {quoted(name)}.{hint} Declare it in 'variables' or 'parameters', "

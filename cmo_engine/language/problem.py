@@ -47,7 +47,7 @@ def _constraint_templates(problem: Problem, limits: Limits) -> dict[int, tuple[S
         for place, constraint in enumerate(problem.constraints)
         if not constraint.for_ and type(constraint.multiplier_start) is float and is_suitable(constraint.expression)
     }
-    found = {}
+    found: dict[int, tuple[Source, Template]] = {}
     for template in find_templates(texts, limits.depth) if len(texts) >= FEWEST_MEMBERS else ():
         found |= dict.fromkeys(template.members, (Source("", "", template.tree, template.length), template))
     return found

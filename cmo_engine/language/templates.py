@@ -9,7 +9,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -78,9 +78,11 @@ def find_templates(texts: dict[int, str], depth_limit: int) -> list[Template]:
 
 def condense(text: str, depth_limit: int) -> tuple[str, dict[str, list[Template]]]:
     """The text with the like terms of each long sum replaced by one placeholder, and the templates that it adds up."""
-    pieces, sums, done = [], {}, 0
+    pieces: list[str] = []
+    sums: dict[str, list[Template]] = {}
+    done = 0
     for cuts in _long_sums(text):
-        terms = dict(enumerate(text[first:end] for first, end in zip(cuts, cuts[1:], strict=False)))  # with their signs
+        terms = dict(enumerate(text[first:end] for first, end in pairwise(cuts)))  # with their signs
         if templates := find_templates(terms, depth_limit):
             for template in templates:
                 for member in template.members:

@@ -29,11 +29,16 @@ class Gram(ABC):
     def transpose_times(self, vector: Floats) -> Floats:
         return add_up(self.columns, self.values * vector[self.rows], self.shape[1])
 
-    def factor(self, weights: Floats | None, diagonal: Floats | None) -> None:
-        """None stands for W = I or D = 0. If the matrix is singular, a little is added to D."""
-        lengths = np.bincount(self.rows, self.values * self.values, self.shape[0])
-        self.is_regularized = not self._try_factor(weights, diagonal, _LOST_RANK * lengths)
-        if self.is_regularized:
+    def factor(self, weights: Floats | None, diagonal: Floats | None, shortest: float = 0.0) -> None:
+        """None stands for W = I or D = 0. D makes up for a row shorter than `shortest`, or for a singular matrix."""
+        lengths = add_up(self.rows, self.values * self.values, self.shape[0])
+        self.is_regularized = False
+        if smallest_entry(lengths) < shortest * shortest:
+            shortfall = np.maximum(shortest * shortest - lengths, 0.0)
+            self.is_regularized = diagonal is None or bool((shortfall > diagonal).any())
+            diagonal, lengths = shortfall if diagonal is None else np.maximum(diagonal, shortfall), lengths + shortfall
+        if not self._try_factor(weights, diagonal, _LOST_RANK * lengths):
+            self.is_regularized = True
             extra = _REGULARIZATION * np.maximum(lengths, 1e-6 * (lengths.max() or 1.0))
             self._try_factor(weights, extra if diagonal is None else diagonal + extra, 0 * lengths)
 
@@ -89,6 +94,7 @@ class SparseGram(Gram):
     """Factors [I, (J√W)ᵀ; J√W, −D] instead, which stays sparse when J has a few dense columns and JJᵀ does not."""
 
     _SHIFT = 1e-11  # relative to a row's squared length: lets the factorization go without pivoting
+    _RANK_CHECK_EVERY = 32  # factorizations: reading the pivots costs as much as one
 
     def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]) -> None:
         super().__init__(rows, columns, shape)
@@ -101,7 +107,7 @@ class SparseGram(Gram):
         values[self._diagonal_places] = -1.0
         self._upper = sparse.csc_matrix((values, indices, starts), shape=(n + m, n + m))
         self._solver = qdldl.Solver(self._upper, upper=True)
-        self._right_side = np.zeros(n + m)
+        self._right_side, self._factorizations = np.zeros(n + m), 0
 
     def _try_factor(self, weights: Floats | None, diagonal: Floats | None, least_pivots: Floats) -> bool:
         self._weights, self._diagonal = weights, diagonal
@@ -109,6 +115,11 @@ class SparseGram(Gram):
         scaled = self.values if weights is None else self.values * np.sqrt(weights)[self.columns]
         self._upper.data[self._places], self._upper.data[self._diagonal_places] = scaled, -shifts
         self._solver.update(self._upper, upper=True)
+        self._factorizations += 1
+        if self._factorizations % self._RANK_CHECK_EVERY == 1:
+            _, pivots, order = self._solver.factors()
+            own = np.concatenate([np.zeros(self.shape[1]), least_pivots * (self._SHIFT / _LOST_RANK)])[order]
+            self.is_regularized |= bool((np.abs(pivots) < 10 * own).any())  # little but the shift holds that pivot up
         return smallest_entry(shifts) > 0
 
     def _solve_shifted(self, right_side: Floats) -> Floats:
@@ -160,8 +171,8 @@ class PerturbedGram(CholeskyGram):
         super().__init__(rows, columns, shape)
         self._errors = 1 + size * np.random.default_rng(seed).uniform(-1, 1, (shape[0], shape[0]))
 
-    def factor(self, weights: Floats | None, diagonal: Floats | None) -> None:
-        super().factor(weights, diagonal)
+    def factor(self, weights: Floats | None, diagonal: Floats | None, shortest: float = 0.0) -> None:
+        super().factor(weights, diagonal, shortest)
         self._inverse = super().solve(np.eye(self.shape[0])) * self._errors
 
     def solve(self, right_side: Floats) -> Floats:

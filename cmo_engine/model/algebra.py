@@ -77,7 +77,7 @@ def subtract(left: Value, right: Value) -> Value:
 
 
 def _side_by_side(columns: Sequence[Any], count: int, dtype: type) -> Any:
-    table = np.empty((count, len(columns)), dtype)
+    table: Any = np.empty((count, len(columns)), dtype)
     for index, column in enumerate(columns):
         table[:, index] = column
     return table.ravel()
@@ -155,7 +155,7 @@ class Algebra:
                 coefficient = coefficient / divisor
         coefficient = _checked(coefficient)
         if len(forms) <= 1:
-            return scale(forms[0], coefficient) if forms else coefficient  # type: ignore[no-any-return]
+            return scale(forms[0], coefficient) if forms else coefficient
         nodes = []
         for form in forms:
             if len(form.nodes) == 1 and _is(form.constant, 0.0):

@@ -9,8 +9,9 @@ from cmo_engine.arrays import Floats, largest
 from cmo_engine.model.absorption import Absorption
 from cmo_engine.model.extension import Extension
 from cmo_engine.model.kinks import smooth_kinks
-from cmo_engine.model.lifting import lift_long_sums
-from cmo_engine.model.model import Model
+from cmo_engine.model.lifting import LONG_SUM, lift_long_sums
+from cmo_engine.model.model import Model, Statement
+from cmo_engine.model.operations import LINEAR
 from cmo_engine.model.program import Point, Program
 from cmo_engine.model.tape import Tape
 
@@ -26,6 +27,14 @@ class Candidate:
     @classmethod
     def bare(cls, point: Point) -> "Candidate":
         return cls(point, np.zeros(point.program.m), np.zeros(point.program.n))
+
+
+def most_nonzeros(statement: Statement) -> int:
+    """A crude bound on the entries of either derivative, however the statement is reformulated."""
+    graph = statement.graph
+    nonlinear = int(np.count_nonzero(graph.operation > LINEAR.code))
+    variables = len(statement.variables) + nonlinear + int(np.count_nonzero(graph.arity > LONG_SUM))
+    return 5 * (len(graph.child) + 1) * variables**2
 
 
 class Formulation:

@@ -34,7 +34,8 @@ class Graph:
 
     @property
     def first_edge(self) -> Indices:
-        return self.arity.cumsum() - self.arity
+        firsts: Indices = self.arity.cumsum() - self.arity
+        return firsts
 
     def needed_for(self, outputs: Indices) -> Mask:
         """The nodes that the outputs depend on."""

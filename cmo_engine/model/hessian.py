@@ -94,7 +94,7 @@ class Hessian:
 
     def evaluate(self, operands: list[list[Floats]], gradients: Floats, adjoints: Floats) -> Floats:
         times = self._tape.times
-        curvatures = np.empty(len(self._nodes))
+        curvatures: Floats = np.empty(len(self._nodes))
         for index, formula, place in self._formulas:
             curvatures[place] = formula(*operands[index])
         curvatures = times(curvatures, adjoints[self._nodes])

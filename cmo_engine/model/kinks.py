@@ -99,7 +99,8 @@ def _is_norm(graph: Graph, exponents: np.ndarray) -> Mask:
         np.minimum.at(lowest, parent, terms)
         np.maximum.at(highest, parent, terms)
         degrees = np.where(is_sum & (lowest == highest), lowest, degrees)
-    return is_root & np.isclose(degrees[argument] * exponents, 1.0, rtol=1e-12, atol=0)
+    is_norm: Mask = is_root & np.isclose(degrees[argument] * exponents, 1.0, rtol=1e-12, atol=0)
+    return is_norm
 
 
 def _edges_by_depth(graph: Graph) -> list[Indices]:

@@ -1,6 +1,6 @@
 """A function of a very long sum has a dense Hessian. With the sum lifted into a variable, it has one dense row.
 
-The variable is tied to the sum, so the steps are those of the problem as it was stated: only the linear algebra differs.
+The variable is tied to the sum, so the steps are those of the stated problem: only the linear algebra differs.
 """
 
 from dataclasses import replace
@@ -12,13 +12,13 @@ from cmo_engine.model.extension import Extension
 from cmo_engine.model.model import Ties
 from cmo_engine.model.operations import LINEAR, VARIABLE
 
-_LONG = 200  # variables in a sum
+LONG_SUM = 200  # variables in a sum
 
 
 def lift_long_sums(extension: Extension) -> None:
     statement = extension.statement
     graph, count = statement.graph, len(statement.variables)
-    if count <= _LONG or graph.arity.max() <= _LONG:
+    if count <= LONG_SUM or graph.arity.max() <= LONG_SUM:
         return
     parent, is_linear = graph.parent, graph.operation == LINEAR.code
     # Terms of a long sum share few variables or none, so the count of terms that vary stands for its width.
@@ -28,7 +28,7 @@ def lift_long_sums(extension: Extension) -> None:
     feeds_a_function[graph.child[~is_linear[parent]]] = True
     for _ in range(4):  # by way of other sums
         feeds_a_function[graph.child[feeds_a_function[parent] & is_linear[parent]]] = True
-    nodes = where_true(is_linear & feeds_a_function & (widths > _LONG))
+    nodes = where_true(is_linear & feeds_a_function & (widths > LONG_SUM))
     # With as many sums as variables the Hessian is dense anyway, and is best left so.
     if 0 < len(nodes) < count / 2:
         sums = extension.copies(nodes)

@@ -1,6 +1,6 @@
 """The problem as the user stated it, expanded into a graph."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from cmo_engine.arrays import NO_INDICES, Floats, Indices
@@ -16,6 +16,9 @@ class Ties(NamedTuple):
     rows: Indices = NO_INDICES
 
 
+NO_TIES = Ties()
+
+
 @dataclass(frozen=True)
 class Statement:
     """minimize objective subject to row_lower ≤ rows ≤ row_upper and lower ≤ variables ≤ upper, over graph nodes."""
@@ -28,7 +31,7 @@ class Statement:
     rows: Indices
     row_lower: Floats
     row_upper: Floats
-    ties: Ties = field(default_factory=Ties)
+    ties: Ties = NO_TIES
 
 
 @dataclass(frozen=True)

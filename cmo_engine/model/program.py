@@ -45,7 +45,7 @@ class Program:
 
     @cached_property
     def is_nonlinear_row(self) -> Mask:
-        return self.tape.degree[self.row_nodes] > 1
+        return np.greater(self.tape.degree[self.row_nodes], 1)
 
     def has_quadratic(self, nodes: Indices) -> bool:
         """Whether all these nodes are polynomials of degree 2 at most."""
@@ -111,7 +111,8 @@ class Point:
     )
 
     def __init__(self, program: Program, x: Floats) -> None:
-        self.program, self.values = program, program.tape.values(x)
+        self.program = program
+        self.values: Floats = program.tape.values(x)
         self.x = self.values[: program.n].copy() if program.has_ties else x
         self.objective = self.values.item(program.objective_node)
         self.rows: Floats = self.values[program.row_nodes]

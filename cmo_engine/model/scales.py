@@ -56,7 +56,8 @@ def _slopes(point: Point, units: Floats) -> tuple[float, Floats]:
 
 def irregular(count: int, phase: float = 0.0) -> Floats:
     """Fixed numbers in (−1, 1) with no symmetry among them: a direction in general position."""
-    return np.sin((np.arange(1.0, count + 1) + phase) ** 2 * 2.399963)
+    numbers: Floats = np.sin((np.arange(1.0, count + 1) + phase) ** 2 * 2.399963)
+    return numbers
 
 
 def _nearby(point: Point, units: Floats) -> Point:

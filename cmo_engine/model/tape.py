@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Indices, owners, ranges, where_true
+from cmo_engine.arrays import Floats, Indices, owners, ranges, where_true
 from cmo_engine.model.graph import Graph
-from cmo_engine.model.model import Ties
+from cmo_engine.model.model import NO_TIES, Ties
 from cmo_engine.model.operations import LINEAR, MAXIMUM, OPERATIONS, POWER, PRODUCT, SQUARE, Operation
 
 _DEGREE_FACTORS = np.array([{LINEAR: 1.0, PRODUCT: 1.0, SQUARE: 2.0}.get(operation, 3.0) for operation in OPERATIONS])
@@ -47,7 +47,7 @@ def _copying(sources: Indices, targets: Indices) -> Callable[[Floats], object]:
 class Tape:
     """Inputs are nodes 0 to n − 1. `place` gives the new number of each node of the graph that is kept."""
 
-    def __init__(self, graph: Graph, inputs: Indices, outputs: Indices, ties: Ties | None = None) -> None:
+    def __init__(self, graph: Graph, inputs: Indices, outputs: Indices, ties: Ties = NO_TIES) -> None:
         needed = graph.needed_for(outputs)
         needed[inputs] = False
         others = where_true(needed)
@@ -62,14 +62,12 @@ class Tape:
         self.input_count, self.size = len(inputs), len(order)
         self.place = np.full(len(graph), -1)
         self.place[order] = np.arange(self.size)
-        self.outputs = self.place[outputs]
+        self.outputs: Indices = self.place[outputs]
         self.operation, self.parameter, self.arity = graph.operation[order], graph.parameter[order], graph.arity[order]
         edges = ranges(graph.first_edge[order], self.arity)
         self.child, self.weight, self.parent = self.place[graph.child[edges]], graph.weight[edges], owners(self.arity)
         self.first_edge = np.concatenate([[0], self.arity.cumsum()])
-        self._tied, self._sources = (
-            (self.place[ties.variables], self.place[ties.sources]) if ties else (NO_INDICES, NO_INDICES)
-        )
+        self._tied, self._sources = (self.place[ties.variables], self.place[ties.sources])
         self._plan_groups(keys)
 
     def _plan_groups(self, keys: Indices) -> None:
@@ -149,7 +147,7 @@ class Tape:
         return degrees
 
     def values(self, inputs: Floats) -> Floats:
-        values = self.parameter.copy()
+        values: Floats = self.parameter.copy()
         values[: self.input_count] = inputs
         for step in self._steps:
             step(values)

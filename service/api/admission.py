@@ -7,7 +7,11 @@ from worker import logs
 from worker.store import Admission, NewJob, new_id
 
 
-async def admit(context: Context, owner: str, body: bytes, idempotency_key: str | None, is_batch: bool) -> Admission:
+async def admit(
+    context: Context, owner: str, body: bytes, idempotency_key: str | None, job_id: str | None
+) -> Admission:
+    """Without a `job_id`, the body is a batch."""
+    is_batch = job_id is None
     answer = await context.helpers.run("admit", body, is_batch=is_batch)
     earlier: dict[str, bytes] = {}
     if wanted := answer.header.get("wanted"):
@@ -15,7 +19,7 @@ async def admit(context: Context, owner: str, body: bytes, idempotency_key: str 
         earlier = {id: (record or {}).get("result", b"") for id, record in zip(wanted, records, strict=True)}
         answer = await context.helpers.run("admit", body, *earlier.values(), is_batch=is_batch, earlier=wanted)
     jobs = [
-        NewJob(new_id(), request, earlier.get(job["warm_start"], b""), job["time_limit"], job["reserved"])
+        NewJob(job_id or new_id(), request, earlier.get(job["warm_start"], b""), job["time_limit"], job["reserved"])
         for job, request in zip(answer.header["jobs"], answer.payloads, strict=True)
     ]
     settings = context.settings

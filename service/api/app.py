@@ -1,5 +1,6 @@
-"""The application, put together."""
+"""The application, put together. Run as a module, it prints its OpenAPI document."""
 
+import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache
@@ -54,3 +55,7 @@ def create_app(settings: ServiceSettings) -> FastAPI:
     app.add_middleware(BrowserGuard, settings=settings)
     app.openapi = cache(lambda: openapi.document(app))  # type: ignore[method-assign]
     return app
+
+
+if __name__ == "__main__":
+    print(json.dumps(create_app(ServiceSettings()).openapi(), indent=2))

@@ -30,7 +30,7 @@ async def submit_batch(
     request: Request, context: Shared, owner: Owner, idempotency_key: IdempotencyKey = None
 ) -> Response:
     """Queue one job for each variation of a request: all of them, or none."""
-    id = (await admit(context, owner, await context.body(request), idempotency_key, is_batch=True)).id
+    id = (await admit(context, owner, await context.body(request), idempotency_key, job_id=None)).id
     members = json.loads((await context.record(owner, id, ["members"], "batch"))["members"])
     receipt = BatchReceipt(id=id, jobs=[member["id"] for member in members])
     return json_response(receipt.model_dump_json().encode(), 202, {"Location": f"/v1/batches/{id}"})
@@ -48,7 +48,7 @@ async def get_batch(id: str, context: Shared, owner: Owner, wait: Wait = 0, form
             await ended(context, owner, job, deadline - monotonic(), ("status",))
     records = await context.call(context.store.read, owner, ids, ["status", "summary"])
     rows = [
-        BatchRow(**member, status=record["status"].decode(), **json.loads(record.get("summary", "{}")))  # type: ignore[arg-type]
+        BatchRow(**member, status=record["status"].decode(), **json.loads(record.get("summary", "{}")))
         if record
         else BatchRow(**member, status="deleted")
         for member, record in zip(members, records, strict=True)

@@ -53,7 +53,7 @@ class Helpers:
     def _child(self) -> Child:
         child: Child | None = getattr(self._own, "child", None)
         if child is None or not child.is_alive:
-            self._children.discard(child)  # type: ignore[arg-type]
+            self._children.discard(child)
             child = self._own.child = Child("service.api.tasks", self._settings.memory_megabytes)
             self._children.add(child)
         return child

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import AsyncIterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from math import inf
 from typing import Annotated, Any
@@ -16,10 +17,11 @@ from cmo_engine.spec.result import Multipliers
 from service.api.admission import admit
 from service.api.context import LONGEST_WAIT, Context, Format, IdempotencyKey, Owner, Shared, Wait, not_found
 from service.api.errors import ApiError, documented
+from service.api.notices import Waiter
 from service.api.openapi import CSV, REQUEST_BODY
 from service.models import Job, JobList, Status
 from worker import logs
-from worker.store import FINAL, Record
+from worker.store import FINAL, Record, new_id
 
 router = APIRouter(prefix="/v1", tags=["jobs"], responses=documented(401, 403, 422, 503))
 _SUMMARY = ("status", "created_at", "started_at", "ended_at", "attempts", "progress", "summary", "error")
@@ -70,9 +72,13 @@ def _has_ended(record: Record) -> bool:
 async def ended(context: Context, owner: str, id: str, seconds: float, fields: tuple[str, ...] = _WHOLE) -> Record:
     """The job's record once it has ended, or when the time is up."""
     with context.notices.watching(id, min(seconds, LONGEST_WAIT)) as waiter:
-        while not _has_ended(record := await context.record(owner, id, fields)) and await waiter.wait():
-            pass
-        return record
+        return await _until_ended(context, owner, id, waiter, fields)
+
+
+async def _until_ended(context: Context, owner: str, id: str, waiter: Waiter, fields: tuple[str, ...]) -> Record:
+    while not _has_ended(record := await context.record(owner, id, fields)) and await waiter.wait():
+        pass
+    return record
 
 
 @router.post(
@@ -87,14 +93,16 @@ async def submit_job(
     request: Request, context: Shared, owner: Owner, wait: Wait = 0, idempotency_key: IdempotencyKey = None
 ) -> Response:
     """Check a request and queue it. Once accepted, the job reaches a final status whatever dies in between."""
-    admission = await admit(context, owner, await context.body(request), idempotency_key, is_batch=False)
-    record = {"status": b"queued", "created_at": b"%d" % admission.created_at, "attempts": b"0"}
-    if wait or admission.verdict == "repeated":
-        try:
+    body, id = await context.body(request), new_id()
+    with context.notices.watching(id, min(wait, LONGEST_WAIT)) as waiter:
+        admission = await admit(context, owner, body, idempotency_key, id)
+        record = {"status": b"queued", "created_at": b"%d" % admission.created_at, "attempts": b"0"}
+        if admission.verdict == "repeated":
             record = await ended(context, owner, admission.id, wait)
-        except (RedisError, ApiError):
-            if admission.verdict == "repeated":  # for a new job, an error here would hide its id from the client
-                raise
+        elif wait:
+            with suppress(RedisError, ApiError):  # an error now would hide the accepted job's id from the client
+                await waiter.wait()
+                record = await _until_ended(context, owner, id, waiter, _WHOLE)
     status = 200 if wait and _has_ended(record) else 202
     return json_response(_job(admission.id, record), status, {"Location": f"/v1/jobs/{admission.id}"})
 

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from cmo_engine import Fault, Limits, RequestError, Result, validate
 from cmo_engine.landscape import landscape
-from cmo_engine.preparation import prepare, read_request
+from cmo_engine.preparation import check, read_request
 from cmo_engine.spec.body import read_json
 from cmo_engine.spec.faults import MOST_FAULTS, quoted, refusal
 from cmo_engine.spec.request import Request
@@ -90,7 +90,7 @@ def _job(given: Any, earlier: dict[str, bytes], arguments: dict[str, Any]) -> tu
                 "/warm_start", f"There is no job {quoted(request.warm_start)} with a result. Name one that has ended."
             )
         warm_start = Result.model_validate_json(earlier[request.warm_start])
-    model = prepare(request, limits, warm_start).model
+    model = check(request, limits, warm_start)
     reserved = _BYTES_A_COLUMN * (model.variable_layout.size + model.row_layout.size + 10)
     reserved += _BYTES_A_RUN * (request.multistart.starts if request.multistart else 0)
     try:

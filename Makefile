@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: run test lint paper benchmarks openapi
+
+# Settings come from the environment, as in: CMO_PORT=8080 make run
+run: .venv/installed
+	@CMO_DATA_DIR="$${CMO_DATA_DIR:-.data}" exec $(BIN)/cmo serve
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+paper: .venv/installed
+	$(BIN)/python -m experiments $(ARGS)
+
+benchmarks: .venv/installed-dev
+	for name in derivatives solvers flows load faults; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+openapi: .venv/installed
+	$(BIN)/python -m service.api.app > openapi/openapi.json
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cmo needs Python 3.11 or later: set PYTHON.")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable '.[dev]'
+	@touch $@ .venv/installed

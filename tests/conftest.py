@@ -1,0 +1,45 @@
+import os
+import shutil
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from benchmarks.deployment import Deployment
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def served(tmp_path_factory):
+    """A server with two workers, shared by the tests that break nothing."""
+    with Deployment(tmp_path_factory.mktemp("served"), workers=2) as deployment:
+        yield deployment
+
+
+@pytest.fixture
+def deploy(tmp_path):
+    """Starts servers of the test's own, with the settings given."""
+    started = []
+
+    def start(**settings):
+        started.append(Deployment(tmp_path / f"server-{len(started)}", **settings))
+        return started[-1].start()
+
+    yield start
+    for deployment in started:
+        deployment.stop()
+
+
+@pytest.fixture(scope="session")
+def system_tool():
+    def find(*names):
+        if not (path := next(filter(None, map(shutil.which, names)), None)):
+            (pytest.fail if os.environ.get("REQUIRE_SYSTEM_TOOLS") else pytest.skip)(f"{names[0]} is not installed")
+        return path
+
+    return find

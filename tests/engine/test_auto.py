@@ -1,0 +1,158 @@
+"""The default method."""
+
+import json
+from statistics import median
+
+import numpy as np
+import pytest
+
+from benchmarks.families import FAMILIES, optimal_control
+from cmo_engine import solve
+from experiments import data
+from experiments.nonconvex import is_shidoku_solved
+from tests.engine.hard_problems import INFEASIBLE, SOLVABLE, UNBOUNDED, minimize, starting
+from tests.engine.helpers import LINE, program_of
+from tests.paths import ROOT
+
+
+@pytest.mark.parametrize("name", SOLVABLE)
+def test_it_solves(name):
+    problem, objective, variables = SOLVABLE[name]
+    result = solve({"problem": problem})
+    assert (result.outcome, result.stop_reason) == ("optimal", "converged")
+    for found, expected in [
+        (result.objective, objective),
+        *((result.variables[key], x) for key, x in variables.items()),
+    ]:
+        if expected is not None:
+            assert found == pytest.approx(expected, rel=1e-6, abs=0 if expected else 1e-6)
+
+
+@pytest.mark.parametrize("name", INFEASIBLE)
+def test_it_names_the_constraints_that_clash(name):
+    problem, named, innocent = INFEASIBLE[name]
+    result = solve({"problem": problem})
+    assert result.outcome == "infeasible"
+    assert [word for word in named + innocent if word in result.message] == named
+    assert result.steps < 200
+
+
+@pytest.mark.parametrize("name", UNBOUNDED)
+def test_it_finds_a_problem_unbounded(name):
+    result = solve({"problem": UNBOUNDED[name]})
+    assert (result.outcome, result.stop_reason) == ("unbounded", "diverged")
+    assert result.steps < 1000
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [minimize("1/x", "x >= 1"), minimize("-x", "x <= 1e25"), minimize("-x", "x + y <= 1e15", "y >= 0")],
+)
+def test_a_bounded_problem_is_never_called_unbounded(problem):
+    assert solve({"problem": problem}).outcome in ("optimal", "feasible")
+
+
+def test_where_nothing_is_defined_it_says_so():
+    result = solve({"problem": minimize("sqrt(-1 - x**2)")})
+    assert (result.outcome, result.stop_reason, result.objective) == ("unsolved", "undefined", None)
+
+
+def test_active_bounds_are_met_exactly_and_idle_multipliers_are_zero():
+    result = solve({"problem": minimize("(x - 2)**2 + (y - 0.5)**2", "x <= 1", "x + y <= 9", "y >= 0")})
+    assert result.variables["x"] == 1
+    assert result.multipliers.constraints == {"c1": 2, "c2": 0, "c3": 0}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_true_flow_leads_it_out_in_shidoku(seed):
+    assert is_shidoku_solved(solve(data.shidoku(seed, method="auto")))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_large_sparse_problems_meet_the_kkt_conditions(family):
+    problem = FAMILIES[family](3000)
+    result = solve({"problem": problem})
+    assert result.outcome == "optimal"
+    assert result.steps < 80
+    x, bounds, multipliers = (
+        np.hstack(list(table.values()))
+        for table in (result.variables, result.multipliers.bounds, result.multipliers.constraints)
+    )
+    point = program_of(problem).at(x)
+    assert np.abs(point.lagrangian_gradient(multipliers) + bounds).max() < 1e-7
+    assert np.abs(point.excess).max() < 1e-7
+
+
+def test_a_large_infeasible_problem_is_found_so():
+    problem = optimal_control(3000)
+    problem["constraints"].append({"name": "leap", "expression": "v[30] >= 5"})
+    result = solve({"problem": problem})
+    assert result.outcome == "infeasible"
+    assert "'leap'" in result.message
+
+
+def test_a_lifted_sum_never_strays_from_its_value():
+    problem = minimize(
+        "sqrt(Sum((x[k] - sin(k))**2, (k, 0, 4999)))", "Sum(x[k], (k, 0, 4999)) = 5", variables={"x": {"shape": [5000]}}
+    )
+    assert solve({"problem": problem}).objective == pytest.approx(abs(5 - np.sin(np.arange(5000)).sum()) / 5000**0.5)
+
+
+@pytest.mark.parametrize(
+    "distribution", [None, {"name": "uniform", "low": -9, "high": 9}, {"name": "normal", "scale": 6}]
+)
+def test_multistart_finds_the_best_basin_and_repeats_itself(distribution):
+    problem = {"maximize": "cos(x) - (x + 6)**2/50", "variables": {"x": {"start": 1, "lower": -10, "upper": 10}}}
+    first, again, other = (
+        solve({"problem": problem, "multistart": {"starts": 20, "seed": seed, "distribution": distribution}})
+        for seed in (1, 1, 2)
+    )
+    assert solve({"problem": problem}).objective < 0.5
+    assert first.objective == max(run.objective for run in first.runs) == pytest.approx(0.99846, abs=1e-5)
+    assert (
+        [run.objective for run in first.runs]
+        == [run.objective for run in again.runs]
+        != [run.objective for run in other.runs]
+    )
+    assert first.trajectory().variables["x"][-1] == first.variables["x"]
+
+
+def test_a_warm_start_takes_at_most_half_the_steps():
+    ratios = []
+    for path in sorted((ROOT / "examples").rglob("*.json")):
+        problem = json.loads(path.read_text())["problem"]
+        program = program_of(problem)
+        is_plain = program.is_equality.all() and not program.is_nonlinear_row.any() and np.isinf(program.lower).all()
+        if is_plain or "parameters" not in problem:
+            continue
+        earlier = solve({"problem": problem})
+        for name, value in problem["parameters"].items():
+            problem["parameters"][name] = value if name in ("N", "rows") else np.multiply(value, 1.01)
+        cold, warm = solve({"problem": problem}), solve({"problem": problem}, warm_start=earlier)
+        assert warm.objective == pytest.approx(cold.objective, rel=1e-6)
+        ratios.append(warm.steps / cold.steps)
+    assert len(ratios) >= 5
+    assert median(ratios) <= 0.5
+
+
+def test_a_warm_start_is_matched_by_name():
+    earlier = solve({"problem": minimize("(y - 3)**2 + (z - 1)**2")})
+    result = solve({"problem": minimize("(x - 1)**2 + cos(y)", variables=starting(x=7, y=-9))}, warm_start=earlier)
+    assert {name: column[0] for name, column in result.trajectory().variables.items()} == pytest.approx(
+        {"x": 7, "y": 3}
+    )
+    with pytest.raises(ValueError, match="same name"):
+        solve({"problem": minimize("w**2")}, warm_start=earlier)
+
+
+def test_a_run_that_is_cut_short_keeps_its_best_point():
+    problem = minimize("100*(y - x**2)**2 + (1 - x)**2", variables=starting(x=-1.2, y=1))
+    result = solve({"problem": problem, "stop": {"max_steps": 5}})
+    assert (result.outcome, result.stop_reason, result.steps) == ("feasible", "max_steps", 5)
+    assert result.objective == min(result.trajectory().objective) < 24
+
+
+def test_its_analysis_is_that_of_pi_at_the_solution():
+    result = solve({"problem": LINE, "analysis": True})
+    assert (result.analysis.beta1, result.analysis.alpha2, result.analysis.stable) == (2, 2, True)
+    assert "'pi'" in result.warnings[0]

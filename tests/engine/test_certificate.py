@@ -1,0 +1,70 @@
+"""The outcome is decided by the point, so here points are handed to the certificate directly."""
+
+import numpy as np
+import pytest
+
+from cmo_engine.certificate.certifier import Certifier
+from cmo_engine.model.formulation import Candidate
+from tests.engine.hard_problems import boxed, minimize, satisfy
+from tests.engine.helpers import LINE, program_of
+
+CIRCLE = minimize("y", "x**2 + y**2 = 1", variables=["x", "y"])
+# name: (problem, x, λ, ν, outcome)
+POINTS = {
+    "a minimum": (LINE, [0.5, 0.5], [-1], 0, "optimal"),
+    "the wrong multiplier": (LINE, [0.5, 0.5], [1], 0, "feasible"),
+    "feasible but not stationary": (LINE, [1, 0], [-1], 0, "feasible"),
+    "stationary but not feasible": (LINE, [1, 1], [-2], 0, "unsolved"),
+    "not a number": (LINE, [np.nan, 0], [0], 0, "unsolved"),
+    "the bottom of a circle": (CIRCLE, [0, -1], [0.5], 0, "optimal"),
+    "the top of a circle": (CIRCLE, [0, 1], [-0.5], 0, "saddle"),
+    "the centre of a circle is no least violation": (CIRCLE, [0, 0], [0], 0, "unsolved"),
+    "curvature that the constraint cuts off": (minimize("x**2 - y**2", "y = 0"), [0, 0], [0], 0, "optimal"),
+    "an inflection": (minimize("x**3"), [0], [], 0, "saddle"),
+    "just short of an inflection": (minimize("x**3 + y**2"), [1e-7, 0], [], 0, "saddle"),
+    "a flat maximum": (minimize("-x**4"), [0], [], 0, "saddle"),
+    "a flat minimum": (minimize("x**4"), [0], [], 0, "optimal"),
+    "a valley of minima": (minimize("(x*y - 1)**2"), [2, 0.5], [], 0, "optimal"),
+    "a multiplier of the wrong sign": (minimize("x", "x <= 1"), [1], [-1], 0, "feasible"),
+    "a multiplier on an idle constraint": (minimize("x", "x >= -5"), [1], [-1], 0, "feasible"),
+    "a bound that is active for nothing": (minimize("-x**2", variables=boxed(0, 1, x=0)), [0], [], 0, "saddle"),
+    "curvature that points out of the box": (
+        minimize("x*y", variables=boxed(0, 1, x=0, y=0)),
+        [0, 0],
+        [],
+        0,
+        "optimal",
+    ),
+    "curvature that points out of a cone": (
+        minimize("x**2 - y**2", "y <= x/2", "-y <= x/2"),
+        [0, 0],
+        [0, 0],
+        0,
+        "optimal",
+    ),
+    "a tiny objective far from its minimum": (minimize("1e-15*(x - 3)**2"), [0], [], 0, "feasible"),
+    "a gentle slope that goes far": (minimize("(x/1e9 - 3)**2"), [0], [], 0, "feasible"),
+    "a logarithm far out": (minimize("-log(x)"), [1e12], [], 0, "feasible"),
+    "a tiny constraint that is not met": (satisfy("1e-15*x = 1e-15"), [0], [0], 0, "unsolved"),
+    "huge multipliers that cancel": (minimize("x", "x + y = 0", "x + y = 0"), [0, 0], [1e12, -1e12], 0, "feasible"),
+    "a violation that a huge x would hide": (satisfy("x - y >= 1"), [1e17, 1e17], [0], 0, "unsolved"),
+    "the peak of a kink": (minimize("-Abs(x)"), [0], [], 0, "feasible"),
+    "the edge of a jump": (minimize("Piecewise((1, x >= 0), (0, True)) + x**2"), [0], [], 0, "saddle"),
+    "one side of a kink in a constraint": (minimize("-x", "Abs(x) >= 0"), [-0.0], [-1], 0, "saddle"),
+    "a least violation": (satisfy("x = 0", "x = 1"), [0.5], [0, 0], 0, "infeasible"),
+    "not yet the least violation": (satisfy("x = 0", "x = 1"), [0.4], [0, 0], 0, "unsolved"),
+}
+
+
+@pytest.mark.parametrize("name", POINTS)
+def test_verdict(name):
+    problem, x, multipliers, bounds, outcome = POINTS[name]
+    program = program_of(problem)
+    with np.errstate(all="ignore"):
+        candidate = Candidate(
+            program.at(np.array(x, float)), np.array(multipliers, float), np.full(program.n, bounds, float)
+        )
+        verdict = Certifier(program.at(np.ones(program.n)), None).verdict(candidate)
+    assert verdict.outcome == outcome
+    if outcome == "saddle":
+        assert verdict.better.objective < candidate.point.objective

@@ -1,0 +1,85 @@
+import json
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import numpy as np
+import pytest
+import sympy
+
+from benchmarks.deployment import TINY, stepping
+from cmo_engine import RequestError
+from service import client as client_module
+from service.client import ApiError, Client, Refused
+
+
+@pytest.fixture
+def client(served):
+    with Client(served.url) as connected:
+        yield connected
+
+
+def test_solving_in_one_call_with_sympy(client):
+    x, y = sympy.symbols("x y")
+    result = client.solve({"problem": {"minimize": x**2 + y**2, "constraints": [sympy.Eq(x + y, 1)]}})
+    assert result.multipliers.constraints == pytest.approx({"c1": -1})
+
+
+def test_following_and_cancelling(client):
+    job = client.submit(stepping())
+    reports = client.progress(job.id)
+    assert next(reports).step < next(reports).step
+    with pytest.raises(TimeoutError):
+        client.wait(job.id, timeout=0.05)
+    client.cancel(job.id)
+    list(reports)
+    ended, trajectory = client.wait(job.id), client.trajectory(job.id, max_points=7)
+    assert ended.status == "cancelled"
+    assert (trajectory.variables["x"].shape, trajectory.step[-1]) == ((7,), ended.result.steps)
+    assert job.id in [listed.id for listed in client.jobs(status="cancelled")]
+    client.delete(job.id)
+    with pytest.raises(ApiError, match="no job") as caught:
+        client.job(job.id)
+    assert caught.value.status == 404
+
+
+def test_a_sweep_over_numpy_values(client):
+    request = {"problem": {"parameters": {"b": 0}, "minimize": "x**2 + y**2", "constraints": ["x + y = b"]}}
+    batch = client.sweep(request, [{"problem": {"parameters": {"b": b}}} for b in np.arange(4)])
+    assert [row.variables["x"] for row in batch.jobs] == pytest.approx([0, 0.5, 1, 1.5])
+
+
+def test_a_refusal_carries_the_servers_faults(client):
+    with pytest.raises(Refused, match="side by side") as caught:
+        client.validate({"problem": {"minimize": "x y"}, "stopp": {}})
+    assert isinstance(caught.value, RequestError)
+    assert [fault.pointer for fault in caught.value.errors] == ["/stopp", "/problem/minimize"]
+
+
+def test_retries_make_one_job_and_honour_retry_after(served, monkeypatch):
+    keys, pauses = [], []
+
+    class Unreliable(BaseHTTPRequestHandler):
+        """Passes each post on to the real server, then loses the first answer and replaces the second."""
+
+        def do_POST(self):
+            keys.append(self.headers["Idempotency-Key"])
+            body = self.rfile.read(int(self.headers["Content-Length"]))
+            answer = served.http.post(self.path, content=body, headers={"Idempotency-Key": keys[-1]}).content
+            if len(keys) == 2:
+                answer = json.dumps({"title": "", "status": 503, "detail": "later"}).encode()
+            if len(keys) > 1:
+                self.send_response(503 if len(keys) == 2 else 202)
+                self.send_header("Retry-After", "7")
+                self.end_headers()
+                self.wfile.write(answer)
+
+    monkeypatch.setattr(client_module.time, "sleep", pauses.append)
+    before = served.metric("cmo_jobs_submitted_total")
+    with HTTPServer(("127.0.0.1", 0), Unreliable) as proxy, Client(f"127.0.0.1:{proxy.server_port}") as client:
+        threading.Thread(target=proxy.serve_forever).start()
+        try:
+            client.submit(TINY)
+        finally:
+            proxy.shutdown()
+    assert (len(keys), len(set(keys)), pauses) == (3, 1, [0.1, 7])
+    assert served.metric("cmo_jobs_submitted_total") == before + 1

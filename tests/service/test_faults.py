@@ -1,0 +1,172 @@
+"""Real processes are killed, stopped and starved. Leases are 2 s here, to keep the waits short."""
+
+import json
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from benchmarks import faults
+from benchmarks.deployment import CMO, TINY, clean_environment, is_gone, stepping, until
+
+ENDS_SOON = stepping(time_limit=1.5)
+
+
+@pytest.mark.parametrize(
+    ("victim", "attempts"), [("compute", 2), ("worker", 2), ("api", 1), ("store", 1), ("everything", 2)]
+)
+def test_a_job_survives_a_kill(deploy, victim, attempts):
+    server = deploy(lease_seconds=4 if victim == "store" else 2)
+    done = server.ended(server.submit(TINY))
+    running, queued = server.submit(ENDS_SOON), server.submit(TINY)
+    server.running(running)
+    if victim == "everything":
+        server.kill_everything()
+        server.start()
+    else:
+        server.processes(victim)[0].kill()
+    job = server.ended(running)
+    assert (job["status"], job["attempts"], job["outcome"]) == ("finished", attempts, "optimal")
+    assert server.ended(queued)["outcome"] == "optimal"
+    assert server.job(done["id"]) == done
+
+
+def test_a_job_that_kills_its_worker_three_times_fails(deploy):
+    server = deploy(lease_seconds=2)
+    id = server.submit(stepping())
+    for attempt, victim in enumerate(("compute", "worker", "compute"), 1):
+        server.running(id, attempt)
+        server.processes(victim)[0].kill()
+    job = server.ended(id)
+    assert (job["status"], job["attempts"]) == ("failed", 3)
+    assert "3 times" in job["error"]
+    assert "SIGKILL" in job["error"]
+    assert server.ended(server.submit(TINY))["outcome"] == "optimal"
+
+
+def test_a_stalled_workers_late_write_is_fenced_off(deploy):
+    server = deploy(workers=2, lease_seconds=2)
+    id = server.submit(ENDS_SOON)
+    server.running(id)
+    stalled = psutil.Process(next(json.loads(line)["pid"] for line in server.log.splitlines() if "job started" in line))
+    stalled.suspend()
+    try:
+        final = server.ended(id)
+    finally:
+        stalled.resume()
+    until(lambda: '"status": "lost"' in server.log)
+    assert final["attempts"] == 2
+    assert server.job(id) == final
+
+
+def test_a_cancel_outlives_the_worker(deploy):
+    server = deploy(lease_seconds=2)
+    id = server.submit(stepping())
+    server.running(id)
+    [worker] = server.processes("worker")
+    worker.suspend()
+    server.http.post(f"/v1/jobs/{id}/cancel")
+    worker.kill()
+    job = server.ended(id)
+    assert (job["status"], job["attempts"]) == ("cancelled", 1)
+
+
+def test_a_job_taken_but_never_claimed_goes_back_to_the_queue(deploy):
+    server = deploy(workers=0, lease_seconds=2)
+    id, redis = server.submit(TINY), server.redis()
+    assert redis.lmove("rq:queue:cmo", "rq:queue:cmo:intermediate") == id.encode()
+    until(lambda: redis.lrange("rq:queue:cmo", 0, -1) == [id.encode()])
+
+
+def test_while_redis_is_away_the_api_says_so(deploy):
+    server = deploy()
+    supervisor = psutil.Process(server.process.pid)
+    supervisor.suspend()  # so that it cannot bring the store back yet
+    try:
+        server.processes("store")[0].kill()
+        until(lambda: server.http.get("/v1/jobs").status_code == 503)
+        refused = server.http.post("/v1/jobs", json=TINY)
+        assert (refused.status_code, refused.headers["retry-after"]) == (503, "1")
+        assert [server.http.get(path).status_code for path in ("/healthz", "/readyz")] == [200, 503]
+        [worker] = server.processes("worker")
+        until(lambda: server.log.count("redis is away") == 2)
+    finally:
+        supervisor.resume()
+    until(lambda: server.http.get("/readyz").is_success)
+    assert server.ended(server.submit(TINY))["outcome"] == "optimal"
+    assert server.processes("worker") == [worker]
+
+
+def test_sigterm_hands_a_job_back_and_is_not_held_against_it(deploy):
+    server = deploy(lease_seconds=600)
+    id = server.submit(stepping())
+    for attempt in (1, 2, 3):
+        server.running(id, attempt)
+        server.processes("worker")[0].terminate()
+    server.running(id, 4)
+    server.stop()
+    assert server.start().running(id, 5)["status"] == "running"
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_serve_leaves_no_process_behind(deploy, number):
+    server = deploy()
+    server.running(server.submit(stepping()))
+    family = server.processes()
+    server.process.send_signal(number)
+    assert server.process.wait(30) == (-number if number == signal.SIGKILL else 0)
+    assert len(family) >= 5
+    until(lambda: all(map(is_gone, family)))
+
+
+def test_the_watchdog_for_systems_without_a_parent_death_signal():
+    script = (
+        "import subprocess; from worker.processes import watch_over; child = subprocess.Popen(['sleep', '60']);"
+        "watch_over(child.pid); print(child.pid, flush=True); input()"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as parent:
+        child = psutil.Process(int(parent.stdout.readline()))
+        parent.kill()
+    until(lambda: is_gone(child))
+
+
+def test_a_data_folder_or_a_port_in_use_is_refused(deploy, tmp_path):
+    awkward = tmp_path / ("a long name with spaces " * 5)
+    server = deploy(data_dir=awkward)
+    assert server.ended(server.submit(TINY))["outcome"] == "optimal"
+    for flags, words in ((["--port", "0"], "in use by another cmo"), (["--port", server.settings["port"]], "--port")):
+        second = subprocess.run(
+            [CMO, "serve", "--data-dir", awkward, *flags],
+            env=clean_environment(),
+            capture_output=True,
+            text=True,
+            timeout=60,
+        )
+        assert second.returncode == 2
+        assert words in second.stderr
+
+
+def test_the_hard_caps(deploy):
+    server = deploy(grace_seconds=1, memory_megabytes=900)
+    id = server.submit(stepping(time_limit=1))
+    server.running(id)
+    server.processes("compute")[0].suspend()
+    assert "time limit" in server.ended(id)["error"]
+    assert server.http.get(f"/v1/jobs/{id}/trajectory").json()["step"]
+    hungry = {
+        "variables": {"x": {"shape": [4900]}},
+        "minimize": "Sum(x[k]**2, (k, 0, 4899))",
+        "constraints": ["x[0] = 1"],
+    }
+    job = server.ended(server.submit({"problem": hungry, "method": "fl", "integrator": "bdf"}))
+    assert (job["status"], job["attempts"]) == ("failed", 1)
+    assert "limit of 900 MB" in job["error"]
+    assert server.ended(server.submit(TINY))["outcome"] == "optimal"
+
+
+def test_random_kills(tmp_path):
+    endings, events = faults.run(tmp_path, jobs=40, kills=6, seed=1, lease_seconds=3)
+    assert endings == {"right": 40}
+    assert events["jobs stored"] == 40

@@ -1,0 +1,133 @@
+"""The web page, in Chromium."""
+
+import json
+import re
+import subprocess
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from benchmarks.deployment import stepping
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+def browser(system_tool):
+    path = system_tool("chromium", "chromium-browser", "google-chrome")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-quic"])
+
+
+@pytest.fixture
+def page(browser):
+    """Any script error, breach of the content policy, or call beyond loopback fails the test."""
+    context, complaints = browser.new_context(viewport={"width": 1300, "height": 900}), []
+    opened = context.new_page()
+    opened.on("pageerror", lambda error: complaints.append(error.stack))
+    opened.on("console", lambda note: "Content Security Policy" in note.text and complaints.append(note.text))
+    context.route(
+        lambda url: not url.startswith("http://127.0.0.1"),
+        lambda route: (complaints.append(route.request.url), route.abort()),
+    )
+    yield opened
+    context.close()
+    assert complaints == []
+
+
+def run(page, method, label):
+    page.select_option("#method", method)
+    page.click("#run")
+    expect(page.locator("#runs li").last).to_contain_text(label)
+    expect(page.locator("#cancel")).to_be_disabled()
+    expect(page.locator("#status strong")).to_have_text("optimal")
+
+
+def traces(page, plot):
+    return page.evaluate("id => document.getElementById(id).data.map(trace => trace.type ?? 'line')", f"plot-{plot}")
+
+
+def test_runs_overlay_with_poles_and_a_path(page, served):
+    page.goto(served.url)
+    page.select_option("#example", "two_variables")
+    expect(page.locator("#sizes")).to_have_text("2 variables, 2 constraints.")
+    for method, label in (("pi", "PI, kp"), ("fl", "FL, kp"), ("pdgd", "PDGD, ki")):
+        run(page, method, label)
+    assert traces(page, "objective") == traces(page, "poles") == ["line"] * 3
+    assert traces(page, "path") == ["contour"] * 3 + ["line"] * 3
+    page.get_by_role("button", name=re.compile("Remove the run FL")).click()
+    assert len(traces(page, "objective")) == 2
+
+
+def test_every_example_is_read_and_typeset(page, served):
+    page.goto(served.url)
+    for name, request in served.http.get("/page/examples").json().items():
+        with page.expect_response(
+            lambda response: (
+                "validate" in response.url
+                and response.request.post_data_json.get("problem", {}).get("minimize")
+                == request["problem"].get("minimize")
+            )
+        ) as caught:  # noqa: B023
+            page.select_option("#example", name)
+        assert caught.value.json() == served.http.post("/v1/validate", json=request).json()
+        expect(page.locator("#sizes")).to_contain_text(f"{caught.value.json()['sizes']['variables']} variable")
+        assert page.locator(".katex-error").count() == 0
+
+
+def test_a_fault_is_marked_in_place(page, served):
+    page.goto(served.url)
+    page.fill("#constraints", "x + y = 1\n\nlimit: x + 1/2y <= 3")
+    expect(page.locator("#constraints-faults mark")).to_have_text("y")
+    expect(page.locator("#constraints-faults")).to_contain_text("Constraint 2: It is ambiguous")
+    page.click("#run")
+    expect(page.locator("#constraints")).to_be_focused()
+    page.fill("#constraints", "floor: x >= k for k = 1..3")
+    expect(page.locator("#sizes")).to_have_text("2 variables, 3 constraints.")
+    expect(page.locator("#constraints-faults li")).to_have_count(0)
+
+
+def test_a_jobs_link_shows_it_live_and_it_can_be_cancelled(page, served):
+    id = served.submit(stepping())
+    page.goto(served.url)
+    page.click(f'#jobs a[href="#job={id}"]')
+    expect(page.locator("#status")).to_contain_text("Step")
+    expect(page.locator("#method")).to_have_value("pi")
+    expect(page.locator("#plot-variables .scatterlayer .trace")).to_have_count(2)
+    page.click("#cancel")
+    expect(page.locator("#status")).to_contain_text("cancelled")
+    assert served.job(id)["status"] == "cancelled"
+
+
+def test_user_text_stays_text(page, served):
+    name = '<img src=x onerror="throw 1"><a href="x">\\href{x}{y}'
+    id = served.submit({"problem": {"minimize": "x**2", "constraints": [{"name": name, "expression": "x = 1"}]}})
+    page.goto(f"{served.url}/#job={id}")
+    for place in ("#tables", "#plot-multipliers .legendtext"):
+        expect(page.locator(place)).to_contain_text(name)
+    expect(page.locator("#typeset .katex")).to_be_visible()
+    assert page.locator("main img, #output a:not(#jobs a), #typeset a, .katex-error").count() == 0
+
+
+def test_by_keyboard_on_a_narrow_screen_with_a_key(page, deploy, system_tool):
+    server = deploy(api_keys="open-sesame")
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto(server.url)
+    expect(page.locator("#notice")).to_contain_text("API key")
+    for keys in ("Tab", "Tab", *"open-sesame", *["Tab"] * 4, "Control+a", *"(x-3)^2+y^2"):
+        page.keyboard.press(keys)
+    expect(page.locator("#notice")).to_be_hidden()
+    page.keyboard.press("Control+Enter")
+    expect(page.locator("#status")).to_contain_text("Objective 2,")
+    expect(page.locator("#plot-path .main-svg").first).to_be_visible()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    page.get_by_role("button", name="Copy as curl").press("Enter")
+    expect(page.locator("#command")).to_contain_text("curl")
+    system_tool("curl")
+    answer = subprocess.check_output(["sh", "-c", page.text_content("#command")], env={"CMO_API_KEY": "open-sesame"})
+    assert json.loads(answer)["result"]["objective"] == pytest.approx(2)
+
+
+def test_the_api_docs_work_offline(page, served):
+    page.goto(f"{served.url}/docs")
+    expect(page.locator('[data-path="/v1/batches"]')).to_be_visible()
