@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from cmo_engine.arrays import largest
 from cmo_engine.controllers.plant import Plant
 from cmo_engine.controllers.theory import Constants, balancing_multipliers, critical_kp, spectral_radius
 from cmo_engine.model.program import Point
@@ -53,8 +54,13 @@ def _by_linearization(
     name: str, kp: float | None, ki: float | None, constants: Constants, plant: Plant, start: Point
 ) -> tuple[float, float]:
     multipliers, n = balancing_multipliers(plant, start), plant.program.n
-    curvature = spectral_radius(plant.hessian_matrix(start, multipliers)[:n, :n])
-    speed, stiffness = _tame(curvature), _tame(constants.alpha2)
+    # Far from the solution, the constraints' curvature may cancel the objective's by chance.
+    curvature = max(
+        spectral_radius(plant.hessian_matrix(start, each)[:n, :n]) for each in (multipliers, 0 * multipliers)
+    )
+    # A nearly linear objective has no pole to go by, but it does move x by its own size in some time.
+    drift = largest(start.gradient) / max(largest(start.x), 1.0)
+    speed, stiffness = _tame(max(curvature, 0.1 * drift)), _tame(constants.alpha2)
     if name == "fl":  # the outputs' pole joins the fastest pole of the zero dynamics, and adds no stiffness
         return max(speed, 2 * np.sqrt(ki or 0.0)), 0.0
     if kp == 0:  # the multipliers swing as fast as the objective damps

@@ -13,6 +13,7 @@ from cmo_engine.integrators.stepper import StepFailed
 
 DEFAULT_RTOL, DEFAULT_ATOL = 1e-7, 1e-10
 _TIGHTEST_RTOL = 1e-13
+_STEPS_OFF_A_SINGULARITY = 100
 _SOLVERS = {"rk45": RK45, "bdf": BDF, "lsoda": LSODA}
 _DENSE_JACOBIAN_UP_TO = 1500  # states
 
@@ -36,6 +37,8 @@ class Adaptive:
         self.t, self._latest = 0.0, first
         self._solver: Any = None
         self._has_met_undefined = False
+        # A singular start of FL repels so strongly that an implicit method would damp the escape, and stay there.
+        self._explicit_steps = _STEPS_OFF_A_SINGULARITY if loop.lost_rank and name != "rk45" else 0
         self._first_step: float | None = None
 
     def _rate(self, t: float, state: Floats) -> Floats:
@@ -58,9 +61,10 @@ class Adaptive:
 
     def _begin(self, state: Floats) -> Any:
         options: dict[str, Any] = {"rtol": self._rtol, "atol": self._atol, "first_step": self._first_step}
-        if self._name != "rk45":
+        name = "rk45" if self._explicit_steps else self._name
+        if name != "rk45":
             options["jac"] = self._jacobian
-        return _SOLVERS[self._name](self._rate, self.t, state.copy(), self._t_end, **options)
+        return _SOLVERS[name](self._rate, self.t, state.copy(), self._t_end, **options)
 
     def advance(self, reading: Reading) -> Reading:
         for _ in range(12):
@@ -74,6 +78,9 @@ class Adaptive:
                 if total_size(after.rate) < np.inf:
                     self._first_step = min(self._solver.t - self.t, self._t_end - self._solver.t) or None
                     self.t = self._solver.t
+                    if self._explicit_steps:
+                        self._explicit_steps -= 1
+                        self._solver = self._solver if self._explicit_steps else None
                     return after
             except (_Undefined, ValueError, RuntimeError):  # the last two: SciPy met infinities or a singular matrix
                 pass

@@ -28,7 +28,7 @@ def stable_step(loop: ClosedLoop, reading: Reading) -> float:
 
 
 class Euler:
-    """A step that was left out is chosen at the start, and checked again at ever longer intervals."""
+    """A step that was left out is chosen at the start, and checked again: more rarely while it still fits."""
 
     def __init__(
         self, loop: ClosedLoop, first: Reading, t_end: float, step: float | None, caution: float = 1.0
@@ -36,6 +36,7 @@ class Euler:
         self._loop, self._t_end, self._is_chosen, self._caution = loop, t_end, step is None, caution
         self.t = self._origin = 0.0
         self._taken, self._next_check, self._total = 0, 1 if self._is_chosen else -1, 0
+        self._check_interval = 1
         if step is None:
             step = stable_step(loop, first)
             step = caution * min(step if step < np.inf else 0.1, t_end)
@@ -43,9 +44,12 @@ class Euler:
 
     def advance(self, reading: Reading) -> Reading:
         if self._total == self._next_check:
-            self._next_check *= 2
-            if (allowed := self._caution * stable_step(self._loop, reading)) < 0.75 * self.step:
-                self._set_step(max(allowed, self.step / 16))
+            allowed = self._caution * stable_step(self._loop, reading)
+            is_off = not 0.75 * self.step <= allowed <= 4 * self.step and allowed < np.inf
+            if is_off:
+                self._set_step(min(max(allowed, self.step / 16), 4 * self.step))
+            self._check_interval = max(self._check_interval // 2, 1) if is_off else 2 * self._check_interval
+            self._next_check += self._check_interval
         self._taken += 1
         self._total += 1
         duration, t = self.step, self._origin + self._taken * self.step  # a product, so that no rounding piles up

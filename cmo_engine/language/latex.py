@@ -67,7 +67,7 @@ def typeset(problem: Problem, limits: Limits) -> Typeset:
 
 def _bounds(name: str, lower: object, upper: object) -> str:
     def end(value: object, label: str) -> str:
-        return _number(value) if isinstance(value, float) else _text(label)
+        return f"{{{_number(value)}}}" if isinstance(value, float) else _text(label)
 
     left = "" if lower is None else rf"{end(lower, 'lower')} \le "
     return left + _name(name) + ("" if upper is None else rf" \le {end(upper, 'upper')}")

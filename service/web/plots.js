@@ -45,7 +45,10 @@ function drawSeries(name, runs, seriesOfRun, yaxis = {}) {
       showlegend: place === runs.length - 1 && name !== "objective" && series.length <= DASHES.length,
     }));
   });
-  draw(name, traces, { title: byStep ? "step" : "t" }, yaxis);
+  // Most of a long run's motion is at its start. Residuals keep a linear axis, on which a rate is a slope.
+  const end = Math.max(...runs.map((run) => run.trajectory.t.at(-1)));
+  const time = name !== "residuals" && end > 30 ? { type: "log", dtick: 1, range: [Math.log10(end) - 4, Math.log10(end)] } : {};
+  draw(name, traces, byStep ? { title: "step" } : { title: "t", ...time }, yaxis);
 }
 
 function drawPoles(runs) {
@@ -73,8 +76,8 @@ function constraintTraces({ x, y, constraints }) {
       contours: { type: "constraint", operation, value }, line: { color: "#1c2430", width: 1.5 }, fillcolor: "rgba(88,100,117,0.2)",
     });
     if (low === high) return [trace("=", low)];
-    // Plotly shades where the operation holds, so these shade what is forbidden.
-    return [...(low === null ? [] : [trace("<", low)]), ...(high === null ? [] : [trace(">", high)])];
+    // Plotly shades where the operation fails.
+    return [...(low === null ? [] : [trace(">", low)]), ...(high === null ? [] : [trace("<", high)])];
   });
 }
 

@@ -3,6 +3,7 @@
 import json
 import re
 import subprocess
+from functools import partial
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -59,16 +60,15 @@ def test_runs_overlay_with_poles_and_a_path(page, served):
     assert len(traces(page, "objective")) == 2
 
 
+def is_reading_of(request, response):
+    objective = request["problem"].get("minimize")
+    return "validate" in response.url and response.request.post_data_json["problem"].get("minimize") == objective
+
+
 def test_every_example_is_read_and_typeset(page, served):
     page.goto(served.url)
     for name, request in served.http.get("/page/examples").json().items():
-        with page.expect_response(
-            lambda response: (
-                "validate" in response.url
-                and response.request.post_data_json.get("problem", {}).get("minimize")
-                == request["problem"].get("minimize")
-            )
-        ) as caught:  # noqa: B023
+        with page.expect_response(partial(is_reading_of, request)) as caught:
             page.select_option("#example", name)
         assert caught.value.json() == served.http.post("/v1/validate", json=request).json()
         expect(page.locator("#sizes")).to_contain_text(f"{caught.value.json()['sizes']['variables']} variable")
