@@ -24,7 +24,7 @@ _ADVICE = {
     "max_steps": "Raise stop.max_steps, or warm-start from this job.",
     "time_limit": "Raise stop.time_limit, or warm-start from this job.",
     "diverged": "The best value may be approached but never attained. Add bounds.",
-    "stalled": "Try another start or a multistart, and check the problem for kinks, jumps and poles.",
+    "stalled": "Try another start, state the domain of any root as a constraint, and check for kinks, jumps and poles.",
     "undefined": "Give a start and bounds that keep every function inside its domain.",
 }
 

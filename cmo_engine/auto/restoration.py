@@ -1,14 +1,12 @@
 """Towards the feasible set alone, by solving the problem of least violation with the same implicit steps."""
 
-import numpy as np
-
 from cmo_engine.arrays import largest
 from cmo_engine.auto.attempt import Report, attempt
 from cmo_engine.auto.schedule import Settings
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.program import Point
-from cmo_engine.model.violation import least_violation
+from cmo_engine.model.violation import least_violation, natural_units
 
 _FIRST = Settings(softness=1e-5, barrier_weight=1e-2, push=1e-3, patience=30, drag=0.1)
 _OFF_A_SADDLE = Settings(softness=1e-5, barrier_weight=1e-6, push=1e-6, patience=30, drag=0.1)
@@ -29,7 +27,7 @@ def restore(certifier: Certifier, point: Point, report: Report) -> Candidate:
             break
         before = largest(point.excess * weights)
         start, settings = least_violation(point, weights), _FIRST
-        judge = Certifier(start.point, None, np.concatenate([certifier.scales.variables, np.ones(program.m)]))
+        judge = Certifier(start.point, None, natural_units(start, certifier.scales.variables))
         for _ in range(_MOST_SADDLES):
             end = attempt(judge, judge.scales, start, settings, report_relaxed)
             if end.point.objective < 1e-8 or not (better := judge.descent(end)):

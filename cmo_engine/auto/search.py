@@ -9,6 +9,7 @@ from cmo_engine.arrays import Floats, largest
 from cmo_engine.auto.attempt import attempt, polish
 from cmo_engine.auto.domain import defined_start, inside_bounds
 from cmo_engine.auto.escape import LARGEST_FLOW, follow_true_flow
+from cmo_engine.auto.multipliers import deflated
 from cmo_engine.auto.restoration import restore
 from cmo_engine.auto.scaled import ScaledProgram
 from cmo_engine.auto.schedule import Settings
@@ -31,7 +32,7 @@ _FROM_FEASIBLE = Settings(softness=1e-6, barrier_weight=1e-2, push=1e-3)
 _NEARBY = Settings(softness=1e-6, barrier_weight=1e-4, push=1e-5, keeps_multipliers=True)
 _MOST_SADDLES = 50
 _WARM_STEPS = 12
-_AS_GOOD_AS_FEASIBLE = 1e-7
+_AS_GOOD_AS_FEASIBLE = 1e-8
 _RANKS = {"optimal": 0, "unbounded": 0, "saddle": 1, "feasible": 1, "infeasible": 2, "unsolved": 3}
 
 
@@ -45,6 +46,7 @@ class Search:
         self._is_curved = bool(np.count_nonzero(program.is_nonlinear_row))
         self._can_flow = program.n + program.m <= LARGEST_FLOW
         self._least_violations: list[float] = []
+        self.has_free_multipliers = False
         self._verdicts: list[Verdict] = []
         self._certifier = Certifier(self._origin, tolerance)
 
@@ -60,6 +62,9 @@ class Search:
             verdict = self._search()
         except Interrupted as stop:
             return self._best_verdict(), stop.reason
+        if verdict.outcome == "optimal" and (smaller := deflated(verdict.conditions)):
+            verdict = min(self._certifier.verdict(smaller), verdict, key=lambda each: _RANKS[each.outcome])
+            self.has_free_multipliers = True
         if verdict.outcome in ("optimal", "infeasible"):
             return verdict, "converged"
         return verdict, "diverged" if self._certifier.has_run_away(verdict.candidate.point) else "stalled"
@@ -126,7 +131,13 @@ class Search:
         for point, settings, scales in self._starts():
             verdict = self._descend(Candidate.bare(point), settings, scales)
             end = verdict.candidate.point
-            if verdict.outcome in ("unsolved", "infeasible"):
+            if (
+                verdict.outcome == "feasible"
+                and self._certifier.is_feasible(end)
+                and not self._certifier.has_run_away(end)
+            ):
+                verdict = self._descend(Candidate.bare(end), _FROM_FEASIBLE)  # with scales that fit this point
+            elif _RANKS[verdict.outcome] > 0 and not self._certifier.is_feasible(end):
                 # With affine constraints the violation is convex, and the start is as good a place as any.
                 is_lost = self._certifier.has_run_away(end) or not self._is_curved
                 verdict = self._judge(restore(self._certifier, point if is_lost else end, self._report))

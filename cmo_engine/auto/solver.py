@@ -27,7 +27,8 @@ class AutoSolver:
             check_analysis_size(self._plant.states + self._plant.outputs)
 
     def run(self, start: Start, monitor: Monitor) -> Run:
-        verdict, reason = Search(self.formulation.program, start, self._tolerance, monitor).run()
+        search = Search(self.formulation.program, start, self._tolerance, monitor)
+        verdict, reason = search.run()
         final, latest = verdict.candidate, monitor.recorder.latest
         if latest is None or latest.multipliers is not final.multipliers:
             # The answer is not always the last point tried, and a trajectory ends on the answer.
@@ -37,6 +38,8 @@ class AutoSolver:
             residuals = verdict.conditions.residuals[:2]
             monitor.recorder.add(Sample(monitor.step, monitor.t, final.point.objective, *residuals, *vectors))
         run = Run(verdict, reason, {"name": "auto"})
+        if search.has_free_multipliers:
+            run.warnings.append("The active constraints depend on each other, so other multipliers would do as well.")
         if self._plant and final.point.is_defined:
             _add_analysis(run, self._plant, final)
         return run

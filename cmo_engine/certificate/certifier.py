@@ -5,20 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, largest
+from cmo_engine.arrays import Floats, all_true, largest
 from cmo_engine.certificate.descent import find_descent
 from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.certificate.unboundedness import falls_without_end
 from cmo_engine.linear.kkt import KktSystem, kkt_system
 from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.program import Point
 from cmo_engine.model.scales import Scales
-from cmo_engine.model.violation import least_violation
+from cmo_engine.model.violation import least_violation, natural_units
 from cmo_engine.spec.request import DEFAULT_TOLERANCE
 from cmo_engine.spec.result import Outcome
 
 FALLBACK_TOLERANCE = 1e-6  # what is settled for, with a warning, when the request names no tolerance
 HORIZON = 1e20  # this many times beyond the start, a point has run away
 _FAR = 1e5
+_DEPTH = 1e100  # this many times below the start's objective, a point has run away too
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Certifier:
         self._is_converged: bool | None = None
         self._size = max(largest(start.x), 1.0)
         height = abs(start.objective) if abs(start.objective) < np.inf else 0.0
-        self._depth = HORIZON**1.5 * max(1.0, 1 / self.scales.objective, height)
+        self._depth = _DEPTH * max(1.0, 1 / self.scales.objective, height)
 
     @cached_property
     def system(self) -> KktSystem:
@@ -68,7 +70,7 @@ class Certifier:
         return self.conditions(candidate).holds(self.acceptable, relative=True)
 
     def is_feasible(self, point: Point) -> bool:
-        return FirstOrder(Candidate.bare(point), self.scales).is_feasible(self.acceptable)
+        return FirstOrder(Candidate.bare(point), self.scales).is_feasible(self.tolerance, relative=True)
 
     def is_far(self, point: Point) -> bool:
         return largest(point.x) > _FAR * self._size
@@ -85,7 +87,7 @@ class Certifier:
         """`witness` shows that the constraints can be met, where rounding at a huge x leaves that open."""
         conditions = self.conditions(candidate)
         is_precise = self.is_converged(candidate)
-        if self.has_run_away(candidate.point) and self._falls_without_end(conditions, witness):
+        if self.has_run_away(candidate.point) and self._is_unbounded(conditions, witness):
             return Verdict("unbounded", conditions)
         if is_precise or self.is_acceptable(candidate):
             better = self.descent(candidate)
@@ -94,25 +96,20 @@ class Certifier:
             )
         if not np.isfinite(conditions.values.sum() + candidate.point.objective):
             return Verdict("unsolved", conditions)
-        if conditions.is_feasible(self.acceptable, relative=True):
-            return Verdict("feasible", conditions)
-        clash = self._clash(conditions)
-        return Verdict("infeasible" if clash else "unsolved", conditions, clash=clash)
+        if not self.has_run_away(candidate.point) and (clash := self._clash(conditions)):
+            return Verdict("infeasible", conditions, clash=clash)
+        return Verdict("feasible" if conditions.is_feasible(self.acceptable, relative=True) else "unsolved", conditions)
 
-    def _falls_without_end(self, conditions: FirstOrder, witness: Point | None) -> bool:
-        point, program = conditions.point, self.program
-        allowed = FALLBACK_TOLERANCE * np.minimum(1.0, np.concatenate([1 / self.scales.rows, self.scales.variables]))
+    def _is_unbounded(self, conditions: FirstOrder, witness: Point | None) -> bool:
+        allowed = self.tolerance * np.minimum(1.0, np.concatenate([1 / self.scales.rows, self.scales.variables]))
         if witness and self._vouches(witness):
             allowed = np.maximum(allowed, 1e-9 * conditions.magnitudes)
-        if not (conditions.violations <= allowed).all() or self.is_acceptable(conditions.candidate):
-            return False
-        if point.objective < -self._depth:
-            return True
-        # Each e-fold of x must still gain something, and no bound may lie ahead: 1/x runs away too, but is bounded.
-        ahead = np.where(point.x > 0, program.upper, -program.lower)
-        is_leaving = (np.abs(point.x) > _FAR * self._size) & (ahead == np.inf)
-        gain = -float(point.gradient[is_leaving] @ point.x[is_leaving])
-        return gain * self.scales.objective > 1e-3 and point.objective < self.start.objective
+        is_feasible = all_true(conditions.violations <= allowed)
+        return (
+            is_feasible
+            and not self.is_acceptable(conditions.candidate)
+            and falls_without_end(conditions, self.start, _FAR * self._size)
+        )
 
     def _vouches(self, witness: Point) -> bool:
         """Affine constraints can follow a ray from any feasible point. Curved ones must be seen to hold far out."""
@@ -124,12 +121,12 @@ class Certifier:
     def _clash(self, conditions: FirstOrder) -> Candidate | None:
         """The violation is at a local minimum if the problem of least violation is solved here."""
         point, n = conditions.point, self.program.n
-        if conditions.is_feasible(max(self.acceptable, FALLBACK_TOLERANCE), relative=True) or not point.is_defined:
+        if conditions.is_feasible(max(self.tolerance, DEFAULT_TOLERANCE), relative=True) or not point.is_defined:
             return None
-        if self.has_run_away(point) or not point.excess.any():
+        if not point.excess.any():
             return None
         relaxed, given = least_violation(point, self.scales.rows), conditions.candidate
-        scales = Scales(np.concatenate([self.scales.variables, np.ones(self.program.m)]), 1.0, self.scales.rows)
+        scales = Scales(natural_units(relaxed, self.scales.variables), 1.0, self.scales.rows)
         # The violation itself gives its multipliers; the candidate's own, brought to that size, may be more exact.
         size = (relaxed.multipliers @ point.excess) / (given.multipliers @ point.excess)
         own = Candidate(

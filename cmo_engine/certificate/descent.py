@@ -1,22 +1,27 @@
 """At a stationary point: is there a way down?
 
 One factorization shows whether the Lagrangian curves upward along all directions that keep the active constraints. If
-it does not, inverse iteration finds the direction of least curvature, and the functions themselves are evaluated
-along it. So a saddle is only reported with a better feasible point in hand, and flat ones such as x³ at 0 are caught.
+it does not, inverse iteration finds directions of least curvature, and the functions themselves are evaluated along
+them. So a saddle is only reported with a better feasible point in hand, and flat ones such as x³ at 0 are caught.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, Mask, largest, largest_by
+from cmo_engine.arrays import EPSILON, Floats, Mask, dot, largest, largest_by
 from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.certificate.sampling import is_singular, sample_around
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.model.program import Point
 from cmo_engine.model.scales import irregular
 
 _CLEAR_CURVATURE = 1e-3  # with less than this, in units of the floors, higher derivatives may decide
 _ROW_SOFTNESS = 1e-10
-_LENGTHS = (1e-3, 1e-2, 1e-1)  # of a probe, relative to the variables' sizes
-_MOST_CORRECTIONS = 8
+# Of a probe, relative to the variables' sizes. It goes on for as long as the objective does not rise.
+_LENGTHS = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 1e2, 1e3, 1e5, 1e7, 1e9)
+_SHORT_LENGTHS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)  # for negative curvature that soon gives way to a rise
+_DIRECTIONS, _MOST_TURNS, _MOST_CORRECTIONS = 3, 4, 8
 _MOST_ROUNDS = 4  # of holding the constraints that a direction ran into
 
 
@@ -27,22 +32,21 @@ def find_descent(conditions: FirstOrder, system: KktSystem) -> Point | None:
         return None
     pull = np.abs(conditions.multipliers) * conditions.slopes / conditions.objective_floor
     is_held = (pull > 1e-6) & (pull * conditions.slopes > 1e3 * conditions.distances)
-    is_equality = np.concatenate([program.is_equality, np.zeros(program.n, bool)])
-    better = _search_rounds(conditions, system, is_held | is_equality)
-    if better or program.tape.is_smooth or not np.count_nonzero(is_held & ~is_equality):
-        return better
-    # On a kink, a multiplier only speaks for one side: the constraint may not be in the way on the other.
-    return _search_rounds(conditions, system, is_equality)
-
-
-def _search_rounds(conditions: FirstOrder, system: KktSystem, is_held: Mask) -> Point | None:
+    is_held[: program.m] |= program.is_equality
     for _ in range(_MOST_ROUNDS):
         search = _Search(conditions, system, is_held)
-        better = search.run()
-        if better or not search.is_blocking.any():
+        if better := search.run():
             return better
+        if not np.count_nonzero(search.is_blocking):
+            break
         is_held = is_held | search.is_blocking
-    return None
+    return sample_around(conditions, system) if is_singular(conditions) else None
+
+
+class _Trial(NamedTuple):
+    point: Point
+    change: float  # of the Lagrangian
+    margin: float  # what rounding and the residuals could account for
 
 
 class _Search:
@@ -53,10 +57,9 @@ class _Search:
         program, point = self.program, self.point = conditions.program, conditions.point
         self.is_held_row, self.is_free = is_held[: program.m], ~is_held[program.m :]
         self.is_blocking = np.zeros(len(is_held), bool)
-        self.units = np.sqrt(conditions.sizes / conditions.floors) * self.is_free
+        self.units: Floats = np.sqrt(conditions.sizes / conditions.floors) * self.is_free
         hessian = conditions.hessian * self.units[program.hessian.rows] * self.units[program.hessian.columns]
-        self.is_smooth = program.tape.is_smooth and largest(hessian) < np.inf
-        self.hessian = hessian if self.is_smooth else np.nan_to_num(hessian, posinf=1e8, neginf=-1e8)
+        self.hessian = hessian if largest(hessian) < np.inf else np.nan_to_num(hessian, posinf=1e8, neginf=-1e8)
         jacobian = point.jacobian * self.units[program.jacobian_columns]
         norms = largest_by(program.jacobian_rows, jacobian, program.m)
         self.row_factors = np.where(self.is_held_row & (norms > 1e-150), 1 / norms, 0.0)
@@ -67,9 +70,11 @@ class _Search:
         return self.system.factor(self.hessian, self.jacobian, np.where(self.is_free, shift, 1.0), self.softness)
 
     def run(self) -> Point | None:
+        conditions, program = self.conditions, self.program
         # Curvature that is faint may be so because it is about to change sign.
-        clear = _CLEAR_CURVATURE * self.conditions.ordinary_floors / self.conditions.floors
-        if self.is_smooth and self._is_convex_with(-clear):
+        if self._is_convex_with(-_CLEAR_CURVATURE * conditions.ordinary_floors / conditions.floors):
+            return None
+        if program.has_constant_hessian and self._is_convex_with(1e-12 * largest(self.hessian) + 1e-100):
             return None
         too_small, shift = 0.0, _CLEAR_CURVATURE
         while not self._is_convex_with(shift):
@@ -81,18 +86,23 @@ class _Search:
                 middle = (too_small + shift) / 2
                 too_small, shift = (too_small, middle) if self._is_convex_with(middle) else (middle, shift)
             self._is_convex_with(shift)
-        iterations = [12 if too_small else 3] + [1, 1, 1] * (not self.is_smooth)
-        for phase, count in enumerate(iterations):
-            if (direction := self._least_curved(phase, count)) is None:
+        self._prepare_probes()
+        previous = None
+        for phase in range(_DIRECTIONS):
+            direction = self._least_curved(phase, 12 if too_small else 3)
+            if direction is None or (
+                previous is not None and largest((abs(direction) - previous) / conditions.sizes) < 1e-3
+            ):
                 return None
-            blocking = []
+            previous, blocking = abs(direction), []
             for sign in (1.0, -1.0):
-                better, is_blocking = self._probe(sign * direction)
-                if better:
+                self._blocked = np.zeros(len(self.is_blocking), bool)
+                if better := self._probe(sign * direction):
                     return better
-                blocking.append(is_blocking)
+                blocking.append(self._blocked)
             if all(map(np.any, blocking)):
-                self.is_blocking |= min(blocking, key=np.count_nonzero)
+                self.is_blocking = min(blocking, key=np.count_nonzero)
+                return None
         return None
 
     def _least_curved(self, phase: int, iterations: int) -> Floats | None:
@@ -106,47 +116,91 @@ class _Search:
         direction: Floats = vector * self.units
         return direction / largest(direction / self.conditions.sizes)
 
-    def _probe(self, direction: Floats) -> tuple[Point | None, Mask]:
-        """The farthest point along the direction up to which f falls; or the constraints that are in the way."""
-        conditions, origin = self.conditions, self.point
-        multipliers = conditions.candidate.multipliers * self.is_held_row
-        drift = float(conditions.imbalance @ np.abs(direction))
-        noise = 1e-10 * conditions.objective_floor + 1e3 * EPSILON * float(conditions.terms @ np.abs(origin.x))
-        noise += 1e3 * EPSILON * abs(origin.objective) + 3 * float(
-            np.abs(conditions.multipliers) @ conditions.distances
+    def _prepare_probes(self) -> None:
+        conditions, program, origin = self.conditions, self.program, self.point
+        self._multipliers = conditions.candidate.multipliers * self.is_held_row
+        gap = dot(np.abs(conditions.multipliers), conditions.distances)
+        self._noise = 1e3 * EPSILON * (dot(conditions.terms, np.abs(origin.x)) + abs(origin.objective)) + 3 * gap
+        self._drift = 3 * dot(conditions.imbalance, conditions.sizes)
+        self._bend = np.nan_to_num(
+            dot(program.hessian_times(np.abs(conditions.hessian), conditions.sizes), conditions.sizes)
         )
-        best, lowest = None, 0.0
-        is_blocking = np.zeros(len(self.is_blocking), bool)
-        for length in _LENGTHS:
-            trial = self._restored(origin.x + length * direction, length, is_blocking)
-            if trial is None:
-                break
-            change = trial.objective - origin.objective + float(multipliers @ (trial.rows - origin.rows))
-            margin = noise + 3 * length * drift
-            if not change <= lowest + margin:
-                break
-            if change < lowest - margin:
-                best, lowest = trial, change
-        return best, is_blocking
+        self._exact = conditions.allowed_violations(1e-12, True)[: program.m]
 
-    def _restored(self, x: Floats, length: float, is_blocking: Mask) -> Point | None:
+    def _probe(self, direction: Floats) -> Point | None:
+        """The farthest point along the direction up to which f falls; or one found by turning aside where it rises."""
+        best, lowest = None, 0.0
+        for length in _LENGTHS:
+            if (trial := self._try(self.point.x + length * direction, length)) is None:
+                break
+            if not trial.change <= lowest + trial.margin:
+                return best or self._close_in(direction) or self._turn(trial, length)
+            if trial.change < lowest - trial.margin:
+                best, lowest = trial.point, trial.change
+            elif best:
+                break
+        return best
+
+    def _close_in(self, direction: Floats) -> Point | None:
+        """A dip that is too narrow for the usual lengths must match the curvature that promises it."""
+        hessian, program = self.conditions.hessian, self.program
+        curvature = dot(direction, program.hessian_times(hessian, direction))
+        if not curvature < -1e-6 * dot(abs(direction), program.hessian_times(abs(hessian), abs(direction))):
+            return None
+        for length in _SHORT_LENGTHS:
+            trial, promised = self._try(self.point.x + length * direction, length), curvature * length**2 / 2
+            if trial and 2 * promised < trial.change < promised / 2 < -self._noise - length * self._drift:
+                return trial.point
+        return None
+
+    def _turn(self, trial: _Trial, length: float) -> Point | None:
+        """Descend sideways, at about this distance: the way down may be a curve, or one flat direction of several."""
+        program, sizes, origin = self.program, self.conditions.sizes, self.point.x
+        for _ in range(_MOST_TURNS):
+            outward = (trial.point.x - origin) / sizes
+            slope = trial.point.lagrangian_gradient(self._multipliers) * self.units
+            step = self.system.solve(np.concatenate([-slope, np.zeros(program.m)]))[: program.n] * self.units / sizes
+            step -= outward * (dot(step, outward) / (dot(outward, outward) or 1.0))
+            if not 1e-9 * length < (size := largest(step)) < np.inf:
+                return None
+            # A step along flat directions has no natural length, and one along curved ones is Newton's.
+            steps = (trial.point.x + factor * sizes * step for factor in dict.fromkeys((0.6 * length / size, 1.0)))
+            lower = [
+                found for x in steps if largest((x - origin) / sizes) < 4 * length and (found := self._try(x, length))
+            ]
+            if not lower or not (turned := min(lower, key=lambda found: found.change)).change < 0.99 * trial.change:
+                return None
+            if (trial := turned).change < -trial.margin:
+                return trial.point
+        # Just below the origin, a little farther out is well below it.
+        farther = self._try(origin + 10 * (trial.point.x - origin), 10 * length) if trial.change < 0 else None
+        return farther.point if farther and farther.change < -farther.margin else None
+
+    def _try(self, x: Floats, length: float) -> _Trial | None:
+        if (point := self._restored(x, length)) is None:
+            return None
+        origin = self.point
+        change = point.objective - origin.objective + dot(self._multipliers, point.rows - origin.rows)
+        margin = self._noise + 1e-10 * self.conditions.objective_floor + max(length, length**2) * self._drift
+        return _Trial(point, change, margin + 1e3 * EPSILON * self._bend * length**2) if change == change else None
+
+    def _restored(self, x: Floats, length: float) -> Point | None:
         """The point brought back to the held rows and into the bounds; None if that fails or breaks another row."""
         program, conditions = self.program, self.conditions
         is_first = length == _LENGTHS[0]
-        allowed = conditions.allowed_violations(1e-12, True)[: program.m]
-        allowed = allowed + 1e-5 * length**2 * conditions.slopes[: program.m]
+        allowed = self._exact + 1e-5 * min(length, 0.1) ** 2 * conditions.slopes[: program.m]
         previous = np.inf
         for _ in range(_MOST_CORRECTIONS):
             inside = np.minimum(np.maximum(x, program.lower), program.upper)
             if is_first:
-                is_blocking[program.m :] |= np.abs(inside - x) > 1e-3 * length * conditions.sizes
+                self._blocked[program.m :] |= np.abs(inside - x) > 1e-3 * length * conditions.sizes
             trial = program.at(inside)
             moved = (trial.rows - self.point.rows) * self.is_held_row
             error = largest(moved / allowed)
             if error <= 1:
                 is_broken = (np.abs(trial.excess) > conditions.violations[: program.m] + allowed) & ~self.is_held_row
-                is_blocking[: program.m] |= is_broken & is_first
-                return None if is_broken.any() else trial
+                self._blocked[: program.m] |= is_broken & is_first
+                return None if np.count_nonzero(is_broken) else trial
             if not error < 0.7 * previous:
                 return None
             previous = error

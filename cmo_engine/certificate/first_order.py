@@ -16,8 +16,9 @@ from cmo_engine.model.scales import Scales
 _ROUNDING = 8 * EPSILON
 _CURVATURE_WEIGHT = 1e2  # at a tolerance of 1e-8, Newton's step in a faint variable is within 1e-6 of its size
 _GAP_WEIGHT = 1e2
+_MOST_BOUGHT = 1e-2  # of the objective
 _LONGEST_MOVE = 1e9  # times its size: how far a variable is thought able to go
-_MOST_ROUNDING = 1e-4  # of a row's scale: at a huge x, more than this is not excused as rounding
+_MOST_ROUNDING = 1e-4  # of a row's or the gradient's scale: more than this is not excused as rounding
 _MOST_CANCELLATION = 1e3  # terms count up to this many times ∇f, so that huge multipliers prove nothing
 
 
@@ -119,21 +120,36 @@ class FirstOrder:
         return min(largest(self.floors * self.sizes), 1.0)
 
     def is_stationary(self, tolerance: float, relative: bool = False) -> bool:
-        allowed = tolerance * (np.maximum(self.floors, self.terms) if relative else self.floors)
-        if not all_true(self.imbalance <= allowed):
-            # x is only known to its last digit, and the gradient moves with it.
-            spread = self.program.hessian_times(np.abs(self.hessian), np.abs(self.point.x))
-            rounding = _ROUNDING * (self.terms + np.where(spread < np.inf, spread, 0.0))
-            if not all_true(self.imbalance <= allowed + rounding):
-                return False
+        allowed = tolerance * self.floors
+        if not all_true(self.imbalance <= allowed) and not all_true(
+            self.imbalance <= allowed + self._excuse(tolerance * relative)
+        ):
+            return False
         sizes = np.abs(self.multipliers)
         is_complementary = sizes * self.distances <= tolerance * self.objective_floor
         if not all_true(is_complementary):
             is_complementary |= self.distances <= self.allowed_violations(tolerance * relative, relative)
-        # The products add up to the gap in the objective, which must stay small however many bounds there are.
-        if not relative and dot(sizes, self.distances) > _GAP_WEIGHT * tolerance * max(abs(self.point.objective), 1.0):
+        # Multipliers times distances and violations add up to the error in the objective, however many there are.
+        # Relative, only enormous multipliers fail this: they would let a small violation buy a large gain.
+        error = dot(sizes, self.violations) + (0.0 if relative else dot(sizes, self.distances))
+        scale = max(abs(self.point.objective), self.objective_floor if relative else 1.0)
+        if error > (_MOST_BOUGHT if relative else _GAP_WEIGHT * tolerance) * scale + dot(
+            sizes, _ROUNDING * self.magnitudes
+        ):
             return False
         return all_true(is_complementary) and self.point.is_defined and self._has_little_to_gain(tolerance)
+
+    def _excuse(self, relative_tolerance: float) -> Floats:
+        """The imbalance that large terms account for. Near an infinite slope that would be any, so it has a cap."""
+        program, scales = self.program, self.scales
+        # x is only known to its last digit, and the gradient moves with it.
+        spread = program.hessian_times(np.abs(self.hessian), np.abs(self.point.x))
+        of_terms = (relative_tolerance + _ROUNDING) * self.terms
+        caps = _MOST_ROUNDING * np.maximum(
+            abs(self.point.objective) / self.sizes, 1 / (scales.objective * scales.variables)
+        )
+        is_on_a_bound = np.abs(self.candidate.bound_multipliers) > 0.25 * self.terms
+        return np.where(is_on_a_bound, of_terms, np.fmin(of_terms + _ROUNDING * spread, caps))
 
     def _has_little_to_gain(self, tolerance: float) -> bool:
         """A slope of 1e-9 is not small if its variable can follow it for 1e9."""

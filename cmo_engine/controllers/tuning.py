@@ -21,6 +21,8 @@ def complete_gains(method: Method, plant: Plant, start: Point) -> tuple[Any, Any
         ki = 0.0 if ki is None else ki
     if kp is not None and ki is not None:
         return kp, ki
+    if not plant.program.n:
+        return 1.0 if kp is None else kp, 1.0 if ki is None else ki
     constants = Constants.at(plant, start, np.arange(plant.row_outputs or plant.outputs))
     tune = _by_the_paper if constants.theorems_apply else _by_linearization
     tuned_kp, tuned_ki = tune(method.name, _typical(kp), _typical(ki), constants, plant, start)
@@ -64,7 +66,7 @@ def _by_linearization(
     if name == "fl":  # the outputs' pole joins the fastest pole of the zero dynamics, and adds no stiffness
         return max(speed, 2 * np.sqrt(ki or 0.0)), 0.0
     if kp == 0:  # the multipliers swing as fast as the objective damps
-        return 0.0, speed**2 / stiffness
+        return 0.0, speed * speed / stiffness
     if kp is None:
         rows = plant.candidate(start, multipliers).multipliers
         critical = critical_kp(start, rows, np.ones(plant.program.m, bool)) or 0.0

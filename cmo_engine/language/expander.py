@@ -38,6 +38,10 @@ _UNDEFINED = (
 _LARGEST_INDEX = 2.0**53
 
 
+def too_many_terms(count: float, limit: int) -> str:
+    return f"Expanded, the problem has {count:,.0f} terms or more, past the limit of {limit:,}. Shorten the ranges."
+
+
 class Abandoned(Exception):
     """The expression cannot be expanded further, and its fault is already on the list."""
 
@@ -105,11 +109,7 @@ class Expander:
 
     def charge(self, terms: float, at: int) -> None:
         if self._terms + terms > self.limits.terms:
-            raise ExpressionError(
-                f"Expanded, the problem has {self._terms + terms:,.0f} terms or more, past the limit of "
-                f"{self.limits.terms:,}. Shorten the ranges.",
-                at,
-            )
+            raise ExpressionError(too_many_terms(self._terms + terms, self.limits.terms), at)
         self._terms += terms
 
     def value(self, node: Node, scope: Scope) -> Value:

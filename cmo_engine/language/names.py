@@ -18,6 +18,7 @@ CONSTANTS = {
     "π": math.pi,
     "E": math.e,
     "EulerGamma": float(np.euler_gamma),
+    "Catalan": 0.915965594177219,
     "GoldenRatio": (1 + math.sqrt(5)) / 2,
 }
 _INFINITE = "is not a finite number. For no bound, leave the bound out."
@@ -59,11 +60,12 @@ class Names:
 
     def undeclared(self, name: str) -> Value:
         """The value of a name that stands for nothing yet: a constant, or a new variable."""
-        if name in CONSTANTS:
-            return CONSTANTS[name]
-        if name in _UNCLEAR:
-            raise ExpressionError(f"'{name}' {_UNCLEAR[name]}", name)
-        if "π" in name:
+        spelling = canonical(name)
+        if spelling in CONSTANTS:
+            return CONSTANTS[spelling]
+        if spelling in _UNCLEAR:
+            raise ExpressionError(f"'{name}' {_UNCLEAR[spelling]}", name)
+        if "π" in spelling:
             raise ExpressionError(f"{quoted(name)} may hold a factor π. Write the '*', or declare the name.", name)
         if not name.isascii() and _has_superscript(name):
             raise ExpressionError(f"{quoted(name)} holds a raised letter. Write the power with **.", name)

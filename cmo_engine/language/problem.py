@@ -1,5 +1,6 @@
 """From a request's problem to a model, or to the list of all its faults."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from cmo_engine.language.constraints import ParsedConstraint, Rows
 from cmo_engine.language.definitions import define
-from cmo_engine.language.expander import Abandoned, Expander
+from cmo_engine.language.expander import Abandoned, Expander, too_many_terms
+from cmo_engine.language.forecast import least_terms, members
+from cmo_engine.language.functions import function_named
 from cmo_engine.language.source import Source, read_source
 from cmo_engine.language.syntax import ExpressionError
 from cmo_engine.language.templates import FEWEST_MEMBERS, LONG_TEXT, Template, find_templates, is_suitable
@@ -19,6 +22,8 @@ from cmo_engine.model.model import Model, Statement
 from cmo_engine.spec.faults import MOST_FAULTS, Fault, RequestError, pointer, quoted, refusal
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Constraint, Problem
+
+_REDUCTION = re.compile(r"(?i:sum|product)\s*\(")
 
 
 @dataclass
@@ -107,6 +112,8 @@ def build_model(parsed: ParsedProblem, limits: Limits) -> Model:
     problem, faults = parsed.request, parsed.faults
     expander = Expander(problem.variables is None, limits, faults)
     variables = declare(problem, expander.names, faults)
+    if not faults:
+        _check_forecast(expander, parsed)
     if problem.definitions:
         users = [parsed.objective] if parsed.objective else []
         for constraint in parsed.constraints:
@@ -146,6 +153,21 @@ def build_model(parsed: ParsedProblem, limits: Limits) -> Model:
     return Model(statement, sense, variables.start, multiplier_start, variables.layout, rows.layout, warnings[:20])
 
 
+def _check_forecast(expander: Expander, parsed: ParsedProblem) -> None:
+    """Many sums may each be within the limit, and take seconds to expand before their total is not."""
+    parts = [(constraint.source, constraint.ranges) for constraint in parsed.constraints]
+    total, limit = 0.0, expander.limits.terms
+    for source, ranges in [(parsed.objective, []), *parts]:
+        if source and (ranges or _REDUCTION.search(source.text)):
+            indices = {index for index, _, _ in ranges}
+            count = members(expander, ((first.tree, last.tree) for _, first, last in ranges), indices)
+            if (
+                count <= expander.limits.constraints
+                and (total := total + least_terms(expander, source.tree, count, indices)) > limit
+            ):
+                raise RequestError([Fault(pointer=source.pointer, message=too_many_terms(total, limit), column=1)])
+
+
 def _refuse_overflow(graph: Graph, statement: Statement, parsed: ParsedProblem, rows: Rows) -> None:
     """Constant factors that were each in range have been folded into one that is not."""
     overflows = ~np.isfinite(graph.parameter)
@@ -168,6 +190,16 @@ def _name_warnings(expander: Expander) -> list[str]:
         f"{quoted(name)} is an index in one place and a variable in another. Is a 'for' or a Sum missing?"
         for name in sorted(expander.index_names & inferred.keys())
     ]
+    for name in list(inferred)[:1000]:
+        for cut in range(2, min(len(name), 6)):
+            if (
+                function_named(name[:cut])
+                and not function_named(name)
+                and (name[cut:].isdigit() or name[cut:] in inferred)
+            ):
+                warnings.append(
+                    f"{quoted(name)} is read as a variable. For the function write {name[:cut]}({name[cut:][:60]})."
+                )
     return warnings + [
         f"{quoted(name)} is read as one variable. For a product write {quoted('*'.join(name))}."
         for name in inferred

@@ -41,9 +41,12 @@ class Extension:
         factors = np.column_stack(weights).ravel() if weights else 0.0
         return self._grow(operation, depth, np.full(len(arguments[0]), len(arguments)), children, parameter, factors)
 
-    def add_sum(self, terms: Indices, weight: float) -> int:
+    def add_sums(self, terms: Indices, weights: Floats | float, counts: Indices) -> Indices:
         depth = int(self.statement.graph.depth[terms].max(initial=0)) + 1
-        return int(self._grow(LINEAR, depth, np.array([len(terms)]), terms, 0.0, weight)[0])
+        return self._grow(LINEAR, depth, counts, terms, 0.0, weights)
+
+    def add_sum(self, terms: Indices, weight: float) -> int:
+        return int(self.add_sums(terms, weight, np.array([len(terms)]))[0])
 
     def copies(self, nodes: Indices) -> Indices:
         graph = self.statement.graph

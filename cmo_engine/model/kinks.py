@@ -26,6 +26,7 @@ def smooth_kinks(extension: Extension) -> None:
     if not _MAY_KINK[graph.operation].any():
         return
     exponents = _exponents(graph)
+    statement = extension.statement = _with_root_domains(statement, exponents)
     is_norm, is_abs = _is_norm(graph, exponents), graph.operation == op.ABS.code
     if is_abs.any():  # |u|ᵖ is already smooth for p ≥ 2
         is_abs &= _is_used(statement, graph.child[exponents[graph.parent] < 2])
@@ -42,6 +43,16 @@ def smooth_kinks(extension: Extension) -> None:
     for nodes, rewrite in ((candidates & ~is_norm, _bound_each_piece), (candidates & is_norm, _bound_the_norm)):
         if nodes.any():
             rewrite(extension, where_true(nodes), signs)
+
+
+def _with_root_domains(statement: Statement, exponents: np.ndarray) -> Statement:
+    """A variable under a root cannot go below 0. As a bound, that edge can be a solution instead of a wall."""
+    graph = statement.graph
+    arguments = graph.child[graph.first_edge[exponents % 1 != 0]]
+    if not len(arguments) or np.count_nonzero(graph.operation == op.SELECT.code):  # a piece may not be chosen
+        return statement
+    is_limited = np.isin(statement.variables, arguments) & (statement.lower < 0) & (statement.upper > 0)
+    return replace(statement, lower=np.where(is_limited, 0.0, statement.lower)) if is_limited.any() else statement
 
 
 def _bound_each_piece(extension: Extension, nodes: Indices, signs: Indices) -> None:
@@ -66,7 +77,16 @@ def _bound_the_norm(extension: Extension, nodes: Indices, signs: Indices) -> Non
     sums, powers = graph.child[graph.first_edge[nodes]], 1 - 1 / _exponents(graph)[nodes]
     extension.make_variables(nodes, np.zeros(len(nodes)))
     factors = extension.add_nodes(op.POWER, [nodes], powers)
-    extension.require_difference(extension.add_nodes(op.PRODUCT, [sums, factors]), nodes, -np.inf)
+    # Term by term, which leaves the Hessian an arrow where a product with the whole sum would fill it.
+    is_sum = graph.operation[sums] == op.LINEAR.code
+    counts = np.where(is_sum, graph.arity[sums], 1)
+    edges, is_term = ranges(graph.first_edge[sums], counts), is_sum.repeat(counts)
+    terms, weights = (
+        np.where(is_term, graph.child[edges], sums.repeat(counts)),
+        np.where(is_term, graph.weight[edges], 1.0),
+    )
+    products = extension.add_nodes(op.PRODUCT, [terms, factors.repeat(counts)])
+    extension.require_difference(extension.add_sums(products, weights, counts), nodes, -np.inf)
 
 
 def _exponents(graph: Graph) -> np.ndarray:

@@ -88,11 +88,6 @@ class Program:
         result[self.jacobian_rows, self.jacobian_columns] = jacobian
         return result
 
-    def dense_hessian(self, hessian: Floats) -> Floats:
-        result = np.zeros((self.n, self.n))
-        result[self.hessian.rows, self.hessian.columns] = result[self.hessian.columns, self.hessian.rows] = hessian
-        return result
-
 
 class Point:
     """The program at one x. Values are computed at once, and derivatives when they are first asked for."""

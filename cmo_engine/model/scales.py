@@ -71,7 +71,7 @@ def _units(point: Point) -> Floats:
     """1, unless a variable's range is tiny, or its start is far from 1 and a change of that size is felt."""
     program = point.program
     sizes, widths = np.abs(point.x), program.upper - program.lower
-    units = _power_of_two(np.where(widths < 1 / _UNUSUAL_SIZE, widths, 1.0))
+    units = power_of_two(np.where(widths < 1 / _UNUSUAL_SIZE, widths, 1.0))
     is_unusual = (sizes > _UNUSUAL_SIZE) | ((sizes < 1 / _UNUSUAL_SIZE) & (sizes > 1e-100))
     is_unusual &= (point.x > program.lower) & (point.x < program.upper)  # a bound such as 1e-8 is no typical value
     if not is_unusual.any():
@@ -80,9 +80,9 @@ def _units(point: Point) -> Floats:
     row_sizes = np.maximum(largest_by(program.jacobian_rows, shares, program.m), np.abs(point.rows))
     effects = largest_by(program.jacobian_columns, shares / row_sizes[program.jacobian_rows], program.n)
     effects = np.fmax(effects, np.abs(point.gradient) * sizes / abs(point.objective))
-    return np.where(is_unusual & (effects > _NOTICEABLE), _power_of_two(np.minimum(sizes, widths)), units)
+    return np.where(is_unusual & (effects > _NOTICEABLE), power_of_two(np.minimum(sizes, widths)), units)
 
 
-def _power_of_two(sizes: Floats) -> Floats:
+def power_of_two(sizes: Floats) -> Floats:
     """Scaling by one loses no digit, so a point on a bound stays on it."""
     return np.ldexp(0.5, np.frexp(sizes)[1])

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Floats
+from cmo_engine.arrays import Floats, add_up
 from cmo_engine.model.extension import Extension
 from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.operations import LINEAR, SQUARE
 from cmo_engine.model.program import Point, Program
+from cmo_engine.model.scales import power_of_two
 
 
 def least_violation(point: Point, row_weights: Floats) -> Candidate:
@@ -33,3 +34,16 @@ def least_violation(point: Point, row_weights: Floats) -> Candidate:
     push = -start.lagrangian_gradient(multipliers)
     room = np.where(push > 0, relaxed.upper - start.x, start.x - relaxed.lower)
     return Candidate(start, multipliers, np.where(room <= 1e-6 * np.maximum(1.0, abs(start.x)), push, 0.0))
+
+
+def natural_units(relaxed: Candidate, least_units: Floats) -> Floats:
+    """How far each variable would have to move to change the violation by its own size: far, for x = 1e9 from 0."""
+    point, program = relaxed.point, relaxed.point.program
+    n = len(least_units)
+    is_excess = program.jacobian_columns >= n
+    give = add_up(program.jacobian_rows[is_excess], np.abs(point.jacobian[is_excess]), program.m)
+    factors = np.where((give > 0) & ((relaxed.multipliers != 0) | program.is_equality), 1 / give, 0.0)
+    stiffness = add_up(program.jacobian_columns, (point.jacobian * factors[program.jacobian_rows]) ** 2, program.n)
+    stiffness = (stiffness + np.abs(program.hessian_diagonal(point.hessian(relaxed.multipliers))))[:n]
+    reach = np.minimum(np.where(stiffness > 1e-100, stiffness**-0.5, 0.0), (program.upper - program.lower)[:n])
+    return np.concatenate([np.where(reach > 1e2 * least_units, power_of_two(reach), least_units), np.ones(program.m)])

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from numbers import Real
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, PlainValidator, WithJsonSchema
 from pydantic_core import PydanticCustomError
@@ -13,8 +13,6 @@ from cmo_engine.spec.faults import quoted
 
 MOST_DIMENSIONS = 8
 _DECIMAL = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
-
-Nested: TypeAlias = float | list[Any]
 
 
 def _float(value: object) -> float:

@@ -28,3 +28,8 @@ def faults_of(request, **options):
     with pytest.raises(RequestError) as caught:
         validate(request, **options)
     return caught.value.errors
+
+
+def dense_hessian(point, multipliers):
+    hessian, program = point.hessian(np.array(multipliers, float)), point.program
+    return np.array([program.hessian_times(hessian, unit) for unit in np.eye(program.n)])

@@ -46,10 +46,28 @@ def test_it_finds_a_problem_unbounded(name):
 
 @pytest.mark.parametrize(
     "problem",
-    [minimize("1/x", "x >= 1"), minimize("-x", "x <= 1e25"), minimize("-x", "x + y <= 1e15", "y >= 0")],
+    [
+        minimize("1/x", "x >= 1"),
+        minimize("(n/6e23 - 1)**2"),
+        minimize("-x", "sqrt(x) <= 1e11"),
+        minimize("-exp(x)", "x <= 300"),
+        minimize("-x", "x <= 1e25"),
+        minimize("-x", "x + y <= 1e15", "y >= 0"),
+    ],
 )
 def test_a_bounded_problem_is_never_called_unbounded(problem):
     assert solve({"problem": problem}).outcome in ("optimal", "feasible")
+
+
+def test_an_infinite_slope_excuses_nothing():
+    result = solve({"problem": minimize("sqrt(x + y) + (x - 1)**2", variables=starting(x=3, y=1))})
+    assert result.outcome == "feasible" or result.objective < 1e-6
+
+
+def test_multipliers_stay_moderate_where_there_is_no_interior():
+    result = solve({"problem": minimize("(x - 1)**2 + (y - 2)**2", "x + y <= 0", "x >= 0", "y >= 0")})
+    assert result.shadow_prices["c1"] == pytest.approx(-4)
+    assert "other multipliers" in result.warnings[0]
 
 
 def test_where_nothing_is_defined_it_says_so():

@@ -7,7 +7,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from cmo_engine.language.functions import FUNCTIONS
-from tests.engine.helpers import program_of
+from tests.engine.helpers import dense_hessian, program_of
 
 X, Y, Z = SYMBOLS = sympy.symbols("x y z", real=True)
 SMOOTH = [
@@ -80,7 +80,7 @@ def matches_sympy(objective, row, point):
             at.objective,
             at.gradient,
             program.dense_jacobian(at.jacobian)[0],
-            program.dense_hessian(at.hessian([0.6])),
+            dense_hessian(at, [0.6]),
         ]
     slopes = ([real_value(each.diff(symbol), point) for symbol in SYMBOLS] for each in (objective, row))
     for ours, theirs in zip(found, [real_value(objective, point), *slopes, hessian], strict=True):
@@ -131,9 +131,7 @@ def test_a_dense_fit_goes_through_one_matrix_product():
     program = program_of({"minimize": objective, "variables": {"x": {"shape": [30]}}, "parameters": {"A": matrix}})
     cross = np.outer(matrix.sum(axis=0), np.ones(30))
     assert program.hessian._block
-    np.testing.assert_allclose(
-        program.dense_hessian(program.at(np.ones(30)).hessian([])), 2 * matrix.T @ matrix + cross + cross.T
-    )
+    np.testing.assert_allclose(dense_hessian(program.at(np.ones(30)), []), 2 * matrix.T @ matrix + cross + cross.T)
 
 
 def test_patterns_hold_no_structural_zeros():

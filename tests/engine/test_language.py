@@ -27,7 +27,7 @@ READINGS = {
     "6 ÷ x − y × 4 · 2": 2,
     "√(x + 2.5)² + √y + 2π": 4.5 + 2 * math.pi,
     "x\u00a0+\r\n\ty\u200b": X + Y,
-    "𝑥 + 1e−1": 1.6,
+    "𝑥 + 1e−1 + 𝜋 + Catalan": 1.6 + math.pi + float(sympy.Catalan),
     "LN(x) + arctan(y) + Arcsinh(y)": math.log(X) + math.atan(Y) + math.asinh(Y),
     "log(8, 2) + log10(1000) + log2(y) + root(x, 3)": 4 + X ** (1 / 3),
     "max(x, y, 1) - min(x, y) + abs(-x)": 2.75,
@@ -138,6 +138,11 @@ def test_a_declared_name_wins():
 def test_unknown_names_are_variables_in_the_order_written():
     reading = validate({"problem": {"minimize": "b*gamma + E*pi + µ + μ + a"}})
     assert list(reading.variables) == ["b", "gamma", "µ", "a"]
+
+
+def test_a_variable_that_looks_like_a_slip_gets_a_warning():
+    warnings = validate({"problem": {"minimize": "x + y + xy + sinx + sqrt2 + Sum(k, (k, 0, 1)) + k + cost"}}).warnings
+    assert [warning.split("'")[1] for warning in warnings] == ["k", "sinx", "sqrt2", "xy"]
 
 
 def test_all_faults_are_reported_together():
@@ -265,6 +270,7 @@ PAST_A_LIMIT = {
     "1,000,000.": {"problem": {"minimize": "x[0, 0]", "variables": {"x": {"shape": [10**6, 10**6]}}}},
     "of 1,000,000": {"problem": {"constraints": [{"expression": "x = k", "for": {"k": [0, 10**11]}}]}},
     "20,000,000": {"problem": {"minimize": "Sum(x*i*j, (i, 0, 10**5), (j, 0, 10**5))"}},
+    "of 20,000,000": {"problem": {"minimize": " + ".join(f"Sum(sin(x*k + {i}), (k, 0, 1500000))" for i in range(8))}},
     "25,000,000": {"problem": {**WIDE, "minimize": "Sum(x[k], (k, 0, 29999))**2"}, "method": "pi"},
     "5,000,000": {"problem": LINE, "trajectory": {"max_points": 10**9}},
     "10,000": {"problem": LINE, "multistart": {"starts": 10**9}},

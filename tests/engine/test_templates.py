@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from cmo_engine import Limits, Request
 from cmo_engine.language.problem import build_model, parse_problem
 from cmo_engine.model.program import Program
-from tests.engine.helpers import faults_of
+from tests.engine.helpers import dense_hessian, faults_of
 
 SHAPES = [
     "{n}*{v}",
@@ -38,7 +38,7 @@ def _evaluated(problem, with_templates):
     parsed = parse_problem(Request(problem=problem).problem, Limits(), with_templates)
     program = Program(build_model(parsed, Limits()).statement, Limits().nonzeros)
     at = program.at(np.array([0.7, 1.3, 0.4, 1.9, 1.1]))
-    hessian = program.dense_hessian(at.hessian(np.linspace(1, 2, program.m)))
+    hessian = dense_hessian(at, np.linspace(1, 2, program.m))
     ends = program.row_lower, program.row_upper
     return parsed, [at.objective, at.rows, at.gradient, program.dense_jacobian(at.jacobian), hessian, *ends]
 

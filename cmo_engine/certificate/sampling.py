@@ -1,0 +1,70 @@
+"""Where derivatives do not describe the neighbourhood, feasible points around a candidate are tried directly."""
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, dot, largest, largest_by
+from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.linear.kkt import KktSystem
+from cmo_engine.model.operations import POWER, SQRT
+from cmo_engine.model.program import Point
+from cmo_engine.model.scales import irregular
+
+_LENGTH = 1e-2  # relative to the variables' sizes
+_DIRECTIONS = 3
+_MOST_CORRECTIONS = 40  # Newton's method is slow where a slope vanishes
+_VANISHING = 1e-4
+
+
+def is_singular(conditions: FirstOrder) -> bool:
+    """A kink or jump may be near, a root's argument is 0, or a constraint that pulls has lost its slope."""
+    program, values = conditions.program, conditions.point.values
+    if not program.tape.is_smooth:
+        return True
+    for kind in program.tape.kinds:
+        if kind.operation in (SQRT, POWER):
+            is_root = kind.parameters[0] % 1 != 0 if kind.parameters else True
+            if np.count_nonzero(is_root & (values[kind.arguments[0]] < 1e-12)):
+                return True
+    has_vanished = conditions.slopes[: program.m] * conditions.scales.rows < _VANISHING
+    return np.count_nonzero(has_vanished & program.is_nonlinear_row & (conditions.candidate.multipliers != 0)) > 0
+
+
+def sample_around(conditions: FirstOrder, system: KktSystem) -> Point | None:
+    """A point with a clearly lower objective, which breaks no constraint by more than the candidate does."""
+    program, origin, sizes = conditions.program, conditions.point, conditions.sizes
+    margin = 1e-6 * max(conditions.objective_floor, 1e-3 * abs(origin.objective))
+    margin += 10 * dot(np.abs(conditions.multipliers), conditions.distances)
+    others = (sign * irregular(program.n, 0.37 * phase) for phase in range(_DIRECTIONS) for sign in (1, -1))
+    for direction in (-origin.gradient * sizes, *others):
+        if 0 < (size := largest(direction)) < np.inf:
+            trial = _made_feasible(origin.x + _LENGTH / size * sizes * direction, conditions, system)
+            if trial and trial.objective < origin.objective - margin:
+                return trial
+    return None
+
+
+def _made_feasible(x: Floats, conditions: FirstOrder, system: KktSystem) -> Point | None:
+    """By Gauss–Newton steps on the rows that are broken."""
+    program, sizes = conditions.program, conditions.sizes
+    rounding = conditions.allowed_violations(0.0, False)[: program.m]
+    allowed, previous = conditions.violations[: program.m] + rounding + 1e-30, np.inf
+    flat = np.zeros(len(program.hessian.rows))
+    for _ in range(_MOST_CORRECTIONS):
+        point = program.at(np.minimum(np.maximum(x, program.lower), program.upper))
+        excess = point.excess
+        if (error := largest(excess / allowed)) <= 1:
+            return point
+        if (
+            not (error < 0.9 * previous and point.is_defined)
+            or largest((x - conditions.point.x) / sizes) > 10 * _LENGTH
+        ):
+            return None
+        jacobian = point.jacobian * sizes[program.jacobian_columns]
+        norms = largest_by(program.jacobian_rows, jacobian, program.m)
+        factors = np.where(((excess != 0) | program.is_equality) & (norms > 0), 1 / norms, 0.0)
+        system.factor(flat, jacobian * factors[program.jacobian_rows], np.ones(program.n), np.full(program.m, 1e-10))
+        x, previous = (
+            point.x + sizes * system.solve(np.concatenate([np.zeros(program.n), -excess * factors]))[: program.n],
+            error,
+        )
+    return None

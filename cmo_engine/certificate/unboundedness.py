@@ -1,0 +1,33 @@
+"""Whether a point that has run far away shows that the objective has no lower bound."""
+
+import numpy as np
+
+from cmo_engine.arrays import all_true, dot
+from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.model.program import Point
+
+_FARTHER = (1e3, 1e10, 1e30)  # times the way that it has come
+
+
+def falls_without_end(conditions: FirstOrder, start: Point, far: float) -> bool:
+    """For a point that is feasible. `far` is how far a variable must have come to count as leaving."""
+    program, point = conditions.program, conditions.point
+    way = point.x - start.x
+    gains = -point.gradient * way
+    is_leaving = (np.abs(way) > far) | (gains > 1e-3 * np.abs(gains).sum())
+    way = way * is_leaving
+    # Each e-fold of the way must still gain something: 1/x runs away too, but is bounded.
+    if not (point.objective < start.objective and -dot(point.gradient, way) * conditions.scales.objective > 1e-3):
+        return False
+    # Nothing may lie ahead: no bound, and no row that has room and is using it up.
+    changes = np.concatenate([program.jacobian_times(point.jacobian, way), way])
+    room = np.where(changes > 0, conditions.room_above, conditions.room_below)
+    is_closing = (np.abs(changes) > 1e-6 * conditions.magnitudes) & (room < np.inf)
+    is_closing[: program.m] &= (room > 1e-3 * conditions.magnitudes)[: program.m]
+    if not all_true(~is_closing):
+        return False
+    # Where the constraints allow a straight line, the objective must not turn up along it.
+    is_straight = not np.count_nonzero(program.is_nonlinear_row) and np.abs(way).max() > far
+    return not (
+        is_straight and any(program.at(point.x + times * way).objective > start.objective for times in _FARTHER)
+    )

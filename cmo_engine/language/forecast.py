@@ -1,0 +1,45 @@
+"""A lower bound on the terms that a problem expands to, found before anything is expanded."""
+
+from collections.abc import Iterable
+
+from cmo_engine.language.expander import Expander
+from cmo_engine.language.scope import free_names, is_reduction
+from cmo_engine.language.syntax import Call, ExpressionError, Factors, Group, Node, walk
+from cmo_engine.model.algebra import UndefinedConstant
+
+
+def members(expander: Expander, ranges: Iterable[Iterable[Node]], bound: set[str]) -> float:
+    """Of these ranges, each a first and a last value. One that depends on an index counts as empty."""
+    count = 1.0
+    for first, last in ranges:
+        names = free_names(first, {}) | free_names(last, {})
+        if names & bound or not all(type(expander.names.scalars.get(name)) is float for name in names):
+            return 0.0
+        if any(isinstance(part, Call) for end in (first, last) for part in walk(end)):
+            return 0.0
+        try:
+            count *= max(
+                float(expander.whole(last, expander.root)) - float(expander.whole(first, expander.root)) + 1, 0
+            )
+        except (ExpressionError, UndefinedConstant):
+            return 0.0
+    return count
+
+
+def least_terms(expander: Expander, node: Node, count: float, bound: set[str]) -> float:
+    """`count` members of a family or sum, with the indices in `bound`, each hold this tree."""
+    if isinstance(node, float | str):
+        return count
+    if isinstance(node, Call) and node.name.lower() == "piecewise":
+        return 0.0
+    if isinstance(node, Call) and is_reduction(node):
+        groups = [
+            group.operands for group in node.operands[1:] if isinstance(group, Group) and len(group.operands) == 3
+        ]
+        inner = bound | {index for index, _, _ in groups if isinstance(index, str)}
+        count = count if free_names(node, {}) & bound else min(count, 1.0)
+        return least_terms(
+            expander, node.operands[0], count * members(expander, (ends for _, *ends in groups), inner), inner
+        )
+    operands = node.operands + node.divisors if isinstance(node, Factors) else node.operands
+    return sum(least_terms(expander, operand, count, bound) for operand in operands)
