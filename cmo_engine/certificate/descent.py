@@ -21,6 +21,7 @@ _ROW_SOFTNESS = 1e-10
 # Of a probe, relative to the variables' sizes. It goes on for as long as the objective does not rise.
 _LENGTHS = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 1e2, 1e3, 1e5, 1e7, 1e9)
 _SHORT_LENGTHS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)  # for negative curvature that soon gives way to a rise
+_TURNING_LENGTH = 0.1  # where a probe along which nothing changes looks aside
 _DIRECTIONS, _MOST_TURNS, _MOST_CORRECTIONS = 3, 4, 8
 _MOST_ROUNDS = 4  # of holding the constraints that a direction ran into
 
@@ -129,7 +130,7 @@ class _Search:
 
     def _probe(self, direction: Floats) -> Point | None:
         """The farthest point along the direction up to which f falls; or one found by turning aside where it rises."""
-        best, lowest = None, 0.0
+        best, lowest, level = None, 0.0, None
         for length in _LENGTHS:
             if (trial := self._try(self.point.x + length * direction, length)) is None:
                 break
@@ -139,7 +140,9 @@ class _Search:
                 best, lowest = trial.point, trial.change
             elif best:
                 break
-        return best
+            elif length <= _TURNING_LENGTH:
+                level = trial, length
+        return best or (self._turn(*level) if level else None)
 
     def _close_in(self, direction: Floats) -> Point | None:
         """A dip that is too narrow for the usual lengths must match the curvature that promises it."""

@@ -26,7 +26,7 @@ def is_singular(conditions: FirstOrder) -> bool:
             if np.count_nonzero(is_root & (values[kind.arguments[0]] < 1e-12)):
                 return True
     has_vanished = conditions.slopes[: program.m] * conditions.scales.rows < _VANISHING
-    return np.count_nonzero(has_vanished & program.is_nonlinear_row & (conditions.candidate.multipliers != 0)) > 0
+    return bool(np.count_nonzero(has_vanished & program.is_nonlinear_row & (conditions.candidate.multipliers != 0)))
 
 
 def sample_around(conditions: FirstOrder, system: KktSystem) -> Point | None:
