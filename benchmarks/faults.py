@@ -15,7 +15,7 @@ import psutil
 from benchmarks.deployment import Deployment, stepping, until
 from service.client import Client, Job
 
-_VICTIMS = ("compute", "worker", "api", "store", "everything")
+_VICTIMS = ("everything", "compute", "worker", "api", "store")
 _SECONDS_A_KILL = 1.5
 
 

@@ -1,11 +1,18 @@
 """From a run to the Result: the user's names and units, and a message that claims no more than the verdict."""
 
+from time import perf_counter
+
 import numpy as np
 
 from cmo_engine.arrays import finite_or_none, largest
+from cmo_engine.certificate.certifier import Verdict
+from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.model.formulation import Candidate, Formulation
+from cmo_engine.model.scales import Scales
+from cmo_engine.monitor import Monitor
 from cmo_engine.run import Run
 from cmo_engine.spec.faults import quoted
+from cmo_engine.spec.request import DEFAULT_TOLERANCE
 from cmo_engine.spec.result import Multipliers, Residuals, Result
 
 _MOST_NAMED = 12
@@ -67,6 +74,25 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
         runs=None,
         analysis=run.analysis,
     )
+
+
+def interim_result(formulation: Formulation, method: str, monitor: Monitor) -> Result:
+    """The best point so far, judged for feasibility alone: the answer to give if the run has to be killed."""
+    sample = monitor.best or monitor.recorder.latest
+    assert sample is not None
+    point = formulation.program.at(sample.x)
+    conditions = FirstOrder(Candidate(point, sample.multipliers, sample.bound_multipliers), Scales.at(point))
+    is_feasible = point.is_defined and conditions.is_feasible(DEFAULT_TOLERANCE)
+    run = Run(Verdict("feasible" if is_feasible else "unsolved", conditions), "time_limit", {"name": method})
+    run.warnings.append("The run was stopped in the middle of a long step. This is the best point it had reported.")
+    result = build_result(formulation, run, monitor.step)
+    result.seconds = perf_counter() - monitor.began
+    return result
+
+
+def as_cancelled(interim: Result) -> Result:
+    message = interim.message.replace(_STOPS["time_limit"], _STOPS["cancelled"]).replace(_ADVICE["time_limit"], "")
+    return interim.model_copy(update={"stop_reason": "cancelled", "message": message.strip()})
 
 
 def _message(formulation: Formulation, run: Run, violation: float) -> str:

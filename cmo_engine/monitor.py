@@ -1,6 +1,7 @@
 """The engine's side of its one callback: progress goes out, and a request to stop comes in."""
 
 from collections.abc import Callable
+from math import inf
 from time import perf_counter
 
 from cmo_engine.arrays import finite_or_none
@@ -10,6 +11,8 @@ from cmo_engine.trajectory import Recorder, Sample
 
 OnProgress = Callable[[Progress], bool | None]
 REPORT_INTERVAL = 0.1  # seconds
+_LARGE = 5000  # variables and constraints; with more, the first step may take long, so the start is reported
+AS_GOOD_AS_FEASIBLE = 1e-8
 
 
 class Interrupted(Exception):
@@ -25,10 +28,14 @@ class Monitor:
         self._on_progress = on_progress
         self._next_look = min(began + REPORT_INTERVAL, self.deadline)
         self.run, self.runs = 0, 1
+        self.best: Sample | None = None  # of all runs: the lowest feasible one or, failing that, the least infeasible
+        self._best_rank = (inf, inf)
 
     def begin_run(self, formulation: Formulation, max_points: int) -> None:
         self._formulation, self._max_points = formulation, max_points
         self.run += 1
+        if self.run == 1 and formulation.program.n + formulation.program.m > _LARGE:
+            self._next_look = self.began
         self.restart_run()
 
     def restart_run(self) -> None:
@@ -46,6 +53,8 @@ class Monitor:
 
     def observe(self, sample: Sample) -> None:
         self.recorder.add(sample)
+        if (rank := (max(sample.feasibility, AS_GOOD_AS_FEASIBLE), sample.objective)) < self._best_rank:
+            self.best, self._best_rank = sample, rank
         self.check_in()
 
     def check_in(self) -> None:

@@ -1,15 +1,16 @@
 """The library's main function."""
 
+from functools import partial
 from time import perf_counter
 
 import numpy as np
 
-from cmo_engine.answer import build_result
+from cmo_engine.answer import build_result, interim_result
 from cmo_engine.monitor import Monitor, OnProgress
 from cmo_engine.preparation import RequestLike, prepare, read_request
 from cmo_engine.spec.faults import refusal
 from cmo_engine.spec.limits import DEFAULT_LIMITS, Limits
-from cmo_engine.spec.result import Result, RunSummary
+from cmo_engine.spec.result import Progress, Result, RunSummary
 from cmo_engine.starts import starts
 
 # A feasible point anywhere disproves "infeasible", so that ranks below it.
@@ -35,7 +36,12 @@ def solve(
         began = perf_counter()
         prepared = prepare(request, limits, warm_start)
         formulation = prepared.solver.formulation
-        monitor = Monitor(began, request.stop.time_limit, request.stop.max_steps, on_progress)
+
+        def report(progress: Progress) -> bool | None:
+            progress._interim = partial(interim_result, formulation, request.method.name, monitor)
+            return on_progress and on_progress(progress)
+
+        monitor = Monitor(began, request.stop.time_limit, request.stop.max_steps, report if on_progress else None)
         monitor.runs = request.multistart.starts if request.multistart else 1
         best, summaries = None, []
         for start in starts(formulation, request.multistart, warm_start):

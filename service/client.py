@@ -16,6 +16,8 @@ from pydantic import ValidationError
 from pydantic_core import to_json
 
 from cmo_engine import Fault, Progress, Request, RequestError, Result, Trajectory, Validation
+from cmo_engine.preparation import RequestLike
+from cmo_engine.spec.body import read_json
 from cmo_engine.spec.numbers import flatten
 from cmo_engine.spec.schema_faults import schema_faults
 from cmo_engine.spec.symbolic import to_text
@@ -35,6 +37,9 @@ class ApiError(Exception):
         Exception.__init__(self, detail)
         self.status, self.detail = status, detail
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.status, self.detail)
+
 
 class Refused(ApiError, RequestError):
     """The request is at fault. It is a `RequestError`, as from the library, and `errors` lists the faults."""
@@ -43,6 +48,9 @@ class Refused(ApiError, RequestError):
         super().__init__(status, detail)
         self.errors = errors
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.status, self.detail, self.errors)
+
 
 class JobError(Exception):
     """The job ended with no result."""
@@ -50,6 +58,9 @@ class JobError(Exception):
     def __init__(self, job: Job) -> None:
         super().__init__(f"Job {job.id} ended as {job.status} with no result. {job.error or ''}".strip())
         self.job = job
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.job,)
 
 
 @dataclass(frozen=True)
@@ -94,8 +105,10 @@ def _plain(value: Any) -> Any:
     return float(value) if getattr(value, "is_number", False) else text
 
 
-def _normalized(request: Request | Mapping[str, Any]) -> Any:
+def _normalized(request: RequestLike) -> Any:
     """With SymPy and NumPy values made plain. A faulty one is left for the server, which finds all its faults."""
+    if isinstance(request, str | bytes):
+        request = read_json(request)
     try:
         return _plain(request if isinstance(request, Request) else Request.model_validate(request))
     except ValidationError as error:
@@ -119,7 +132,9 @@ class Client:
 
     def __init__(self, url: str | None = None, api_key: str | None = None, *, retry_seconds: float = 60.0) -> None:
         url = url or os.environ.get("CMO_URL") or "http://127.0.0.1:8000"
-        api_key = api_key or os.environ.get("CMO_API_KEY")
+        api_key = (api_key or os.environ.get("CMO_API_KEY", "")).strip()
+        if not (api_key.isascii() and api_key.isprintable()):
+            raise ApiError(401, "The API key has characters other than printable ASCII.")
         address = httpx.URL(url if "://" in url else f"http://{url}")
         self._retry_seconds = retry_seconds
         self._http = httpx.Client(
@@ -165,7 +180,7 @@ class Client:
             time.sleep(pause)
             pause = min(2 * pause, 5.0)
 
-    def solve(self, request: Request | Mapping[str, Any]) -> Result:
+    def solve(self, request: RequestLike) -> Result:
         """Submit, and wait for the result."""
         job = self._submit(request, None, _LONG_POLL)
         job = job if job.has_ended else self.wait(job.id)
@@ -173,14 +188,14 @@ class Client:
             raise JobError(job)
         return job.result
 
-    def _submit(self, request: Request | Mapping[str, Any], key: str | None, wait: float | None) -> Job:
+    def _submit(self, request: RequestLike, key: str | None, wait: float | None) -> Job:
         response = self._send("POST", "/v1/jobs", _normalized(request), key or uuid.uuid4().hex, wait=wait)
         return Job.model_validate_json(response.content)
 
-    def submit(self, request: Request | Mapping[str, Any], *, idempotency_key: str | None = None) -> Job:
+    def submit(self, request: RequestLike, *, idempotency_key: str | None = None) -> Job:
         return self._submit(request, idempotency_key, None)
 
-    def validate(self, request: Request | Mapping[str, Any]) -> Validation:
+    def validate(self, request: RequestLike) -> Validation:
         return Validation.model_validate_json(self._send("POST", "/v1/validate", _normalized(request)).content)
 
     def job(self, id: str) -> Job:
@@ -236,7 +251,7 @@ class Client:
 
     def sweep(
         self,
-        request: Request | Mapping[str, Any],
+        request: RequestLike,
         variations: Sequence[Mapping[str, Any]],
         *,
         timeout: float | None = None,

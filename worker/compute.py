@@ -12,6 +12,7 @@ from cmo_engine.trajectory import thinned
 from worker.channel import Channel, ChannelClosed, Message, parent_channel
 
 _TRAJECTORY_SHARE = 0.1  # of the time, at most, goes into sending the trajectory so far
+_INTERIM_SHARE = 0.05  # and this much into the result that stands in if the process has to be killed
 _TRAJECTORY_BYTES_A_SECOND = 2e6  # each one is written to the store's log on disk
 _SUMMARY_VARIABLES = 50
 
@@ -67,26 +68,33 @@ def _stored_parts(result: Result, free_bytes: int) -> list[bytes]:
         run=runs,
         runs=runs,
     )
-    summary = result.model_dump(include={"outcome", "stop_reason", "objective", "steps", "seconds"})
+    return [result.model_dump_json().encode(), stored_trajectory, progress.model_dump_json().encode(), summary(result)]
+
+
+def summary(result: Result) -> bytes:
+    """The job's row in a batch's table."""
+    row = result.model_dump(include={"outcome", "stop_reason", "objective", "steps", "seconds"})
     scalars = ((name, value) for name, value in result.variables.items() if not isinstance(value, list))
-    summary["variables"] = dict(pair for pair, _ in zip(scalars, range(_SUMMARY_VARIABLES), strict=False))
-    parts = result.model_dump_json(), progress.model_dump_json(), json.dumps(summary)
-    return [parts[0].encode(), stored_trajectory, parts[1].encode(), parts[2].encode()]
+    row["variables"] = dict(pair for pair, _ in zip(scalars, range(_SUMMARY_VARIABLES), strict=False))
+    return json.dumps(row).encode()
 
 
 class _Reporter:
     def __init__(self, channel: Channel) -> None:
-        self._channel, self._next_trajectory = channel, 0.0
+        self._channel, self._next_trajectory, self._next_interim = channel, 0.0, 0.0
 
     def __call__(self, progress: Progress) -> bool:
         if self._channel.receive(0):
             return True  # the only message that comes during a job is its cancel
-        trajectory = b""
+        trajectory = interim = b""
+        if (began := monotonic()) >= self._next_interim and progress._interim:
+            interim = progress._interim().model_dump_json().encode()
+            self._next_interim = began + (monotonic() - began) / _INTERIM_SHARE
         if (began := monotonic()) >= self._next_trajectory:
             trajectory = progress.trajectory().model_dump_json().encode()
             pause = max((monotonic() - began) / _TRAJECTORY_SHARE, len(trajectory) / _TRAJECTORY_BYTES_A_SECOND)
             self._next_trajectory = began + pause
-        self._channel.send({"kind": "progress"}, progress.model_dump_json().encode(), trajectory)
+        self._channel.send({"kind": "progress"}, progress.model_dump_json().encode(), trajectory, interim)
         return False
 
 

@@ -8,15 +8,18 @@ from typing import TypeVar
 
 from redis import RedisError
 
+from cmo_engine import Result
+from cmo_engine.answer import as_cancelled
 from worker import logs
 from worker.channel import ChannelClosed, Child, Message
+from worker.compute import summary
 from worker.recovery import Upkeep
 from worker.settings import WorkerSettings
 from worker.store import Claim, Store
 
 T = TypeVar("T")
 _BEAT = 0.15  # seconds between looks at the store: the delay of a progress report, and of noticing a cancel
-_CANCEL_WITHOUT_PROGRESS = 0.5  # seconds given to a cancelled job that has no point to hand in yet
+_CANCEL_PATIENCE = 0.5  # seconds for a cancelled job to hand in its own answer
 _RETRY = 0.2
 
 
@@ -76,12 +79,13 @@ class Executor:
         logs.info("job started", job_id=claim.id, attempt=claim.attempts)
         deadline = monotonic() + claim.time_limit + settings.grace_seconds
         next_beat, cancelled_at = monotonic() + _BEAT, None
-        progress, trajectory, has_progressed = b"", b"", False
+        progress = trajectory = interim = b""
         while not self._stopping.is_set():
             if message := self._child.receive(max(next_beat - monotonic(), 0.0)):
                 if message.header["kind"] != "progress":
                     return self._complete(claim, message)
-                progress, trajectory, has_progressed = message.payloads[0], message.payloads[1] or trajectory, True
+                progress = message.payloads[0]
+                trajectory, interim = message.payloads[1] or trajectory, message.payloads[2] or interim
             if (now := monotonic()) < next_beat:
                 continue
             try:
@@ -97,15 +101,24 @@ class Executor:
             if order == "cancel" and cancelled_at is None:
                 self._child.send({"kind": "cancel"})
                 cancelled_at = now
-            patience = settings.grace_seconds if has_progressed else _CANCEL_WITHOUT_PROGRESS
-            if now > deadline or (cancelled_at is not None and now > cancelled_at + patience):
-                self._replace_child()
-                error = (
-                    f"The job was killed: it ran {settings.grace_seconds:g} s past its time limit without answering."
-                )
-                return self._patiently(lambda: store.complete(claim, error=error))  # noqa: B023 - called at once
+            if now > deadline or (cancelled_at is not None and now > cancelled_at + _CANCEL_PATIENCE):
+                return self._cut_short(claim, interim, is_cancelled=cancelled_at is not None)
         self._child.kill()
         return self._patiently(lambda: store.give_back(claim))
+
+    def _cut_short(self, claim: Claim, interim: bytes, is_cancelled: bool) -> str:
+        """A factorization cannot be interrupted, so the process is killed, and its interim result is the answer."""
+        self._replace_child()
+        if not interim:
+            error = (
+                f"The job was killed: it had not begun to solve {self._settings.grace_seconds:g} s past its time limit."
+            )
+            return self._patiently(lambda: self._store.complete(claim, error=error))
+        result = Result.model_validate_json(interim)
+        if is_cancelled:
+            result = as_cancelled(result)
+        parts = [result.model_dump_json().encode(), b"", b"", summary(result)]
+        return self._patiently(lambda: self._store.complete(claim, parts, result.outcome))
 
     def _complete(self, claim: Claim, message: Message) -> str:
         header = message.header

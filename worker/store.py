@@ -42,7 +42,7 @@ class NewJob:
 
 
 class Admission(NamedTuple):
-    verdict: Literal["accepted", "repeated", "conflict", "owner_full", "queue_full", "store_full"]
+    verdict: Literal["accepted", "repeated", "conflict", "owner_full", "queue_full", "store_full", "too_large"]
     id: str = ""  # of the job or the batch
     created_at: int = 0
 
@@ -76,6 +76,15 @@ def connect(url: str) -> Redis:
     return client
 
 
+def _idempotency_arguments(owner: str, is_batch: bool, key: str, fingerprint: str) -> dict[str, str]:
+    kind, digest = "batch" if is_batch else "job", hashlib.sha256(key.encode()).hexdigest()
+    return {"idempotency_key": f"cmo:idempotency:{owner}:{kind}:{digest}", "fingerprint": fingerprint}
+
+
+def _admission(verdict: Any, target: bytes = b"", created_at: int = 0) -> Admission:
+    return Admission(verdict.decode(), target.decode().rpartition(":")[2], created_at)
+
+
 class Store:
     def __init__(self, settings: WorkerSettings) -> None:
         assert settings.redis_url
@@ -104,17 +113,15 @@ class Store:
         jobs: Sequence[NewJob],
         caps: tuple[int, int],
         idempotency: tuple[str, str] | None = None,
-        variations: Sequence[object] | None = None,
+        variations: Sequence[bytes] | None = None,
     ) -> Admission:
         """All the jobs or none. `caps` bound the owner's and everyone's queued jobs. With `variations`, a batch."""
         payloads = [b"", *(part for job in jobs for part in (job.request, job.warm_start))]
         rq_call, rq_fields = self._rq_record
         if variations is not None:
-            members = [{"id": job.id, "variation": patch} for job, patch in zip(jobs, variations, strict=True)]
-            payloads[0] = json.dumps(members).encode()
-        key, fingerprint = idempotency or (None, None)
-        kind = "job" if variations is None else "batch"
-        verdict, *accepted = self._transition(
+            members = zip((job.id.encode() for job in jobs), variations, strict=True)
+            payloads[0] = b"[%s]" % b",".join(b'{"id":"%s","variation":%s}' % member for member in members)
+        answer = self._transition(
             "submit",
             *payloads,
             rq_call,
@@ -125,11 +132,14 @@ class Store:
             batch=None if variations is None else new_id(),
             most_queued_per_owner=caps[0],
             most_queued=caps[1],
-            idempotency_key=key and f"cmo:idempotency:{owner}:{kind}:{hashlib.sha256(key.encode()).hexdigest()}",
-            fingerprint=fingerprint,
+            **_idempotency_arguments(owner, variations is not None, *idempotency) if idempotency else {},
         )
-        target = accepted[0].decode().rpartition(":")[2] if accepted else ""
-        return Admission(verdict.decode(), target, *accepted[1:])
+        return _admission(*answer)
+
+    def earlier(self, owner: str, is_batch: bool, idempotency: tuple[str, str]) -> Admission | None:
+        """What an earlier submission with this key made, if that still exists."""
+        answer = self._transition("earlier", **_idempotency_arguments(owner, is_batch, *idempotency))
+        return _admission(*answer) if answer else None
 
     @cached_property
     def _rq_record(self) -> tuple[bytes, list[str]]:
@@ -181,7 +191,7 @@ class Store:
     def complete(
         self, claim: Claim, parts: Sequence[bytes] = (), outcome: str | None = None, error: str | None = None
     ) -> str:
-        """`parts` are the result, the trajectory, the last progress and the summary. Returns the final status."""
+        """`parts` are the result, the trajectory, the last progress and the summary; empty ones stay as they are."""
         return str(self._transition("complete", *parts, id=claim.id, token=claim.token, outcome=outcome, error=error))
 
     def give_back(self, claim: Claim, cause_of_death: str | None = None) -> str:

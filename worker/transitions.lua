@@ -2,6 +2,8 @@
 -- and large payloads follow. docs/architecture.md lists the keys.
 local QUEUE, IN_HAND = 'rq:queue:cmo', 'rq:queue:cmo:intermediate'
 local LEASES, WORKERS, EXPIRY, STATS, EVENTS = 'cmo:leases', 'cmo:workers', 'cmo:expiry', 'cmo:stats', 'cmo:events'
+local TURNS = 'cmo:turns'
+local MOST_EXCUSED = 10
 local FINAL = { finished = true, failed = true, cancelled = true }
 
 local call, args = redis.call, cjson.decode(ARGV[2])
@@ -30,6 +32,23 @@ local function load_owned()
   if job and job.owner == args.owner then return job end
 end
 
+-- Owners take turns. The queue is a series of rounds with at most one job of each owner, in order of arrival;
+-- a job's score in TURNS is its round, plus its sequence number as a fraction.
+local function enqueue(id, owner, sequence)
+  local round = math.floor(call('ZRANGE', TURNS, 0, 0, 'WITHSCORES')[2] or 0)
+  local previous = call('ZRANGE', index(owner, 'queued'), -1, -1)[1]
+  local previous_turn = previous and call('ZSCORE', TURNS, previous)
+  if previous_turn then round = math.floor(previous_turn) + 1 end
+  local follower = call('ZRANGEBYSCORE', TURNS, round + 1, '+inf', 'LIMIT', 0, 1)[1]
+  call('ZADD', TURNS, round + sequence % 2 ^ 24 / 2 ^ 24, id)
+  call('ZADD', index(owner, 'queued'), sequence, id)
+  if not follower then
+    call('RPUSH', QUEUE, id)
+  elseif call('LINSERT', QUEUE, 'BEFORE', follower, id) < 1 then
+    call('LPUSH', QUEUE, id) -- a worker has just taken the follower
+  end
+end
+
 local function set_status(job, status)
   call('ZREM', index(job.owner, job.status), job.id)
   call('ZADD', index(job.owner, status), job.sequence, job.id)
@@ -46,6 +65,8 @@ local function observe(name, milliseconds)
   call('HINCRBY', STATS, name .. ':' .. bucket, 1)
 end
 
+local function store_run() return string.match(call('INFO', 'server'), 'run_id:(%x+)') end
+
 local function free_bytes()
   local info = call('INFO', 'memory')
   local limit, server_limit = args.store_bytes, tonumber(string.match(info, '\nmaxmemory:(%d+)') or 0)
@@ -56,6 +77,7 @@ end
 -- Each transition begins with a removal, which lets it go through even when the server is at its maxmemory.
 local function leave_queue(job)
   call('ZREM', LEASES, job.id)
+  call('ZREM', TURNS, job.id)
   if job.status == 'queued' then call('LREM', QUEUE, 0, job.id) end
   call('DEL', 'rq:job:' .. job.id)
   call('HINCRBY', STATS, 'reserved', '-' .. job.reserved)
@@ -69,7 +91,7 @@ local function finish(job, status, outcome)
   leave_queue(job)
   set_status(job, status)
   call('HSET', key(job.id), 'ended_at', now)
-  call('HDEL', key(job.id), 'token', 'warm_start')
+  call('HDEL', key(job.id), 'token', 'warm_start', 'store_run')
   call('HINCRBY', STATS, 'ended:' .. status .. ':' .. (outcome or 'none'), 1)
   call('EXPIRE', key(job.id), args.retention)
   call('ZADD', EXPIRY, now + 1000 * args.retention, job.owner .. ':' .. status .. ':' .. job.id)
@@ -94,13 +116,17 @@ end
 
 local transitions = {}
 
-function transitions.submit()
-  if args.idempotency_key then
-    local earlier = call('HMGET', args.idempotency_key, 'fingerprint', 'target')
-    if earlier[1] and call('EXISTS', earlier[2]) == 1 then
-      return { earlier[1] == args.fingerprint and 'repeated' or 'conflict', earlier[2] }
-    end
+function transitions.earlier()
+  local earlier = call('HMGET', args.idempotency_key, 'fingerprint', 'target')
+  if earlier[1] and call('EXISTS', earlier[2]) == 1 then
+    return { earlier[1] == args.fingerprint and 'repeated' or 'conflict', earlier[2] }
   end
+end
+
+function transitions.submit()
+  local earlier = args.idempotency_key and transitions.earlier()
+  if earlier then return earlier end
+  if args.bytes > args.store_bytes then return { 'too_large' } end
   local count = #args.jobs
   if call('ZCARD', index(args.owner, 'queued')) + count > args.most_queued_per_owner then return { 'owner_full' } end
   if call('LLEN', QUEUE) + count > args.most_queued then return { 'queue_full' } end
@@ -114,13 +140,13 @@ function transitions.submit()
     if args.batch then call('HSET', key(job.id), 'batch', args.batch) end
     call('HINCRBY', STATS, 'reserved', job.reserved)
     call('ZADD', index(args.owner, 'all'), sequence, job.id)
-    call('ZADD', index(args.owner, 'queued'), sequence, job.id)
     call('HSET', 'rq:job:' .. job.id, 'data', ARGV[#ARGV], unpack(args.rq_fields))
-    call('RPUSH', QUEUE, job.id)
+    enqueue(job.id, args.owner, sequence)
   end
   local target = args.batch and 'cmo:batch:' .. args.batch or key(args.jobs[1].id)
   if args.batch then
-    call('HSET', target, 'format', args.format, 'owner', args.owner, 'created_at', now, 'open', count, 'members', ARGV[3])
+    call('HSET', target, 'format', args.format, 'owner', args.owner, 'created_at', now, 'open', count, 'kept', count,
+      'members', ARGV[3])
   end
   if args.idempotency_key then
     call('HSET', args.idempotency_key, 'fingerprint', args.fingerprint, 'target', target)
@@ -131,6 +157,7 @@ end
 
 function transitions.claim()
   call('LREM', IN_HAND, 0, args.id)
+  call('ZREM', TURNS, args.id)
   local job = load(args.id)
   if not job or job.status ~= 'queued' then return nil end
   if tonumber(call('HGET', key(job.id), 'format')) > args.format then
@@ -138,7 +165,7 @@ function transitions.claim()
     return nil
   end
   set_status(job, 'running')
-  call('HSET', key(job.id), 'token', args.token, 'started_at', now)
+  call('HSET', key(job.id), 'token', args.token, 'started_at', now, 'store_run', store_run())
   call('ZADD', LEASES, now + args.lease, job.id)
   local attempts = call('HINCRBY', key(job.id), 'attempts', 1)
   if attempts == 1 then observe('waiting', now - job.created_at) end
@@ -168,7 +195,7 @@ function transitions.complete()
   end
   observe('solving', now - job.started_at)
   for place, field in ipairs({ 'result', 'trajectory', 'progress', 'summary' }) do
-    if ARGV[2 + place] then call('HSET', key(job.id), field, ARGV[2 + place]) end
+    if (ARGV[2 + place] or '') ~= '' then call('HSET', key(job.id), field, ARGV[2 + place]) end
   end
   return job.status
 end
@@ -196,6 +223,8 @@ function transitions.delete()
   if not job then return nil end
   if not FINAL[job.status] then leave_queue(job) end
   call('UNLINK', key(job.id))
+  local batch = job.batch and 'cmo:batch:' .. job.batch
+  if batch and call('EXISTS', batch) == 1 and call('HINCRBY', batch, 'kept', -1) == 0 then call('UNLINK', batch) end
   call('ZREM', index(job.owner, 'all'), job.id)
   call('ZREM', index(job.owner, job.status), job.id)
   call('ZREM', EXPIRY, job.owner .. ':' .. job.status .. ':' .. job.id)
@@ -218,7 +247,10 @@ function transitions.sweep()
     call('ZREM', LEASES, id)
     local job = load(id)
     if job and job.status == 'running' then
-      give_back(job, 'it stopped answering.')
+      -- If the store went down too, that was hardly the job's doing, unless it keeps happening.
+      local run, attempts = unpack(call('HMGET', key(id), 'store_run', 'attempts'))
+      local is_excused = run ~= store_run() and tonumber(attempts) <= MOST_EXCUSED
+      give_back(job, not is_excused and 'it stopped answering.' or nil)
       table.insert(recovered, id)
     end
   end

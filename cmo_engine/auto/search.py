@@ -17,7 +17,7 @@ from cmo_engine.certificate.certifier import Certifier, Verdict
 from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.program import Point, Program
 from cmo_engine.model.scales import Scales, irregular
-from cmo_engine.monitor import Interrupted, Monitor
+from cmo_engine.monitor import AS_GOOD_AS_FEASIBLE, Interrupted, Monitor
 from cmo_engine.run import Start
 from cmo_engine.spec.result import StopReason
 from cmo_engine.trajectory import Sample
@@ -32,7 +32,6 @@ _FROM_FEASIBLE = Settings(softness=1e-6, barrier_weight=1e-2, push=1e-3)
 _NEARBY = Settings(softness=1e-6, barrier_weight=1e-4, push=1e-5, keeps_multipliers=True)
 _MOST_SADDLES = 50
 _WARM_STEPS = 12
-_AS_GOOD_AS_FEASIBLE = 1e-8
 _RANKS = {"optimal": 0, "unbounded": 0, "saddle": 1, "feasible": 1, "infeasible": 2, "unsolved": 3}
 
 
@@ -74,7 +73,7 @@ class Search:
         if stationarity is None:
             stationarity = largest(point.lagrangian_gradient(candidate.multipliers) + candidate.bound_multipliers)
         violation = largest(point.excess)
-        rank = (max(violation, _AS_GOOD_AS_FEASIBLE), point.objective)
+        rank = (max(violation, AS_GOOD_AS_FEASIBLE), point.objective)
         if rank < self._best_rank and abs(point.objective) < np.inf:
             self._best, self._best_rank = candidate, rank
         if self._far_point is None and self._certifier.is_far(point):
@@ -98,7 +97,9 @@ class Search:
             witness = restore(
                 certifier, self._far_point if self._is_curved and self._far_point else self._origin, self._report
             ).point
-            if self._is_curved and certifier.is_feasible(witness):
+            if certifier.is_feasible(witness) and (
+                self._is_curved or certifier.verdict(candidate, witness).outcome != "unbounded"
+            ):
                 candidate = Candidate.bare(restore(certifier, candidate.point, self._report).point)
             self._far_point = None
         self._verdicts.append(certifier.verdict(candidate, witness))
@@ -149,7 +150,7 @@ class Search:
 
     def _is_settled(self, verdict: Verdict, clash: Candidate) -> bool:
         """Whether to stop looking for a feasible point."""
-        if self._best_rank[0] <= _AS_GOOD_AS_FEASIBLE:
+        if self._best_rank[0] <= AS_GOOD_AS_FEASIBLE:
             return False
         violation = verdict.conditions.residuals[0]
         self._least_violations.append(violation)
@@ -181,7 +182,7 @@ class Search:
                 )
                 start = defined_start(program.at(inside_bounds(program, x, 1e-2)), self._find_feasible)
                 yield start, settings, None
-            if start.is_defined and self._can_flow and self._best_rank[0] > _AS_GOOD_AS_FEASIBLE:
+            if start.is_defined and self._can_flow and self._best_rank[0] > AS_GOOD_AS_FEASIBLE:
                 yield follow_true_flow(start, self._report), _STIFF, None
 
     def _best_verdict(self) -> Verdict:

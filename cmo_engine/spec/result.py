@@ -37,6 +37,12 @@ class WithTrajectory(BaseModel):
             raise LookupError("This object was read from JSON. Fetch the trajectory from its job.")
         return self._trajectory()
 
+    def __getstate__(self) -> dict[Any, Any]:
+        """For a process pool: the trajectory goes along, and the solver that would make it stays behind."""
+        state = super().__getstate__()
+        kept = self._trajectory and self._trajectory().model_copy
+        return state | {"__pydantic_private__": dict.fromkeys(self.__private_attributes__) | {"_trajectory": kept}}
+
 
 class Progress(WithTrajectory):
     """Where a run stands."""
@@ -49,6 +55,7 @@ class Progress(WithTrajectory):
     seconds: float = Field(description="Wall time so far.")
     run: int = Field(1, description="Which start of a multistart this is, from 1.")
     runs: int = Field(1, description="How many starts there are.")
+    _interim: "Callable[[], Result] | None" = PrivateAttr(None)
 
 
 class Multipliers(BaseModel):

@@ -11,21 +11,28 @@ async def admit(
     context: Context, owner: str, body: bytes, idempotency_key: str | None, job_id: str | None
 ) -> Admission:
     """Without a `job_id`, the body is a batch."""
-    is_batch = job_id is None
-    answer = await context.helpers.run("admit", body, is_batch=is_batch)
+    is_batch, settings = job_id is None, context.settings
+    answer = await context.helpers.run(owner, "admit", body, is_batch=is_batch)
+    idempotency = (idempotency_key, answer.header["fingerprint"]) if idempotency_key else None
     earlier: dict[str, bytes] = {}
     if wanted := answer.header.get("wanted"):
+        # A repeat stays good when the job that it started from is gone.
+        first = await context.call(context.store.earlier, owner, is_batch, idempotency) if idempotency else None
+        if first and first.verdict == "repeated":
+            return first
         records = await context.call(context.store.read, owner, wanted, ["result"])
         earlier = {id: (record or {}).get("result", b"") for id, record in zip(wanted, records, strict=True)}
-        answer = await context.helpers.run("admit", body, *earlier.values(), is_batch=is_batch, earlier=wanted)
+        answer = await context.helpers.run(owner, "admit", body, *earlier.values(), is_batch=is_batch, earlier=wanted)
+    count = len(answer.header["jobs"])
     jobs = [
         NewJob(job_id or new_id(), request, earlier.get(job["warm_start"], b""), job["time_limit"], job["reserved"])
-        for job, request in zip(answer.header["jobs"], answer.payloads, strict=True)
+        for job, request in zip(answer.header["jobs"], answer.payloads[:count], strict=True)
     ]
-    settings = context.settings
     caps = settings.max_queued_per_key, settings.max_queued
-    idempotency = (idempotency_key, answer.header["fingerprint"]) if idempotency_key else None
-    admission = await context.call(context.store.submit, owner, jobs, caps, idempotency, answer.header["variations"])
+    if count > min(caps):
+        raise refusal("/variations", f"These are past the limit of {min(caps):,} queued jobs. Split the batch.")
+    variations = answer.payloads[count:] if is_batch else None
+    admission = await context.call(context.store.submit, owner, jobs, caps, idempotency, variations)
     match admission.verdict:
         case "conflict":
             raise refusal("/header/idempotency-key", "This Idempotency-Key was used with another body. Use a new key.")
@@ -36,6 +43,8 @@ async def admit(
             raise unavailable(f"The queue is at its limit of {caps[1]:,} jobs. Wait for some to start.", 2)
         case "store_full":
             raise unavailable("The store is at its memory limit. Delete jobs, or wait for them to expire.", 30)
+        case "too_large":
+            raise refusal("", f"This is past the store's limit of {settings.store_megabytes:,} MB. Make it smaller.")
         case "accepted":
             for job in jobs:
                 logs.info("job accepted", job_id=job.id, **{"batch_id": admission.id} if is_batch else {})

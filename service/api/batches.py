@@ -1,19 +1,16 @@
 """The routes of batches."""
 
-import json
 from contextlib import suppress
 from time import monotonic
 
 from fastapi import APIRouter, Request, Response
 
 from service.api.admission import admit
-from service.api.context import LONGEST_WAIT, Format, IdempotencyKey, Owner, Shared, Wait
+from service.api.context import LONGEST_WAIT, Context, Format, IdempotencyKey, Owner, Shared, Wait
 from service.api.errors import ApiError, documented
 from service.api.jobs import csv_response, ended, json_response
 from service.api.openapi import BATCH_BODY, CSV
-from service.models import Batch, BatchReceipt, BatchRow
-from service.tables import batch_csv
-from worker.store import FINAL
+from service.models import Batch, BatchReceipt
 
 router = APIRouter(prefix="/v1", tags=["batches"], responses=documented(401, 403, 422, 503))
 
@@ -31,29 +28,31 @@ async def submit_batch(
 ) -> Response:
     """Queue one job for each variation of a request: all of them, or none."""
     id = (await admit(context, owner, await context.body(request), idempotency_key, job_id=None)).id
-    members = json.loads((await context.record(owner, id, ["members"], "batch"))["members"])
-    receipt = BatchReceipt(id=id, jobs=[member["id"] for member in members])
+    _, ids = await _members(context, owner, id)
+    receipt = BatchReceipt(id=id, jobs=ids)
     return json_response(receipt.model_dump_json().encode(), 202, {"Location": f"/v1/batches/{id}"})
 
 
 @router.get("/batches/{id}", response_model=Batch, responses={200: CSV, **documented(404)})
 async def get_batch(id: str, context: Shared, owner: Owner, wait: Wait = 0, format: Format = "json") -> Response:
     """Get a batch as a table with a row for each job. `wait` holds the answer until all of them have ended."""
-    members = json.loads((await context.record(owner, id, ["members"], "batch"))["members"])
-    ids, deadline = [member["id"] for member in members], monotonic() + min(wait, LONGEST_WAIT)
+    members, ids = await _members(context, owner, id)
+    deadline = monotonic() + min(wait, LONGEST_WAIT)
     for job in reversed(ids):  # the last to be queued is likely the last to end
         if monotonic() >= deadline or (await context.record(owner, id, ["open"], "batch"))["open"] == b"0":
             break
         with suppress(ApiError):  # deleted
             await ended(context, owner, job, deadline - monotonic(), ("status",))
     records = await context.call(context.store.read, owner, ids, ["status", "summary"])
-    rows = [
-        BatchRow(**member, status=record["status"].decode(), **json.loads(record.get("summary", "{}")))
-        if record
-        else BatchRow(**member, status="deleted")
-        for member, record in zip(members, records, strict=True)
-    ]
-    if format == "csv":
-        return csv_response(batch_csv([row.model_dump() for row in rows]), f"batch-{id}")
-    batch = Batch(id=id, has_ended=all(row.status in (*FINAL, "deleted") for row in rows), jobs=rows)
-    return json_response(batch.model_dump_json().encode())
+    statuses = [record["status"].decode() if record else "deleted" for record in records]
+    summaries = [(record or {}).get("summary", b"") for record in records]
+    answer = await context.helpers.run(
+        owner, "batch_table", members, *summaries, id=id, statuses=statuses, format=format
+    )
+    return csv_response(answer.payloads[0], f"batch-{id}") if format == "csv" else json_response(answer.payloads[0])
+
+
+async def _members(context: Context, owner: str, id: str) -> tuple[bytes, list[str]]:
+    """As they are stored, and their ids."""
+    members = (await context.record(owner, id, ["members"], "batch"))["members"]
+    return members, (await context.helpers.run(owner, "batch_ids", members)).header["ids"]

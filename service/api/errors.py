@@ -74,7 +74,9 @@ def _as_api_error(error: Exception) -> ApiError:
         case OutOfMemoryError():
             return unavailable("The store is at its memory limit. Delete jobs, or wait for them to expire.", 30)
         case RedisError():
-            return unavailable("The job store cannot be reached. Accepted jobs are safe; try again shortly.")
+            return unavailable(
+                "The store is away. Accepted jobs are safe. Try again; repeat a POST with its Idempotency-Key."
+            )
         case NewerFormat():
             return unavailable("This was stored by a newer release of cmo. Upgrade the server.", 60)
     return ApiError(500, "The server failed. Its log has the details.")

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -16,7 +17,14 @@ _HELPERS, _STARTED_AT_ONCE = 4, 2
 _TASK_SECONDS = 120
 # A task this small takes a few milliseconds at most. A short request can expand to any size, so it is tried
 # under these limits, and handed to a helper if it meets one.
-_SMALL_BYTES = {"admit": 4000, "validate": 4000, "trajectory": 100_000, "multipliers": 200_000}
+_SMALL_BYTES = {
+    "admit": 4000,
+    "validate": 4000,
+    "trajectory": 100_000,
+    "multipliers": 200_000,
+    "batch_ids": 200_000,
+    "batch_table": 50_000,
+}
 _SMALL_LIMITS = {"variables": 2000, "constraints": 2000, "terms": 10_000, "nonzeros": 50_000}
 
 
@@ -28,6 +36,8 @@ class Helpers:
         self._caps = settings.model_dump(include={"max_time_limit", "max_batch", "max_body_bytes"})
         self._own, self._children = threading.local(), set[Child]()
         self._threads = ThreadPoolExecutor(_HELPERS, "helper")  # each thread owns one process
+        share = _HELPERS // 2 if len(settings.api_keys) > 1 else _HELPERS  # no key can occupy them all
+        self._shares = defaultdict[str, asyncio.Semaphore](lambda: asyncio.Semaphore(share))
         together = threading.Barrier(_STARTED_AT_ONCE)
         for _ in range(_STARTED_AT_ONCE):
             self._threads.submit(lambda: (together.wait(), self._child()))
@@ -37,7 +47,7 @@ class Helpers:
         for child in list(self._children):
             child.process.kill()
 
-    async def run(self, task: str, *payloads: bytes, **arguments: Any) -> Message:
+    async def run(self, owner: str, task: str, *payloads: bytes, **arguments: Any) -> Message:
         """Raises RequestError for a request at fault."""
         header = {"task": task, **self._caps, **arguments}
         answer = None
@@ -45,7 +55,8 @@ class Helpers:
             answer = tasks.run(Message(header | {"limits": self._small_limits}, list(payloads)))
         if answer is None or any("limit" in fault["message"] for fault in answer.header.get("faults", ())):
             message = Message(header | {"limits": self._limits}, list(payloads))
-            answer = await asyncio.get_running_loop().run_in_executor(self._threads, self._in_helper, message)
+            async with self._shares[owner]:
+                answer = await asyncio.get_running_loop().run_in_executor(self._threads, self._in_helper, message)
         if "faults" in answer.header:
             raise RequestError(Fault(**fault) for fault in answer.header["faults"])
         return answer

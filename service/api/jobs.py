@@ -148,7 +148,7 @@ async def get_result(id: str, context: Shared, owner: Owner) -> Response:
 @router.get("/jobs/{id}/multipliers", response_model=Multipliers, responses=documented(404, 409))
 async def get_multipliers(id: str, context: Shared, owner: Owner) -> Response:
     """Get the final multipliers of the constraints and the bounds."""
-    answer = await context.helpers.run("multipliers", await _result(context, owner, id))
+    answer = await context.helpers.run(owner, "multipliers", await _result(context, owner, id))
     return json_response(answer.payloads[0])
 
 
@@ -163,7 +163,7 @@ async def get_trajectory(
     """Get the run as columns. While the job runs this is the run so far, which is empty at first."""
     body = (await context.record(owner, id, ["trajectory"])).get("trajectory", _NO_TRAJECTORY.encode())
     if format == "csv" or max_points:
-        [body] = (await context.helpers.run("trajectory", body, format=format, max_points=max_points)).payloads
+        [body] = (await context.helpers.run(owner, "trajectory", body, format=format, max_points=max_points)).payloads
     return csv_response(body, f"trajectory-{id}") if format == "csv" else json_response(body)
 
 
@@ -227,4 +227,4 @@ async def delete_job(id: str, context: Shared, owner: Owner) -> Response:
 @router.post("/validate", response_model=Validation, responses=documented(413), openapi_extra=REQUEST_BODY)
 async def validate_request(request: Request, context: Shared, owner: Owner) -> Response:
     """Read a request without solving it: its sizes and names, its LaTeX, and the methods that apply."""
-    return json_response((await context.helpers.run("validate", await context.body(request))).payloads[0])
+    return json_response((await context.helpers.run(owner, "validate", await context.body(request))).payloads[0])

@@ -17,12 +17,14 @@ from worker.store import BUCKETS, Store
 router = APIRouter(tags=["operations"], responses=documented(403))
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def health() -> Health:
     """The API process is alive."""
     return Health()
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=documented(503))
 async def readiness(context: Shared) -> Health:
     """Redis answers, and at least one worker is alive."""

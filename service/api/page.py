@@ -17,6 +17,7 @@ _PACKAGE = Path(__file__).parent.parent
 WEB = _PACKAGE / "web"
 
 
+@router.head("/")
 @router.get("/")
 async def page() -> Response:
     return FileResponse(WEB / "index.html")
@@ -41,4 +42,4 @@ async def landscape(
     id: str, context: Shared, owner: Owner, window: Annotated[list[FiniteFloat], Query(min_length=4, max_length=4)]
 ) -> Response:
     request = (await context.record(owner, id, ["request"]))["request"]
-    return json_response((await context.helpers.run("landscape", request, window=window)).payloads[0])
+    return json_response((await context.helpers.run(owner, "landscape", request, window=window)).payloads[0])

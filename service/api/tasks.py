@@ -1,4 +1,4 @@
-"""The API's work that can take long: reading requests, and reshaping trajectories. It knows no HTTP and no Redis.
+"""The API's work that can take long: reading requests, and making tables. It knows no HTTP and no Redis.
 
 Each task takes JSON arguments and raw payloads and gives the same back, so that it can run in a helper process.
 """
@@ -19,8 +19,8 @@ from cmo_engine.spec.faults import MOST_FAULTS, quoted, refusal
 from cmo_engine.spec.request import Request
 from cmo_engine.spec.schema_faults import schema_faults
 from cmo_engine.trajectory import thinned
-from service.models import BatchRequest
-from service.tables import trajectory_csv
+from service.models import Batch, BatchRequest, BatchRow
+from service.tables import batch_csv, trajectory_csv
 from worker.channel import ChannelClosed, Message, parent_channel
 
 _BYTES_A_COLUMN = 200  # what a variable or a constraint takes in a result and in the shortest trajectory
@@ -38,13 +38,14 @@ def run(message: Message) -> Message:
 
 
 def _admit(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
-    """The jobs of a body. If they start from earlier jobs, it first asks for those jobs' results."""
+    """The jobs of a body, then its variations. If they start from earlier jobs, it first asks for those results."""
     value = read_json(payloads[0])
     variations = _variations(value, arguments) if arguments["is_batch"] else None
     requests = [value] if variations is None else [merge_patch(value["request"], patch) for patch in variations]
     earlier_ids = [each.get("warm_start") if isinstance(each, dict) else None for each in requests]
+    fingerprint = hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
     if "earlier" not in arguments and (wanted := sorted({id for id in earlier_ids if isinstance(id, str)})):
-        return Message({"wanted": wanted}, [])
+        return Message({"wanted": wanted, "fingerprint": fingerprint}, [])
     earlier = dict(zip(arguments.get("earlier", ()), payloads[1:], strict=True))
     jobs, stored, size = [], [], 0
     faults: dict[str, Fault] = {}
@@ -67,8 +68,8 @@ def _admit(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
             raise refusal("/variations", f"Together these jobs are past the limit of {limit:,} bytes. Split the batch.")
     if faults:
         raise RequestError(faults.values())
-    fingerprint = hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
-    return Message({"jobs": jobs, "variations": variations, "fingerprint": fingerprint}, stored)
+    patches = [json.dumps(patch, separators=(",", ":")).encode() for patch in variations or ()]
+    return Message({"jobs": jobs, "fingerprint": fingerprint}, stored + patches)
 
 
 def _check_time_limit(request: Request, arguments: dict[str, Any]) -> None:
@@ -164,6 +165,20 @@ def _multipliers(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
     return Message({}, [json.dumps(json.loads(payloads[0])["multipliers"]).encode()])
 
 
+def _batch_ids(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
+    return Message({"ids": [member["id"] for member in json.loads(payloads[0])]}, [])
+
+
+def _batch_table(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
+    """From the batch's members, and then the summary of each."""
+    members = zip(json.loads(payloads[0]), arguments["statuses"], payloads[1:], strict=True)
+    rows = [BatchRow(**member, status=status, **json.loads(summary or "{}")) for member, status, summary in members]
+    if arguments["format"] == "csv":
+        return Message({}, [batch_csv([row.model_dump() for row in rows])])
+    batch = Batch(id=arguments["id"], has_ended=all(row.status not in ("queued", "running") for row in rows), jobs=rows)
+    return Message({}, [batch.model_dump_json().encode()])
+
+
 def _landscape(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
     return Message(
         {}, [json.dumps(landscape(payloads[0], arguments["window"], Limits(**arguments["limits"]))).encode()]
@@ -175,6 +190,8 @@ _TASKS: dict[str, Callable[[dict[str, Any], list[bytes]], Message]] = {
     "validate": _validate,
     "trajectory": _trajectory,
     "multipliers": _multipliers,
+    "batch_ids": _batch_ids,
+    "batch_table": _batch_table,
     "landscape": _landscape,
 }
 

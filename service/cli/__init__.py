@@ -15,6 +15,15 @@ exit status: 0 if the outcome is optimal, 1 for any other outcome, 2 for a fault
 """
 
 
+class _Once(argparse.Action):
+    """Refuses a second value, which would silently replace the first."""
+
+    def __call__(self, parser: argparse.ArgumentParser, options: object, value: object, flag: object = None) -> None:
+        if getattr(options, self.dest) is not None:
+            parser.error(f"{flag} may be given only once")
+        setattr(options, self.dest, value)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="cmo", description="Constrained nonlinear optimization by feedback control of Lagrange multipliers."
@@ -34,11 +43,13 @@ def _parser() -> argparse.ArgumentParser:
 
     solve = command("solve", "solve a problem, here or on a server", _EXAMPLES)
     solve.add_argument("file", nargs="?", metavar="FILE", help="a request in JSON or YAML; - for standard input")
-    solve.add_argument("--minimize", metavar="EXPRESSION", help="the objective to make small")
-    solve.add_argument("--maximize", metavar="EXPRESSION", help="the objective to make large")
+    solve.add_argument("--minimize", metavar="EXPRESSION", action=_Once, help="the objective to make small")
+    solve.add_argument("--maximize", metavar="EXPRESSION", action=_Once, help="the objective to make large")
     solve.add_argument("--subject-to", metavar="CONSTRAINT", action="append", default=[], help="may be repeated")
     solve.add_argument("--method", choices=["auto", "pi", "pdgd", "fl"], help="default: the file's, or auto")
-    solve.add_argument("--data", metavar="FILE.csv", help="make each column a parameter, and `rows` their length")
+    solve.add_argument(
+        "--data", metavar="FILE.csv", action=_Once, help="make each column a parameter, and `rows` their length"
+    )
     solve.add_argument("--decimal", choices=["point", "comma"], help="the data's decimal sign, where it is unclear")
     solve.add_argument("--encoding", help="the data's encoding; default: UTF-8, UTF-16 or Windows-1252")
     solve.add_argument("--plot", metavar="FILE.png", help="draw the convergence")
@@ -97,7 +108,9 @@ def main(arguments: list[str] | None = None) -> int:
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # the matrices are small, and threads only get in each other's way
     module = "hosting" if options.command in ("serve", "worker") else "commands"
     try:
-        return int(import_module(f"service.cli.{module}").run(options))
+        status = int(import_module(f"service.cli.{module}").run(options))
+        sys.stdout.flush()
+        return status
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

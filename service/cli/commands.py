@@ -53,8 +53,10 @@ def _ask_server(options: Namespace) -> int:
 
 
 def _solve(request: Any, options: Namespace) -> int:
-    if options.plot and not Path(options.plot).resolve().parent.is_dir():
-        raise InputError(f"Cannot write {options.plot}: its folder does not exist.")
+    if options.plot:
+        from service.cli import plot  # Matplotlib is slow to load
+
+        plot.check_path(Path(options.plot))
     with display.progress_line() as show, _interrupt_as_cancel() as interrupted:
         if options.url:
             result, trajectory = _solve_remotely(request, options, show)
@@ -70,9 +72,7 @@ def _solve(request: Any, options: Namespace) -> int:
     else:
         display.show_result(result)
     if trajectory:
-        from service.cli.plot import draw  # Matplotlib is slow to load
-
-        draw(trajectory, result, Path(options.plot))
+        plot.draw(trajectory, result, Path(options.plot))
     return 0 if result.outcome == "optimal" else 1
 
 

@@ -21,9 +21,14 @@ _MOST_ROWS, _MOST_OF_ONE_ARRAY = 100, 12
 _CONTEXT = 40  # characters shown on each side of a fault
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        raise BrokenPipeError  # Rich would exit with 1, which here means "not optimal"
+
+
 def _console(stderr: bool = False) -> Console:
     is_terminal = (sys.stderr if stderr else sys.stdout).isatty()
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=None if is_terminal else 1000)
+    return _Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=None if is_terminal else 1000)
 
 
 def _number(value: float | None, digits: int = 8) -> str:
@@ -86,11 +91,12 @@ def show_result(result: Result) -> None:
         "Shadow price": result.shadow_prices,
     }
     is_cut = _show_values(console, variables, "Variable") | _show_values(console, constraints, "Constraint")
+    steps = "1 step" if result.steps == 1 else f"{result.steps:,} steps"
     gains = "".join(
         f", {key} {value:.4g}" for key in ("kp", "ki") if isinstance(value := result.method.get(key), float)
     )
     console.print(
-        f"\nmethod {result.method['name']}{gains}; {result.steps:,} steps in {result.seconds:.3g} s; "
+        f"\nmethod {result.method['name']}{gains}; {steps} in {result.seconds:.3g} s; "
         f"feasibility {_number(residuals.feasibility, 2)}, stationarity {_number(residuals.stationarity, 2)}",
         style="dim",
         soft_wrap=True,

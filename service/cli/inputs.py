@@ -63,8 +63,10 @@ class _Loader(yaml.BaseLoader):
     """Every scalar stays text, which the request reads as a number where it needs one: `y` and `no` are names here."""
 
     def construct_scalar(self, node: Any) -> Any:
-        if node.style is None and node.value in ("", "~", "null", ".inf", "-.inf"):
+        if node.style is None and node.value in ("", "~", "null"):
             return None
+        if node.style is None and node.value.lower() in (".inf", "+.inf", "-.inf"):
+            return node.value.replace(".", "")
         return super().construct_scalar(node)
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
@@ -75,7 +77,14 @@ class _Loader(yaml.BaseLoader):
                     problem=f"the key {quoted(key.value)} is repeated", problem_mark=key.start_mark
                 )
             seen.add(str(key.value))
-        return super().construct_mapping(node, deep)
+        mapping = super().construct_mapping(node, deep)
+        merged = mapping.get("<<")
+        if isinstance(merged, dict | list):  # a merge key; the mapping's own keys win, and then the earlier ones
+            parts = [merged] if isinstance(merged, dict) else merged
+            if all(isinstance(part, dict) for part in parts):
+                del mapping["<<"]
+                return {key: value for part in (*reversed(parts), mapping) for key, value in part.items()}
+        return mapping
 
 
 def _document(name: str) -> Any:

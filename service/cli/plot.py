@@ -5,6 +5,7 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from cmo_engine import Result
@@ -13,6 +14,13 @@ from service.cli.inputs import InputError
 from service.client import TrajectoryArrays
 
 _MOST_LINES, _MOST_IN_A_LEGEND = 60, 10
+
+
+def check_path(path: Path) -> None:
+    if not path.resolve().parent.is_dir():
+        raise InputError(f"Cannot write {path}: its folder does not exist.")
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"Cannot write {path}: end its name with .png, .svg or .pdf.")
 
 
 def draw(trajectory: TrajectoryArrays, result: Result, path: Path) -> None:

@@ -25,7 +25,7 @@ export function showJob({ status, progress, result, error }) {
     byId("tables").replaceChildren();
     return;
   }
-  const figures = `Objective ${formatted(result.objective)}, after ${result.steps} steps and ${formatted(result.seconds, 2)} s.`;
+  const figures = `Objective ${formatted(result.objective)}, after ${result.steps} step${result.steps === 1 ? "" : "s"} and ${formatted(result.seconds, 2)} s.`;
   const words = [result.message, figures, ...result.warnings].join(" ");
   byId("status").replaceChildren(element("strong", { className: result.outcome }, result.outcome), ` ${words}`);
   byId("tables").replaceChildren(

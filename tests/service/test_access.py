@@ -61,6 +61,23 @@ def test_full_queues_refuse_new_jobs(deploy):
         assert "limit of 1,000 bytes" in refused.json()["detail"]
 
 
+def test_keys_take_turns_in_the_queue(deploy):
+    server = deploy(workers=0, api_keys=KEYS)
+    a, b = ([server.submit(TINY, headers=who) for _ in range(count)] for who, count in ((ALICE, 4), (BOB, 2)))
+    server.http.delete(f"/v1/jobs/{a[1]}", headers=ALICE)
+    b.append(server.submit(TINY, headers=BOB))
+    assert [id.decode() for id in server.redis().lrange("rq:queue:cmo", 0, -1)] == [a[0], b[0], b[1], a[2], b[2], a[3]]
+
+
+def test_what_can_never_fit_is_not_told_to_retry(deploy):
+    server = deploy(workers=0, max_queued_per_key=2, store_megabytes=6)
+    wide = {"variables": {"x": {"shape": [50_000]}}, "minimize": "x[0]**2"}
+    for path, body in (("batches", {"request": TINY, "variations": [{}] * 3}), ("jobs", {"problem": wide})):
+        answer = server.http.post(f"/v1/{path}", json=body)
+        assert answer.status_code == 422
+        assert "limit of" in answer.json()["detail"]
+
+
 def test_a_full_store_refuses_jobs_and_evicts_nothing(deploy):
     server = deploy(store_megabytes=6)
     wide = {"variables": {"x": {"shape": [300]}}, "minimize": "Sum((x[k] - sin(k))**2, (k, 0, 299))"}

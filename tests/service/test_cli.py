@@ -47,6 +47,33 @@ def test_yaml_keeps_names_and_numbers_as_written(cmo, tmp_path):
     assert "line 3, column 3: the key 'minimize' is repeated" in cmo("solve", path)[2]
 
 
+def test_yaml_merge_keys_and_infinities(cmo, tmp_path):
+    path = tmp_path / "request.yaml"
+    lines = (
+        "problem:",
+        " minimize: x - y",
+        " variables:",
+        "  x: &box {lower: 1, upper: .inf}",
+        "  y: {<<: *box, upper: 3}",
+    )
+    path.write_text("\n".join(lines))
+    assert json.loads(cmo("solve", path, "--json")[1])["variables"] == pytest.approx({"x": 1, "y": 3})
+    path.write_text("\n".join(lines).replace(".inf", "-.inf"))
+    assert cmo("solve", path)[0] == 2
+
+
+def test_flags_at_fault_are_refused_before_solving(cmo, tmp_path):
+    assert cmo("solve", *FLAGS, "--plot", tmp_path / "run.xyz")[:2] == (2, "")
+    with pytest.raises(SystemExit, match="2"):
+        cmo("solve", *FLAGS, "--minimize", "x")
+
+
+def test_a_mangled_key_is_never_printed(cmo, served):
+    assert cmo("jobs", "--url", served.url, "--api-key", "secret\r")[0] == 0
+    status, _, error = cmo("jobs", "--url", served.url, "--api-key", "sec\nret-é")
+    assert (status, "ret-" in error) == (3, False)
+
+
 def test_standard_input():
     answer = subprocess.check_output([CMO, "solve", "-", "--json"], input=json.dumps(TINY).encode("utf-8-sig"))
     assert json.loads(answer)["objective"] == pytest.approx(0.5)

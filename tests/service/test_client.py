@@ -1,5 +1,8 @@
+import copy
 import json
+import multiprocessing
 import threading
+from concurrent.futures import ProcessPoolExecutor
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
@@ -7,7 +10,7 @@ import pytest
 import sympy
 
 from benchmarks.deployment import TINY, stepping
-from cmo_engine import RequestError
+from cmo_engine import RequestError, solve
 from service import client as client_module
 from service.client import ApiError, Client, Refused
 
@@ -46,6 +49,17 @@ def test_a_sweep_over_numpy_values(client):
     request = {"problem": {"parameters": {"b": 0}, "minimize": "x**2 + y**2", "constraints": ["x + y = b"]}}
     batch = client.sweep(request, [{"problem": {"parameters": {"b": b}}} for b in np.arange(4)])
     assert [row.variables["x"] for row in batch.jobs] == pytest.approx([0, 0.5, 1, 1.5])
+
+
+def test_json_text_is_a_request(client):
+    assert client.solve(json.dumps(TINY)).objective == pytest.approx(0.5)
+
+
+def test_results_and_errors_cross_a_process_pool():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert pool.submit(solve, TINY).result().trajectory() == solve(TINY).trajectory()
+        for error in (Refused(422, "No.", []), ApiError(None, "Away.")):
+            assert vars(pool.submit(copy.copy, error).result()) == vars(error)
 
 
 def test_a_refusal_carries_the_servers_faults(client):

@@ -148,12 +148,26 @@ def test_a_data_folder_or_a_port_in_use_is_refused(deploy, tmp_path):
         assert words in second.stderr
 
 
+def test_outages_of_everything_do_not_count_against_a_job(deploy):
+    server = deploy(lease_seconds=2)
+    id = server.submit(stepping())
+    for attempt in (1, 2, 3):
+        server.running(id, attempt)
+        server.kill_everything()
+        server.start()
+    assert server.running(id, 4)["status"] == "running"
+
+
 def test_the_hard_caps(deploy):
     server = deploy(grace_seconds=1, memory_megabytes=900)
     id = server.submit(stepping(time_limit=1))
     server.running(id)
     server.processes("compute")[0].suspend()
-    assert "time limit" in server.ended(id)["error"]
+    job = server.ended(id)
+    assert (job["status"], job["result"]["stop_reason"]) == ("finished", "time_limit")
+    assert "middle of a long step" in job["result"]["warnings"][0]
+    assert job["result"]["variables"] == pytest.approx({"x": 0.5, "y": 0.5}, abs=1e-3)
+    assert job["outcome"] == "feasible"
     assert server.http.get(f"/v1/jobs/{id}/trajectory").json()["step"]
     hungry = {
         "variables": {"x": {"shape": [4900]}},
@@ -164,6 +178,24 @@ def test_the_hard_caps(deploy):
     assert (job["status"], job["attempts"]) == ("failed", 1)
     assert "limit of 900 MB" in job["error"]
     assert server.ended(server.submit(TINY))["outcome"] == "optimal"
+
+
+def test_a_step_that_cannot_be_interrupted_is_cancelled_with_its_best_point(deploy):
+    server = deploy()
+    slopes = " + ".join(f"(u[{place}] - u[i,j,l])**2" for place in ("i+1,j,l", "i,j+1,l", "i,j,l+1"))
+    grid = {  # its factors fill in, and take many seconds
+        "variables": {"u": {"shape": [40, 40, 40], "start": 0.5}},
+        "minimize": f"Sum({slopes} + cos(3*u[i,j,l] + i), (i, 0, 38), (j, 0, 38), (l, 0, 38))",
+    }
+    id = server.submit({"problem": grid})
+    server.running(id)
+    server.http.post(f"/v1/jobs/{id}/cancel")
+    job = server.ended(id)
+    assert (job["status"], job["outcome"], job["result"]["stop_reason"]) == ("cancelled", "feasible", "cancelled")
+    assert "middle of a long step" in job["result"]["warnings"][0]
+    assert "time" not in job["result"]["message"]
+    assert job["result"]["variables"]["u"][0][0][0] == 0.5
+    assert server.http.get(f"/v1/jobs/{id}/trajectory").json()["step"] == [0]
 
 
 def test_random_kills(tmp_path):

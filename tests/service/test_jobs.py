@@ -192,6 +192,29 @@ def test_a_batch_is_one_table(served):
     )
 
 
+def test_a_large_batch_goes_with_its_last_job(served):
+    variation = {"problem": {"parameters": {"d": [0.123456789] * 20_000}}}
+    posted = served.http.post("/v1/batches", json={"request": TINY, "variations": [variation, {}]})
+    address = posted.headers["location"]
+    assert served.http.get(f"{address}?wait=30").json()["jobs"][0]["variation"] == variation
+    for id, status in zip(posted.json()["jobs"], (200, 404), strict=True):
+        served.http.delete(f"/v1/jobs/{id}")
+        assert served.http.get(address).status_code == status
+
+
+def test_a_repeat_outlives_the_job_it_started_from(served):
+    earlier = served.ended(served.submit(TINY))["id"]
+    request, key = TINY | {"warm_start": earlier}, {"Idempotency-Key": earlier}
+    id = served.submit(request, headers=key)
+    served.http.delete(f"/v1/jobs/{earlier}")
+    assert served.submit(request, headers=key) == id
+
+
+@pytest.mark.parametrize("path", ["/", "/healthz", "/readyz"])
+def test_monitors_may_use_head(served, path):
+    assert served.http.head(path).status_code == 200
+
+
 def test_a_batch_is_accepted_whole_or_not_at_all(served):
     before = served.metric("cmo_jobs_submitted_total")
     variations = [{}, {"method": {"kp": -1}}, {"problem": {"parameters": None, "variables": ["x", "y"]}}]
