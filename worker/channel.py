@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 from worker.processes import python_module, spawn
 
+# glibc would hand freed arrays back to the system, and the next job would pay page faults to get them again.
+_KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(64 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(16 * 2**20)}
 _SEND_TIMEOUT = 30.0
 _CHUNK = 1 << 18
 
@@ -79,7 +81,7 @@ class Child(Channel):
         environment = {name: value for name, value in os.environ.items() if not name.startswith("CMO_")}
         with theirs:
             command = python_module(module, str(theirs.fileno()), str(memory_megabytes))
-            self.process = spawn(command, environment, pass_fds=[theirs.fileno()])
+            self.process = spawn(command, _KEEP_FREED_MEMORY | environment, pass_fds=[theirs.fileno()])
 
     @property
     def is_alive(self) -> bool:
