@@ -105,6 +105,8 @@ def slsqp(model: Model, time_limit: float) -> PeerRun:
         ("ineq", ~is_equality & (lower > -np.inf), 1, lower),
         ("ineq", ~is_equality & (upper < np.inf), -1, upper),
     ]
+    if np.count_nonzero(is_equality) > program.n:  # SLSQP cannot solve these, and corrupts its memory on some
+        return PeerRun(None, 0.0, 0.0)
     began, objective = perf_counter(), None
     try:
         found = minimize(
