@@ -15,6 +15,11 @@ _LARGE = 5000  # variables and constraints; with more, the first step may take l
 AS_GOOD_AS_FEASIBLE = 1e-8
 
 
+def point_rank(violation: float, objective: float) -> tuple[float, float]:
+    """Lower is better: feasible points by their objective, and after them the others by their violation."""
+    return max(violation, AS_GOOD_AS_FEASIBLE), objective
+
+
 class Interrupted(Exception):
     def __init__(self, reason: StopReason) -> None:
         self.reason: StopReason = reason
@@ -28,7 +33,7 @@ class Monitor:
         self._on_progress = on_progress
         self._next_look = min(began + REPORT_INTERVAL, self.deadline)
         self.run, self.runs = 0, 1
-        self.best: Sample | None = None  # of all runs: the lowest feasible one or, failing that, the least infeasible
+        self.best: Sample | None = None  # of all runs
         self._best_rank = (inf, inf)
 
     def begin_run(self, formulation: Formulation, max_points: int) -> None:
@@ -53,7 +58,7 @@ class Monitor:
 
     def observe(self, sample: Sample) -> None:
         self.recorder.add(sample)
-        if (rank := (max(sample.feasibility, AS_GOOD_AS_FEASIBLE), sample.objective)) < self._best_rank:
+        if (rank := point_rank(sample.feasibility, sample.objective)) < self._best_rank:
             self.best, self._best_rank = sample, rank
         self.check_in()
 

@@ -4,6 +4,7 @@ import gc
 import json
 import traceback
 from contextlib import suppress
+from itertools import islice
 from time import monotonic
 from typing import Any
 
@@ -75,7 +76,7 @@ def summary(result: Result) -> bytes:
     """The job's row in a batch's table."""
     row = result.model_dump(include={"outcome", "stop_reason", "objective", "steps", "seconds"})
     scalars = ((name, value) for name, value in result.variables.items() if not isinstance(value, list))
-    row["variables"] = dict(pair for pair, _ in zip(scalars, range(_SUMMARY_VARIABLES), strict=False))
+    row["variables"] = dict(islice(scalars, _SUMMARY_VARIABLES))
     return json.dumps(row).encode()
 
 

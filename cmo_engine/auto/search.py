@@ -17,7 +17,7 @@ from cmo_engine.certificate.certifier import Certifier, Verdict
 from cmo_engine.model.formulation import Candidate
 from cmo_engine.model.program import Point, Program
 from cmo_engine.model.scales import Scales, irregular
-from cmo_engine.monitor import AS_GOOD_AS_FEASIBLE, Interrupted, Monitor
+from cmo_engine.monitor import AS_GOOD_AS_FEASIBLE, Interrupted, Monitor, point_rank
 from cmo_engine.run import Start
 from cmo_engine.spec.result import StopReason
 from cmo_engine.trajectory import Sample
@@ -73,7 +73,7 @@ class Search:
         if stationarity is None:
             stationarity = largest(point.lagrangian_gradient(candidate.multipliers) + candidate.bound_multipliers)
         violation = largest(point.excess)
-        rank = (max(violation, AS_GOOD_AS_FEASIBLE), point.objective)
+        rank = point_rank(violation, point.objective)
         if rank < self._best_rank and abs(point.objective) < np.inf:
             self._best, self._best_rank = candidate, rank
         if self._far_point is None and self._certifier.is_far(point):
