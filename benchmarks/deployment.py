@@ -6,8 +6,8 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -29,6 +29,10 @@ def stepping(steps: int = 10**12, total: float = 1.0, **stop: float) -> dict[str
         "stop": {"tolerance": 0, "max_steps": steps, **stop},
         "trajectory": {"max_points": 50},
     }
+
+
+def is_settled(progress: dict[str, Any] | None) -> bool:
+    return progress is not None and max(progress["feasibility"], progress["stationarity"]) < 1e-12
 
 
 def until(condition: Callable[[], T], seconds: float = 40) -> T:
@@ -136,3 +140,23 @@ class Deployment:
     def running(self, id: str, attempt: int = 1) -> dict[str, Any]:
         """Waits until this attempt has reported progress."""
         return until(lambda: (job := self.job(id)).get("attempts") == attempt and job["progress"] and job)
+
+    def settled(self, id: str) -> dict[str, Any]:
+        """Waits until the job has reported a point that meets the KKT conditions to the last digits."""
+        return until(lambda: is_settled((job := self.job(id))["progress"]) and job)
+
+    @contextmanager
+    def holding(self, request: dict[str, Any]) -> Iterator[str]:
+        """A job that is running, and cannot end before the block does: every compute process is stopped."""
+        workers = int(str(self.settings["workers"]))
+        computing = until(lambda: len(found := self.processes("compute")) == workers and found)
+        for process in computing:
+            process.suspend()
+        try:
+            id = self.submit(request)
+            until(lambda: any(id in line and "job started" in line for line in self.log.splitlines()))
+            yield id
+        finally:
+            for process in computing:
+                with suppress(psutil.NoSuchProcess):
+                    process.resume()

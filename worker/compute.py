@@ -5,7 +5,7 @@ import json
 import traceback
 from contextlib import suppress
 from itertools import islice
-from time import monotonic
+from time import monotonic, process_time
 from typing import Any
 
 from cmo_engine import Limits, Progress, RequestError, Result, solve
@@ -88,12 +88,15 @@ class _Reporter:
         if self._channel.receive(0):
             return True  # the only message that comes during a job is its cancel
         trajectory = interim = b""
+        # Costs are in processor time: being kept waiting on a busy machine must not hold back the next report.
         if (began := monotonic()) >= self._next_interim and progress._interim:
+            used = process_time()
             interim = progress._interim().model_dump_json().encode()
-            self._next_interim = began + (monotonic() - began) / _INTERIM_SHARE
+            self._next_interim = began + (process_time() - used) / _INTERIM_SHARE
         if (began := monotonic()) >= self._next_trajectory:
+            used = process_time()
             trajectory = progress.trajectory().model_dump_json().encode()
-            pause = max((monotonic() - began) / _TRAJECTORY_SHARE, len(trajectory) / _TRAJECTORY_BYTES_A_SECOND)
+            pause = max((process_time() - used) / _TRAJECTORY_SHARE, len(trajectory) / _TRAJECTORY_BYTES_A_SECOND)
             self._next_trajectory = began + pause
         self._channel.send({"kind": "progress"}, progress.model_dump_json().encode(), trajectory, interim)
         return False

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+from benchmarks.deployment import is_settled
 from cmo_engine import Limits, solve
 from cmo_engine.preparation import prepare
 from experiments import data
@@ -321,7 +322,8 @@ def test_the_callback_sees_progress_and_can_stop_the_run():
     seen = []
 
     def stop_at_the_second_report(progress):
-        seen.append((progress.step, progress.trajectory().step[-1]))
+        if is_settled(progress.model_dump()):
+            seen.append((progress.step, progress.trajectory().step[-1]))
         return len(seen) == 2
 
     request = {"problem": LINE, "method": "pi", "integrator": "euler", "stop": {"tolerance": 0, "max_steps": 10**12}}

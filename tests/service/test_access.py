@@ -81,7 +81,8 @@ def test_what_can_never_fit_is_not_told_to_retry(deploy):
 def test_a_full_store_refuses_jobs_and_evicts_nothing(deploy):
     server = deploy(store_megabytes=6)
     wide = {"variables": {"x": {"shape": [300]}}, "minimize": "Sum((x[k] - sin(k))**2, (k, 0, 299))"}
-    request = stepping(300) | {"problem": wide, "trajectory": {"max_points": 200}}  # about 1 MB of trajectory
+    # Of the 4.4 MB that are free, a trajectory takes 2.6: one fits and two never do, whatever the buffers hold.
+    request = stepping(500) | {"problem": wide, "trajectory": {"max_points": 440}}
     ids = server.http.post("/v1/batches", json={"request": request, "variations": [{}] * 8}).json()["jobs"]
     jobs = [server.ended(id) for id in ids]
     assert [bool(job["result"]["warnings"]) for job in (jobs[0], jobs[-1])] == [False, True]
@@ -89,7 +90,7 @@ def test_a_full_store_refuses_jobs_and_evicts_nothing(deploy):
     assert (answer.status_code, "retry-after" in answer.headers) == (503, True)
     assert [server.job(job["id"]) for job in jobs] == jobs
     assert "store is full" in jobs[-1]["result"]["warnings"][0]
-    assert server.redis().info("memory")["used_memory"] < 7 * 2**20
+    until(lambda: server.redis().info("memory")["used_memory"] < 7 * 2**20)
     for job in jobs:
         server.http.delete(f"/v1/jobs/{job['id']}")
     until(lambda: server.http.post("/v1/batches", json={"request": request, "variations": [{}] * 30}).is_success)

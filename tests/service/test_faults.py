@@ -4,14 +4,15 @@ import json
 import signal
 import subprocess
 import sys
+from time import monotonic
 
 import psutil
 import pytest
 
 from benchmarks import faults
-from benchmarks.deployment import CMO, TINY, clean_environment, is_gone, stepping, until
+from benchmarks.deployment import CMO, TINY, clean_environment, is_gone, is_settled, stepping, until
 
-ENDS_SOON = stepping(time_limit=1.5)
+ENDS_SOON = stepping(5000)
 
 
 @pytest.mark.parametrize(
@@ -20,13 +21,14 @@ ENDS_SOON = stepping(time_limit=1.5)
 def test_a_job_survives_a_kill(deploy, victim, attempts):
     server = deploy(lease_seconds=4 if victim == "store" else 2)
     done = server.ended(server.submit(TINY))
-    running, queued = server.submit(ENDS_SOON), server.submit(TINY)
-    server.running(running)
-    if victim == "everything":
-        server.kill_everything()
-        server.start()
-    else:
-        server.processes(victim)[0].kill()
+    with server.holding(ENDS_SOON) as running:
+        queued = server.submit(TINY)
+        if victim == "everything":
+            server.kill_everything()
+            server.start()
+        else:
+            (process := server.processes(victim)[0]).kill()
+            until(lambda: is_gone(process))
     job = server.ended(running)
     assert (job["status"], job["attempts"], job["outcome"]) == ("finished", attempts, "optimal")
     assert server.ended(queued)["outcome"] == "optimal"
@@ -48,10 +50,9 @@ def test_a_job_that_kills_its_worker_three_times_fails(deploy):
 
 def test_a_stalled_workers_late_write_is_fenced_off(deploy):
     server = deploy(workers=2, lease_seconds=2)
-    id = server.submit(ENDS_SOON)
-    server.running(id)
-    stalled = psutil.Process(next(json.loads(line)["pid"] for line in server.log.splitlines() if "job started" in line))
-    stalled.suspend()
+    with server.holding(ENDS_SOON) as id:
+        [pid] = [json.loads(line)["pid"] for line in server.log.splitlines() if "job started" in line]
+        (stalled := psutil.Process(pid)).suspend()
     try:
         final = server.ended(id)
     finally:
@@ -158,12 +159,21 @@ def test_outages_of_everything_do_not_count_against_a_job(deploy):
     assert server.running(id, 4)["status"] == "running"
 
 
+def frozen_at_its_solution(server, time_limit):
+    """A job whose compute process was stopped once it had settled. On a slow machine, one with a longer limit."""
+    began, id = monotonic(), server.submit(stepping(time_limit=time_limit))
+    until(lambda: (job := server.job(id))["ended_at"] or is_settled(job["progress"]))
+    (process := server.processes("compute")[0]).suspend()
+    if monotonic() - began < time_limit:
+        return id
+    process.resume()
+    server.ended(id)
+    return frozen_at_its_solution(server, 2 * time_limit)
+
+
 def test_the_hard_caps(deploy):
     server = deploy(grace_seconds=1, memory_megabytes=900)
-    id = server.submit(stepping(time_limit=1))
-    server.running(id)
-    server.processes("compute")[0].suspend()
-    job = server.ended(id)
+    job = server.ended(id := frozen_at_its_solution(server, time_limit=1))
     assert (job["status"], job["result"]["stop_reason"]) == ("finished", "time_limit")
     assert "middle of a long step" in job["result"]["warnings"][0]
     assert job["result"]["variables"] == pytest.approx({"x": 0.5, "y": 0.5}, abs=1e-3)

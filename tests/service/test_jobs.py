@@ -123,7 +123,8 @@ def test_a_running_job_shows_progress_and_keeps_its_point_when_cancelled(served)
     id = served.submit(stepping())
     first = served.running(id)["progress"]["step"]
     until(lambda: served.job(id)["progress"]["step"] > first)
-    assert served.http.get(f"/v1/jobs/{id}/trajectory").json()["step"][-1] >= first
+    until(lambda: served.http.get(f"/v1/jobs/{id}/trajectory").json()["step"][-1] >= first)
+    served.settled(id)
     served.http.post(f"/v1/jobs/{id}/cancel")
     job = served.ended(id)
     assert (job["status"], job["result"]["stop_reason"]) == ("cancelled", "cancelled")
@@ -131,13 +132,24 @@ def test_a_running_job_shows_progress_and_keeps_its_point_when_cancelled(served)
     assert served.http.get(f"/v1/jobs/{id}/trajectory").json()["step"][-1] == job["result"]["steps"]
 
 
-def test_events_and_the_time_limit(served):
-    text = served.http.get(f"/v1/jobs/{served.submit(stepping(time_limit=1.5))}/events").text
-    events = [block.split("\n") for block in text.split("\n\n") if block.startswith("event")]
-    names = [name.removeprefix("event: ") for name, _ in events]
+def test_events_follow_a_job_to_its_end(served):
+    id, names = served.submit(stepping()), []
+    with served.http.stream("GET", f"/v1/jobs/{id}/events") as events:
+        for line in events.iter_lines():
+            if line.startswith("event: "):
+                names.append(line.removeprefix("event: "))
+                if len(names) == 3:
+                    served.http.post(f"/v1/jobs/{id}/cancel")
+            elif line.startswith("data: "):
+                last = json.loads(line.removeprefix("data: "))
     assert names == ["progress"] * (len(names) - 1) + ["done"]
     assert len(names) > 3
-    job = json.loads(events[-1][1].removeprefix("data: "))
+    assert last == served.job(id)
+
+
+def test_at_the_time_limit_a_job_is_judged_as_it_stands(served):
+    solved = served.ended(served.submit(TINY))["id"]
+    job = served.ended(served.submit(stepping(time_limit=0.5) | {"warm_start": solved}))
     assert (job["status"], job["result"]["stop_reason"], job["outcome"]) == ("finished", "time_limit", "optimal")
 
 
