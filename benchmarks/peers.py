@@ -14,9 +14,9 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from cmo_engine import Limits
-from cmo_engine.model.model import Model
-from cmo_engine.model.operations import OPERATIONS
-from cmo_engine.model.program import Program
+from cmo_engine.graph.model import Model
+from cmo_engine.graph.operations import OPERATIONS
+from cmo_engine.graph.program import Program
 
 _RULES = {
     "product": operator.mul,

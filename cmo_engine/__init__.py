@@ -12,8 +12,8 @@ from cmo_engine.spec.request import Request
 from cmo_engine.spec.result import Progress, Result, Trajectory, Validation
 
 if TYPE_CHECKING:
-    from cmo_engine.solving import solve
-    from cmo_engine.validation import validate
+    from cmo_engine.running.solving import solve
+    from cmo_engine.running.validation import validate
 
 __all__ = [
     "Fault",
@@ -29,7 +29,7 @@ __all__ = [
 ]
 
 # Loaded on first use, so that a program that only needs the models does not wait for SciPy.
-_HOMES = {"solve": "cmo_engine.solving", "validate": "cmo_engine.validation"}
+_HOMES = {"solve": "cmo_engine.running.solving", "validate": "cmo_engine.running.validation"}
 
 
 def __getattr__(name: str) -> Any:

@@ -98,3 +98,9 @@ def plain(values: Floats) -> Any:
 
 def finite_or_none(value: float) -> float | None:
     return float(value) + 0.0 if -np.inf < value < np.inf else None
+
+
+def irregular(count: int, phase: float = 0.0) -> Floats:
+    """Fixed numbers in (−1, 1) with no symmetry among them: a direction in general position."""
+    numbers: Floats = np.sin((np.arange(1.0, count + 1) + phase) ** 2 * 2.399963)
+    return numbers

@@ -16,7 +16,7 @@ from pydantic import ValidationError
 from pydantic_core import to_json
 
 from cmo_engine import Fault, Progress, Request, RequestError, Result, Trajectory, Validation
-from cmo_engine.preparation import RequestLike
+from cmo_engine.running.preparation import RequestLike
 from cmo_engine.spec.body import read_json
 from cmo_engine.spec.numbers import flatten
 from cmo_engine.spec.schema_faults import schema_faults

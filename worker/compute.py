@@ -9,7 +9,7 @@ from time import monotonic, process_time
 from typing import Any
 
 from cmo_engine import Limits, Progress, RequestError, Result, solve
-from cmo_engine.trajectory import thinned
+from cmo_engine.running.trajectory import thinned
 from worker.channel import Channel, ChannelClosed, Message, parent_channel
 
 _TRAJECTORY_SHARE = 0.1  # of the time, at most, goes into sending the trajectory so far

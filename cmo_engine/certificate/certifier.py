@@ -9,11 +9,10 @@ from cmo_engine.arrays import Floats, all_true, largest
 from cmo_engine.certificate.descent import find_descent
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.unboundedness import falls_without_end
+from cmo_engine.certificate.violation import least_violation, natural_units
+from cmo_engine.graph.program import Candidate, Point
 from cmo_engine.linear.kkt import KktSystem, kkt_system
-from cmo_engine.model.formulation import Candidate
-from cmo_engine.model.program import Point
-from cmo_engine.model.scales import Scales
-from cmo_engine.model.violation import least_violation, natural_units
+from cmo_engine.reformulation.units import Scales
 from cmo_engine.spec.request import DEFAULT_TOLERANCE
 from cmo_engine.spec.result import Outcome
 

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, Mask, dot, largest, largest_by
+from cmo_engine.arrays import EPSILON, Floats, Mask, dot, irregular, largest, largest_by
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.sampling import is_singular, sample_around
+from cmo_engine.graph.program import Point
 from cmo_engine.linear.kkt import KktSystem
-from cmo_engine.model.program import Point
-from cmo_engine.model.scales import irregular
 
 _CLEAR_CURVATURE = 1e-3  # with less than this, in units of the floors, higher derivatives may decide
 _ROW_SOFTNESS = 1e-10

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from cmo_engine.arrays import EPSILON, Floats, add_up, all_true, dot, largest, largest_by
-from cmo_engine.model.formulation import Candidate
-from cmo_engine.model.scales import Scales
+from cmo_engine.graph.program import Candidate
+from cmo_engine.reformulation.units import Scales
 
 _ROUNDING = 8 * EPSILON
 _CURVATURE_WEIGHT = 1e2  # at a tolerance of 1e-8, Newton's step in a faint variable is within 1e-6 of its size

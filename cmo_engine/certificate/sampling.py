@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, dot, largest, largest_by
+from cmo_engine.arrays import Floats, dot, irregular, largest, largest_by
 from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.graph.operations import POWER, SQRT
+from cmo_engine.graph.program import Point
 from cmo_engine.linear.kkt import KktSystem
-from cmo_engine.model.operations import POWER, SQRT
-from cmo_engine.model.program import Point
-from cmo_engine.model.scales import irregular
 
 _LENGTH = 1e-2  # relative to the variables' sizes
 _DIRECTIONS = 3

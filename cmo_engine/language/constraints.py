@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from cmo_engine.arrays import Indices
+from cmo_engine.graph.algebra import Form, Value, subtract
+from cmo_engine.graph.layout import Layout
 from cmo_engine.language.expander import Abandoned, Expander
 from cmo_engine.language.members import scope_of
 from cmo_engine.language.scope import Scope
 from cmo_engine.language.source import Source
 from cmo_engine.language.syntax import Comparison, ExpressionError, Node
 from cmo_engine.language.templates import Template
-from cmo_engine.model.algebra import Form, Value, subtract
-from cmo_engine.model.layout import Layout
 from cmo_engine.spec.faults import Fault, pointer, quoted
 from cmo_engine.spec.numbers import flatten
 from cmo_engine.spec.request import Constraint

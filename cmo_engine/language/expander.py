@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices
+from cmo_engine.graph.algebra import Algebra, Form, UndefinedConstant, Value, add, only_member, scale
 from cmo_engine.language import piecewise
 from cmo_engine.language.functions import FUNCTIONS, function_named
 from cmo_engine.language.members import total_of
@@ -26,7 +27,6 @@ from cmo_engine.language.syntax import (
     place_of,
     walk,
 )
-from cmo_engine.model.algebra import Algebra, Form, UndefinedConstant, Value, add, only_member, scale
 from cmo_engine.spec.faults import MOST_FAULTS, Fault, did_you_mean, quoted
 from cmo_engine.spec.limits import Limits
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
+from cmo_engine.graph.algebra import UndefinedConstant
 from cmo_engine.language.expander import Expander
 from cmo_engine.language.scope import free_names, is_reduction
 from cmo_engine.language.syntax import Call, ExpressionError, Factors, Group, Node, walk
-from cmo_engine.model.algebra import UndefinedConstant
 
 
 def members(expander: Expander, ranges: Iterable[Iterable[Node]], bound: set[str]) -> float:

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cmo_engine.model import operations as op
-from cmo_engine.model.algebra import Algebra, Value, add, scale, subtract
-from cmo_engine.model.operations import Operation
+from cmo_engine.graph import operations as op
+from cmo_engine.graph.algebra import Algebra, Value, add, scale, subtract
+from cmo_engine.graph.operations import Operation
 
 Rule = Callable[..., Value]  # takes the Algebra, then the arguments
 ANY_NUMBER = range(1, 10**9)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cmo_engine.graph.algebra import Form, Value, only_member
 from cmo_engine.language.scope import Scope
 from cmo_engine.language.syntax import ExpressionError
 from cmo_engine.language.templates import Template
-from cmo_engine.model.algebra import Form, Value, only_member
 
 if TYPE_CHECKING:
     from cmo_engine.language.expander import Expander

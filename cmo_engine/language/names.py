@@ -7,10 +7,10 @@ from itertools import chain
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices
+from cmo_engine.graph.algebra import Form, Value
+from cmo_engine.graph.nodes import GraphBuilder
 from cmo_engine.language.syntax import ExpressionError
 from cmo_engine.language.tokens import canonical
-from cmo_engine.model.algebra import Form, Value
-from cmo_engine.model.graph import GraphBuilder
 from cmo_engine.spec.faults import did_you_mean, quoted
 
 CONSTANTS = {

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cmo_engine.arrays import Indices
+from cmo_engine.graph import operations as op
+from cmo_engine.graph.algebra import Algebra, Form, Value, add, subtract
 from cmo_engine.language.scope import Scope
 from cmo_engine.language.syntax import Call, Comparison, ExpressionError, Group, Node, place_of
-from cmo_engine.model import operations as op
-from cmo_engine.model.algebra import Algebra, Form, Value, add, subtract
 
 if TYPE_CHECKING:
     from cmo_engine.language.expander import Expander

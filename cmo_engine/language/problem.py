@@ -6,6 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cmo_engine.graph.algebra import scale
+from cmo_engine.graph.model import Model, Statement
+from cmo_engine.graph.nodes import Graph
 from cmo_engine.language.constraints import ParsedConstraint, Rows
 from cmo_engine.language.definitions import define
 from cmo_engine.language.expander import Abandoned, Expander, too_many_terms
@@ -16,9 +19,6 @@ from cmo_engine.language.syntax import ExpressionError
 from cmo_engine.language.templates import FEWEST_MEMBERS, LONG_TEXT, Template, find_templates, is_suitable
 from cmo_engine.language.tokens import is_name
 from cmo_engine.language.variables import declare, inferred_variables
-from cmo_engine.model.algebra import scale
-from cmo_engine.model.graph import Graph
-from cmo_engine.model.model import Model, Statement
 from cmo_engine.spec.faults import MOST_FAULTS, Fault, RequestError, pointer, quoted, refusal
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Constraint, Problem

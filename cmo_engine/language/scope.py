@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, owners, ranges
+from cmo_engine.graph.algebra import Value, members_of
 from cmo_engine.language.syntax import Call, Entry, Factors, Group, Node
-from cmo_engine.model.algebra import Value, members_of
 
 
 @dataclass(slots=True)

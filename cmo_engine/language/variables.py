@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices
+from cmo_engine.graph.algebra import Form
+from cmo_engine.graph.layout import Layout
 from cmo_engine.language.names import Names
 from cmo_engine.language.tokens import is_name
-from cmo_engine.model.algebra import Form
-from cmo_engine.model.layout import Layout
 from cmo_engine.spec.faults import Fault, pointer, quoted, refusal
 from cmo_engine.spec.request import Problem, Variable
 

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dsytrf, dsytrs
 from scipy.sparse.linalg import splu
 
 from cmo_engine.arrays import Floats, add_up, distinct, largest
-from cmo_engine.model.program import Program
+from cmo_engine.graph.program import Program
 
 _ALWAYS_DENSE = 110  # up to this order, LAPACK beats the sparse solver's overhead
 _DENSE_FILL = 0.15

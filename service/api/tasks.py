@@ -12,13 +12,13 @@ from typing import Any
 from pydantic import ValidationError
 
 from cmo_engine import Fault, Limits, RequestError, Result, validate
-from cmo_engine.landscape import landscape
-from cmo_engine.preparation import check, read_request
+from cmo_engine.running.landscape import landscape
+from cmo_engine.running.preparation import check, read_request
+from cmo_engine.running.trajectory import thinned
 from cmo_engine.spec.body import read_json
 from cmo_engine.spec.faults import MOST_FAULTS, quoted, refusal
 from cmo_engine.spec.request import Request
 from cmo_engine.spec.schema_faults import schema_faults
-from cmo_engine.trajectory import thinned
 from service.models import Batch, BatchRequest, BatchRow
 from service.tables import batch_csv, trajectory_csv
 from worker.channel import ChannelClosed, Message, parent_channel

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 from benchmarks.deployment import is_settled
 from cmo_engine import Limits, solve
-from cmo_engine.preparation import prepare
+from cmo_engine.running.preparation import prepare
 from experiments import data
 from experiments.nonconvex import is_shidoku_solved
 from tests.engine.hard_problems import minimize, starting

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cmo_engine import Limits, Request
+from cmo_engine.graph.program import Program
 from cmo_engine.language.problem import build_model, parse_problem
-from cmo_engine.model.program import Program
 from tests.engine.helpers import dense_hessian, faults_of
 
 SHAPES = [

@@ -1,0 +1,48 @@
+"""The problem of least violation: minimize ½|r|² subject to row_lower ≤ rows − unit·r ≤ row_upper and the bounds."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, add_up
+from cmo_engine.graph.extension import Extension
+from cmo_engine.graph.operations import LINEAR, SQUARE
+from cmo_engine.graph.program import Candidate, Point, Program
+from cmo_engine.reformulation.units import power_of_two
+
+
+def least_violation(point: Point, row_weights: Floats) -> Candidate:
+    """That problem's candidate at this x. Its variables are x and then r, in units that make |r| = 1 here."""
+    program = point.program
+    weighted = point.excess * row_weights
+    units = max(float(np.linalg.norm(weighted)), 1e-150) / row_weights
+    give = units.copy()
+    give[program.statement.ties.rows] = 0.0
+    extension = Extension(program.statement)
+    excesses = extension.new_variables(program.m)
+    rows = extension.add_nodes(LINEAR, [program.statement.rows, excesses], weights=[np.ones(program.m), -give])
+    objective = extension.add_sum(extension.add_nodes(SQUARE, [excesses]), 0.5)
+    relaxed = Program(replace(extension.statement, objective=objective, rows=rows), program.nonzero_limit * 2)
+    start = relaxed.at(np.concatenate([point.x, point.excess / units]))
+    multipliers = point.excess / units**2
+    if program.has_ties:  # a tie's multiplier is the pull on its variable; ties may feed each other
+        tied, rows = relaxed.tape.place[program.statement.ties.variables], program.statement.ties.rows
+        for _ in range(min(len(rows), 4)):
+            multipliers[rows] += start.lagrangian_gradient(multipliers)[tied]
+    # A bound takes up the part of the gradient that pushes against it.
+    push = -start.lagrangian_gradient(multipliers)
+    room = np.where(push > 0, relaxed.upper - start.x, start.x - relaxed.lower)
+    return Candidate(start, multipliers, np.where(room <= 1e-6 * np.maximum(1.0, abs(start.x)), push, 0.0))
+
+
+def natural_units(relaxed: Candidate, least_units: Floats) -> Floats:
+    """How far each variable would have to move to change the violation by its own size: far, for x = 1e9 from 0."""
+    point, program = relaxed.point, relaxed.point.program
+    n = len(least_units)
+    is_excess = program.jacobian_columns >= n
+    give = add_up(program.jacobian_rows[is_excess], np.abs(point.jacobian[is_excess]), program.m)
+    factors = np.where((give > 0) & ((relaxed.multipliers != 0) | program.is_equality), 1 / give, 0.0)
+    stiffness = add_up(program.jacobian_columns, (point.jacobian * factors[program.jacobian_rows]) ** 2, program.n)
+    stiffness = (stiffness + np.abs(program.hessian_diagonal(point.hessian(relaxed.multipliers))))[:n]
+    reach = np.minimum(np.where(stiffness > 1e-100, stiffness**-0.5, 0.0), (program.upper - program.lower)[:n])
+    return np.concatenate([np.where(reach > 1e2 * least_units, power_of_two(reach), least_units), np.ones(program.m)])

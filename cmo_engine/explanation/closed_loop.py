@@ -1,0 +1,56 @@
+"""The theory applied to a run: its constants and poles."""
+
+import numpy as np
+
+from cmo_engine.arrays import finite_or_none
+from cmo_engine.methods.flows.controllers.fl import FlLoop
+from cmo_engine.methods.flows.controllers.loop import ClosedLoop, Reading
+from cmo_engine.methods.flows.controllers.outer import LinearOuter
+from cmo_engine.methods.flows.controllers.pi import PiLoop
+from cmo_engine.methods.flows.controllers.theory import LARGEST_SPECTRUM, Constants
+from cmo_engine.spec.faults import refusal
+from cmo_engine.spec.result import Analysis
+
+
+def check_analysis_size(states: int) -> None:
+    if states > LARGEST_SPECTRUM:
+        raise refusal(
+            "/analysis",
+            f"The closed loop has {states:,} states, past the limit of {LARGEST_SPECTRUM:,} for its poles. "
+            "Leave out 'analysis'.",
+        )
+
+
+def analyse(loop: ClosedLoop, reading: Reading) -> Analysis:
+    plant = loop.plant
+    constants = Constants.at(plant, reading.point, loop.active_outputs(reading))
+    poles = loop.poles(reading)
+    rate = stable = None
+    if poles is not None and len(poles):
+        rate = -float(poles[0].real)
+        stable = bool(rate > 1e-12 * np.abs(poles).max())
+    return Analysis(
+        beta1=finite_or_none(constants.beta1),
+        beta2=finite_or_none(constants.beta2),
+        alpha1=finite_or_none(constants.alpha1),
+        alpha2=finite_or_none(constants.alpha2),
+        guaranteed_rate=_guaranteed_rate(loop, constants),
+        poles=[] if poles is None else [(pole.real, pole.imag) for pole in poles.tolist()],
+        rate=rate,
+        stable=stable,
+    )
+
+
+def _guaranteed_rate(loop: ClosedLoop, constants: Constants) -> float | None:
+    if not constants.theorems_apply:
+        return None
+    if isinstance(loop, PiLoop) and (kp := loop.kp.uniform) is not None and (ki := loop.ki.uniform) is not None:
+        return constants.pi_rate(kp, ki)
+    if isinstance(loop, FlLoop) and isinstance(outer := loop.outer, LinearOuter) and loop.has_exact_jacobian:
+        if outer.kp.coupling is not None or outer.ki.coupling is not None:
+            return None
+        # Each output follows y″ + kp·y′ + ki·y = 0 or, with no integral, y′ = −kp·y.
+        kps, kis = outer.kp.diagonal, outer.ki.diagonal
+        rates = np.where(kis > 0, (kps - np.sqrt(np.maximum(kps**2 - 4 * kis, 0.0))) / 2, kps)
+        return constants.fl_rate(float(rates.min()))
+    return None

@@ -1,0 +1,1 @@
+"""The expression graph: its nodes, their values and their sparse derivatives."""

@@ -1,0 +1,105 @@
+"""The upper triangle of the Lagrangian's Hessian.
+
+It is the sum, over nonlinear nodes y(a, b, ...) and pairs of their arguments, of adjoint(y)·∂²y/∂a∂b·∇a·∇bᵀ. Each
+such pair is a "curvature". Narrow ones are expanded entry by entry; wide ones that overlap, as in a dense least-squares
+fit, go through one matrix product.
+"""
+
+import numpy as np
+
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, add_up, distinct, owners, ranges, where_true
+from cmo_engine.graph.gradients import Gradients, check_nonzeros
+from cmo_engine.graph.tape import Tape
+
+_WIDE = 64  # entries in ∇a·∇bᵀ from which a curvature may join the dense block
+_WORTH_A_BLOCK = 20_000  # entries, over all wide curvatures
+
+
+class _DenseBlock:
+    def __init__(self, gradients: Gradients, chosen: Indices, left: Indices, right: Indices, columns: Indices) -> None:
+        self.chosen, self.shape = chosen, (len(chosen), len(columns))
+        self.halves = np.where(left < 0, 0.5, 1.0)
+        self.sides = []
+        for nodes in (np.where(left < 0, right, left), right):
+            entries = gradients.entries(nodes)
+            places = owners(gradients.count[nodes]) * len(columns) + columns.searchsorted(gradients.column[entries])
+            self.sides.append((places, entries))
+        self.upper = np.triu_indices(len(columns))
+        self.rows, self.columns = columns[self.upper[0]], columns[self.upper[1]]
+
+    def evaluate(self, curvatures: Floats, gradients: Floats) -> Floats:
+        left, right = np.zeros((2, *self.shape))
+        for matrix, (places, entries) in zip((left, right), self.sides, strict=True):
+            matrix.ravel()[places] = gradients[entries]
+        product = (left.T * (curvatures[self.chosen] * self.halves)) @ right
+        result: Floats = (product + product.T)[self.upper]
+        return result
+
+
+class Hessian:
+    def __init__(self, tape: Tape, gradients: Gradients, nonzero_limit: int) -> None:
+        self._tape, inputs = tape, tape.input_count
+        self._formulas = []
+        nodes, lefts, rights, offset = [NO_INDICES], [NO_INDICES], [NO_INDICES], 0
+        for index, kind in enumerate(tape.kinds):
+            for (a, b), formula in kind.operation.second.items():
+                self._formulas.append((index, formula, slice(offset, offset + len(kind.nodes))))
+                offset += len(kind.nodes)
+                nodes.append(kind.nodes)
+                lefts.append(kind.arguments[a] if a != b else np.full(len(kind.nodes), -1))  # −1: as on the right
+                rights.append(kind.arguments[b])
+        self._nodes, left, right = np.concatenate(nodes), np.concatenate(lefts), np.concatenate(rights)
+        is_square = left < 0
+        left_nodes = np.where(is_square, right, left)
+        left_counts, right_counts = gradients.count[left_nodes], gradients.count[right]
+        sizes = left_counts * right_counts
+        self._block, block_size = self._plan_block(gradients, left, right, sizes, nonzero_limit)
+        if self._block:
+            left_counts[self._block.chosen] = sizes[self._block.chosen] = 0
+        check_nonzeros(block_size + sizes.sum() - sizes[is_square].sum() / 2, nonzero_limit, "second")
+
+        # Pair each entry of ∇a with those of ∇b; where a is b, only with itself and those after it.
+        curvature = owners(left_counts)
+        left_entry = ranges(gradients.first[left_nodes], left_counts)
+        right_first = gradients.first[right][curvature]
+        right_end = right_first + right_counts[curvature]
+        right_first = np.where(is_square[curvature], left_entry, right_first)
+        counts = right_end - right_first
+        curvature, left_entry = curvature.repeat(counts), left_entry.repeat(counts)
+        right_entry = ranges(right_first, counts)
+        row, column = gradients.column[left_entry], gradients.column[right_entry]
+        keys = np.minimum(row, column) * inputs + np.maximum(row, column)
+        products = [curvature, left_entry, right_entry, keys]
+        # ∇a·∇bᵀ + ∇b·∇aᵀ has each diagonal entry twice.
+        if len(twice := where_true((row == column) & ~is_square[curvature])):
+            products = [np.concatenate([each, each[twice]]) for each in products]
+        self._curvature, self._left, self._right, keys = products
+        if self._block:
+            keys = np.concatenate([keys, self._block.rows * inputs + self._block.columns])
+        keys, self._target = distinct(keys)
+        self.rows, self.columns = np.divmod(keys, max(inputs, 1))
+
+    def _plan_block(
+        self, gradients: Gradients, left: Indices, right: Indices, sizes: Indices, nonzero_limit: int
+    ) -> tuple[_DenseBlock | None, int]:
+        chosen = where_true(sizes >= _WIDE)
+        if not len(chosen) or (products := sizes[chosen].sum()) < _WORTH_A_BLOCK:
+            return None, 0
+        arguments = np.union1d(right[chosen], left[chosen][left[chosen] >= 0])
+        columns = np.unique(gradients.column[gradients.entries(arguments)])
+        size = len(columns) * (len(columns) // 2 + len(chosen))
+        if 2 * size > products or size > nonzero_limit:
+            return None, 0
+        return _DenseBlock(gradients, chosen, left[chosen], right[chosen], columns), size
+
+    def evaluate(self, operands: list[list[Floats]], gradients: Floats, adjoints: Floats) -> Floats:
+        times = self._tape.times
+        curvatures: Floats = np.empty(len(self._nodes))
+        for index, formula, place in self._formulas:
+            curvatures[place] = formula(*operands[index])
+        curvatures = times(curvatures, adjoints[self._nodes])
+        products = times(times(curvatures[self._curvature], gradients[self._left]), gradients[self._right])
+        if self._block:
+            finite = gradients if self._tape.is_smooth else np.nan_to_num(gradients, posinf=0, neginf=0)
+            products = np.concatenate([products, self._block.evaluate(curvatures, finite)])
+        return add_up(self._target, products, len(self.rows))

@@ -1,0 +1,45 @@
+"""The problem as the user stated it, expanded into a graph."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cmo_engine.arrays import NO_INDICES, Floats, Indices
+from cmo_engine.graph.layout import Layout
+from cmo_engine.graph.nodes import Graph
+
+
+class Ties(NamedTuple):
+    """Variables that always take the value of a node, and the rows node − variable = 0 that tell the derivatives so."""
+
+    variables: Indices = NO_INDICES  # as nodes
+    sources: Indices = NO_INDICES
+    rows: Indices = NO_INDICES
+
+
+NO_TIES = Ties()
+
+
+@dataclass(frozen=True)
+class Statement:
+    """minimize objective subject to row_lower ≤ rows ≤ row_upper and lower ≤ variables ≤ upper, over graph nodes."""
+
+    graph: Graph
+    objective: int
+    variables: Indices
+    lower: Floats
+    upper: Floats
+    rows: Indices
+    row_lower: Floats
+    row_upper: Floats
+    ties: Ties = NO_TIES
+
+
+@dataclass(frozen=True)
+class Model:
+    statement: Statement
+    sense: float  # −1 where the user maximizes; the statement's objective has this factor in it
+    start: Floats
+    multiplier_start: Floats
+    variable_layout: Layout
+    row_layout: Layout
+    warnings: list[str]

@@ -1,0 +1,129 @@
+"""The expression graph as arrays, and the builder that grows it a node or a whole batch at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, Indices, Mask, owners
+from cmo_engine.graph.operations import LINEAR, VARIABLE, Operation
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Node k applies `operation[k]` to its `arity[k]` arguments, which are listed node after node in `child`.
+
+    A linear node is parameter + Σ weight·child, and a constant is one with no arguments. A node's depth is greater
+    than that of its arguments, so all nodes of one depth and operation can be evaluated in one NumPy call.
+    """
+
+    operation: Indices
+    parameter: Floats
+    depth: Indices
+    arity: Indices
+    child: Indices
+    weight: Floats
+
+    def __len__(self) -> int:
+        return len(self.operation)
+
+    @property
+    def parent(self) -> Indices:
+        """By edge, like `child`."""
+        return owners(self.arity)
+
+    @property
+    def first_edge(self) -> Indices:
+        firsts: Indices = self.arity.cumsum() - self.arity
+        return firsts
+
+    def needed_for(self, outputs: Indices) -> Mask:
+        """The nodes that the outputs depend on."""
+        children, parent = self.child, None
+        while True:
+            needed = np.zeros(len(self), bool)
+            needed[outputs] = True
+            needed[children] = True
+            if self.arity[needed].sum() == len(children):
+                return needed
+            parent = self.parent if parent is None else parent
+            children = self.child[needed[parent]]
+
+    def with_leaves(self, nodes: Indices, operation: Operation, parameter: Floats | float = 0.0) -> "Graph":
+        """The graph with these nodes made variables or constants, and cut off from their arguments."""
+        is_kept = np.ones(len(self), bool)
+        is_kept[nodes] = False
+        edges = is_kept.repeat(self.arity)
+        operations, parameters = self.operation.copy(), self.parameter.copy()
+        operations[nodes], parameters[nodes] = operation.code, parameter
+        return Graph(
+            operations, parameters, self.depth * is_kept, self.arity * is_kept, self.child[edges], self.weight[edges]
+        )
+
+
+_COLUMN_TYPES = (np.intp, float, np.intp, np.intp, np.intp, float)
+
+
+class GraphBuilder:
+    """Single nodes go into lists, and equal ones are shared. Batches go in as arrays, with no Python loop."""
+
+    def __init__(self, graph: Graph | None = None) -> None:
+        self.size = len(graph) if graph else 0
+        self._batches: list[tuple[Any, ...]] = [tuple(vars(graph).values())] if graph else []
+        self._singles: list[tuple[int, float, int, int]] = []
+        self._children: list[int] = []
+        self._weights: list[float] = []
+        self._known: dict[tuple[Any, ...], int] = {}
+
+    def variable(self) -> int:
+        self._singles.append((VARIABLE.code, 0.0, 0, 0))
+        self.size += 1
+        return self.size - 1
+
+    def variables(self, count: int) -> Indices:
+        return self.batch(VARIABLE, 0, np.zeros(count, np.intp), np.zeros(0, np.intp))
+
+    def node(
+        self,
+        operation: Operation,
+        depth: int,
+        children: tuple[int, ...],
+        parameter: float = 0.0,
+        weights: tuple[float, ...] = (),
+    ) -> int:
+        node = self._known.setdefault((operation.code, children, parameter, weights), self.size)
+        if node == self.size:
+            self.size += 1
+            self._singles.append((operation.code, parameter, depth, len(children)))
+            self._children += children
+            self._weights += weights if operation is LINEAR else (0.0,) * len(children)
+        return node
+
+    def batch(
+        self,
+        operation: Operation | Indices,
+        depth: int | Indices,
+        arity: Indices,
+        children: Indices,
+        parameter: Floats | float = 0.0,
+        weights: Floats | float = 0.0,
+    ) -> Indices:
+        self._flush()
+        count = len(arity)
+        code = operation.code if isinstance(operation, Operation) else operation
+        nodes = [np.full(count, code), np.full(count, parameter, float), np.full(count, depth)]
+        self._batches.append((*nodes, arity, children, np.full(len(children), weights, float)))
+        self.size += count
+        return np.arange(self.size - count, self.size)
+
+    def _flush(self) -> None:
+        if self._singles:
+            columns = (*zip(*self._singles, strict=True), self._children, self._weights)
+            self._batches.append(tuple(map(np.array, columns, _COLUMN_TYPES)))
+            self._singles, self._children, self._weights = [], [], []
+
+    def finish(self) -> Graph:
+        self._flush()
+        if len(self._batches) > 1:
+            self._batches = [tuple(map(np.concatenate, zip(*self._batches, strict=True)))]
+        return Graph(*self._batches[0])

@@ -1,0 +1,192 @@
+"""A statement compiled for solving: values and sparse derivatives in the variables that are free to move."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, Indices, Mask, add_up, owners, total_size, where_true
+from cmo_engine.graph.gradients import Gradients
+from cmo_engine.graph.hessian import Hessian
+from cmo_engine.graph.model import Statement
+from cmo_engine.graph.operations import LINEAR
+from cmo_engine.graph.tape import Tape
+
+
+class Program:
+    """n free variables and m rows. A variable whose bounds are equal is a constant here."""
+
+    def __init__(self, statement: Statement, nonzero_limit: int) -> None:
+        self.statement, self.nonzero_limit = statement, nonzero_limit
+        is_free = statement.lower < statement.upper
+        self.free, self.fixed = where_true(is_free), where_true(~is_free)
+        graph = statement.graph
+        if len(self.fixed):
+            graph = graph.with_leaves(statement.variables[self.fixed], LINEAR, statement.lower[self.fixed])
+        self.lower, self.upper = statement.lower[self.free], statement.upper[self.free]
+        self.row_lower, self.row_upper = statement.row_lower, statement.row_upper
+        self.is_equality = self.row_lower == self.row_upper
+        self.n, self.m = len(self.free), len(statement.rows)
+        outputs = np.concatenate([[statement.objective], statement.rows])
+        tape = self.tape = Tape(graph, statement.variables[self.free], outputs, statement.ties)
+        self.has_ties = len(statement.ties.rows) > 0
+        self.objective_node, self.row_nodes = int(tape.outputs[0]), tape.outputs[1:]
+        gradients = self.gradients = Gradients(tape, nonzero_limit)
+        first = int(gradients.first[self.objective_node])
+        self.objective_entries = slice(first, first + int(gradients.count[self.objective_node]))
+        self.objective_columns = gradients.column[self.objective_entries]
+        self.jacobian_entries = gradients.entries(self.row_nodes)
+        # The Jacobian's pattern, sorted by row and then by column.
+        self.jacobian_rows = owners(gradients.count[self.row_nodes])
+        self.jacobian_columns: Indices = gradients.column[self.jacobian_entries]
+
+    @cached_property
+    def hessian(self) -> Hessian:
+        return Hessian(self.tape, self.gradients, self.nonzero_limit)
+
+    @cached_property
+    def is_nonlinear_row(self) -> Mask:
+        return np.greater(self.tape.degree[self.row_nodes], 1)
+
+    def has_quadratic(self, nodes: Indices) -> bool:
+        """Whether all these nodes are polynomials of degree 2 at most."""
+        return not np.count_nonzero(self.tape.degree[nodes] > 2)
+
+    @cached_property
+    def has_constant_hessian(self) -> bool:
+        """A quadratic objective and affine rows."""
+        return bool(self.tape.degree[self.objective_node] <= 2 and not np.count_nonzero(self.is_nonlinear_row))
+
+    @property
+    def has_objective(self) -> bool:
+        return len(self.objective_columns) > 0
+
+    def at(self, x: Floats) -> "Point":
+        return Point(self, x)
+
+    def with_fixed(self, x: Floats) -> Floats:
+        """All the statement's variables, from the free ones."""
+        result = self.statement.lower.copy()
+        result[self.free] = x
+        return result
+
+    def jacobian_times(self, jacobian: Floats, direction: Floats) -> Floats:
+        return add_up(self.jacobian_rows, jacobian * direction[self.jacobian_columns], self.m)
+
+    def transpose_times(self, jacobian: Floats, multipliers: Floats) -> Floats:
+        return add_up(self.jacobian_columns, jacobian * multipliers[self.jacobian_rows], self.n)
+
+    def hessian_times(self, hessian: Floats, direction: Floats) -> Floats:
+        rows, columns = self.hessian.rows, self.hessian.columns
+        above = add_up(rows, hessian * direction[columns], self.n)
+        return above + add_up(columns, hessian * (rows != columns) * direction[rows], self.n)
+
+    def hessian_diagonal(self, hessian: Floats) -> Floats:
+        return add_up(self.hessian.rows, np.where(self.hessian.rows == self.hessian.columns, hessian, 0.0), self.n)
+
+    def dense_jacobian(self, jacobian: Floats) -> Floats:
+        result = np.zeros((self.m, self.n))
+        result[self.jacobian_rows, self.jacobian_columns] = jacobian
+        return result
+
+
+class Point:
+    """The program at one x. Values are computed at once, and derivatives when they are first asked for."""
+
+    __slots__ = (
+        "_gradient",
+        "_gradients",
+        "_jacobian",
+        "_operands",
+        "_partials",
+        "objective",
+        "program",
+        "rows",
+        "values",
+        "x",
+    )
+
+    def __init__(self, program: Program, x: Floats) -> None:
+        self.program = program
+        self.values: Floats = program.tape.values(x)
+        self.x = self.values[: program.n].copy() if program.has_ties else x
+        self.objective = self.values.item(program.objective_node)
+        self.rows: Floats = self.values[program.row_nodes]
+        self._gradient: Floats | None = None
+
+    def _differentiate(self) -> Floats:
+        program = self.program
+        self._operands = program.tape.operands(self.values)
+        self._partials = program.tape.partials(self._operands)
+        self._gradients = program.gradients.evaluate(self._partials)
+        self._jacobian: Floats = self._gradients[program.jacobian_entries]
+        self._gradient = np.zeros(program.n)
+        self._gradient[program.objective_columns] = self._gradients[program.objective_entries]
+        return self._gradient
+
+    @property
+    def gradient(self) -> Floats:
+        return self._differentiate() if self._gradient is None else self._gradient
+
+    @property
+    def jacobian(self) -> Floats:
+        """The values on the program's Jacobian pattern."""
+        if self._gradient is None:
+            self._differentiate()
+        return self._jacobian
+
+    @property
+    def node_gradients(self) -> Floats:
+        """The gradients of all nodes, laid out as the program's `gradients` says."""
+        if self._gradient is None:
+            self._differentiate()
+        return self._gradients
+
+    def node_gradient_rates(self, direction: Floats) -> Floats:
+        """The derivative of `node_gradients` along a direction: each node's Hessian times that direction."""
+        tape, plan, gradients = self.program.tape, self.program.gradients, self.node_gradients
+        node_rates = add_up(owners(plan.count), tape.times(gradients, direction[plan.column]), tape.size)
+        return plan.rates(gradients, self._partials, tape.partial_rates(self._operands, node_rates))
+
+    @property
+    def is_defined(self) -> bool:
+        """Whether the values and the first derivatives are all finite, and can be squared."""
+        gradient, jacobian, rows = self.gradient, self._jacobian, self.rows
+        return abs(self.objective) + total_size(rows) + total_size(gradient) + total_size(jacobian) < 1e150
+
+    @property
+    def excess(self) -> Floats:
+        """How far each row lies above its upper end or, negative, below its lower end."""
+        return self.rows - np.minimum(np.maximum(self.rows, self.program.row_lower), self.program.row_upper)
+
+    def lagrangian_gradient(self, multipliers: Floats) -> Floats:
+        """∇f + Jᵀλ."""
+        return self.gradient + self.program.transpose_times(self.jacobian, multipliers)
+
+    def adjoints(self, multipliers: Floats, objective_weight: float = 1.0, to_leaves: bool = True) -> Floats:
+        if self._gradient is None:
+            self._differentiate()
+        weights = np.empty(len(multipliers) + 1)
+        weights[0], weights[1:] = objective_weight, multipliers
+        return self.program.tape.adjoints(self._partials, weights, to_leaves)
+
+    def hessian(self, multipliers: Floats, objective_weight: float = 1.0) -> Floats:
+        """The values of ∇²(weight·f + λᵀrows) on the program's Hessian pattern."""
+        plan = self.program.hessian
+        if not len(plan.rows):
+            return np.zeros(0)
+        adjoints = self.adjoints(multipliers, objective_weight, to_leaves=False)
+        return plan.evaluate(self._operands, self._gradients, adjoints)
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Candidate:
+    """A point of a program with multipliers λ for its rows and ν for its bounds."""
+
+    point: Point
+    multipliers: Floats
+    bound_multipliers: Floats
+
+    @classmethod
+    def bare(cls, point: Point) -> "Candidate":
+        return cls(point, np.zeros(point.program.m), np.zeros(point.program.n))

@@ -1,0 +1,1 @@
+"""The methods, each of which takes a start to a verdict."""

@@ -1,0 +1,79 @@
+"""Moving a start to where every function and its slope are defined."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, irregular
+from cmo_engine.graph import operations as op
+from cmo_engine.graph.extension import Extension
+from cmo_engine.graph.model import NO_TIES
+from cmo_engine.graph.program import Point, Program
+
+_DOMAINS = {
+    **dict.fromkeys((op.LOG, op.SQRT, op.POWER, op.VARIABLE_POWER, op.LOGGAMMA), (0.0, np.inf)),
+    **dict.fromkeys((op.ASIN, op.ACOS, op.ATANH), (-1.0, 1.0)),
+    op.ACOSH: (1.0, np.inf),
+    op.EXP: (-np.inf, 50.0),
+    **dict.fromkeys((op.SINH, op.COSH), (-50.0, 50.0)),
+}
+_MOST_ROUNDS = 6  # each may uncover a function further out
+
+
+def inside_bounds(program: Program, x: Floats, push: float) -> Floats:
+    margins = push * np.minimum(
+        np.maximum(np.abs(np.clip(x, program.lower, program.upper)), 1.0), program.upper - program.lower
+    )
+    return np.clip(x, program.lower + margins, program.upper - margins)
+
+
+def defined_start(point: Point, find_feasible: Callable[[Point], Floats]) -> Point:
+    """The point itself if it is defined, or if no defined one is found."""
+    program, found = point.program, point
+    if point.is_defined:
+        return point
+    for margin in 10.0 ** -np.arange(1, _MOST_ROUNDS + 1):
+        # A start on a singularity, such as 1/x at 0, only needs a nudge.
+        sizes = np.maximum(np.abs(found.x), 1.0)
+        for nudge in (
+            0.0,
+            0.1 + 0.05 * irregular(program.n),
+            0.1 * irregular(program.n),
+            1 + irregular(program.n, 0.5) / 2,
+        ):
+            if (nudged := program.at(inside_bounds(program, found.x + nudge * sizes, 1e-2))).is_defined:
+                return nudged
+        x = inside_bounds(program, found.x + 1e-2 * irregular(program.n) * sizes, 1e-2)
+        if not (domains := _domain_problem(program.at(x), margin)):
+            break
+        found = program.at(find_feasible(domains.at(x)))
+    return point
+
+
+def _domain_problem(point: Point, margin: float) -> Program | None:
+    """Put the argument of each function that has a finite one inside that function's domain."""
+    program, tape = point.program, point.program.tape
+    node_of = np.zeros(tape.size, np.intp)
+    node_of[tape.place[tape.place >= 0]] = np.flatnonzero(tape.place >= 0)
+    arguments, ends = [], []
+    for kind in tape.kinds:
+        if kind.operation in _DOMAINS:
+            is_limited = np.isfinite(point.values[kind.arguments[0]]) & (program.gradients.count[kind.arguments[0]] > 0)
+            if kind.operation is op.POWER:
+                is_limited &= kind.parameters[0] % 1 != 0
+            arguments += node_of[kind.arguments[0][is_limited]].tolist()
+            ends += [_DOMAINS[kind.operation]] * int(is_limited.sum())
+    if not arguments:
+        return None
+    extension, (lower, upper) = Extension(program.statement), np.array(ends).T
+    nothing = extension.add_sum(np.zeros(0, np.intp), 0.0)
+    statement = replace(
+        extension.statement,
+        objective=nothing,
+        ties=NO_TIES,
+        rows=np.array(arguments),
+        row_lower=lower + margin,
+        row_upper=upper - margin,
+    )
+    return Program(statement, program.nonzero_limit)

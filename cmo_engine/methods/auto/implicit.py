@@ -1,0 +1,125 @@
+"""The closed loop under implicit steps: its state, how far that is from a solution, and one step of it."""
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, largest, plus_times, smallest_entry, total_size
+from cmo_engine.graph.program import Candidate
+from cmo_engine.linear.kkt import KktSystem
+from cmo_engine.methods.auto.line_search import LineSearch, Step, room
+from cmo_engine.methods.auto.scaled import ScaledProgram
+from cmo_engine.methods.auto.schedule import Schedule, Settings
+from cmo_engine.methods.auto.step_system import StepSystem
+
+LONGEST_DT = 1e6  # what a Newton step counts as in the trajectory's time
+_HARD_CUT = 0.3  # of the step: after a deeper cut, dt is shortened
+_MOST_RETRIES = 6
+_MANY = 50  # bounds or rows; with more, the barrier weight and the softness start lower
+_AFFINE_SOFTNESS, _LEAST_CURVED_SOFTNESS = 1e-12, 1e-8
+_LARGEST_FIRST_MULTIPLIER = 1e3
+_USUAL_MULTIPLIER = 100.0  # above this mean size, dual errors are measured relative to the multipliers
+_DUAL_SPREAD = 1e10  # how far a bound's dual may stray from barrier weight/gap
+
+
+class ImplicitLoop:
+    def __init__(self, scaled: ScaledProgram, system: KktSystem, start: Candidate, settings: Settings) -> None:
+        self.scaled, self.position = scaled, scaled.interior(start.point, settings.push)
+        # The barrier is a sum over the bounds, and a long chain of soft rows is softer than each of them.
+        weight = settings.barrier_weight * scaled.has_bounds * min(_MANY / max(len(scaled.bounded), 1), 1.0)
+        # Softness helps to find the way along curved constraints. Affine ones can be met at once.
+        is_curved = np.count_nonzero(scaled.program.is_nonlinear_row) > 0
+        softness = settings.softness * min(_MANY / max(scaled.m, 1), 1.0) ** 2
+        softness = max(softness, _LEAST_CURVED_SOFTNESS) if is_curved else _AFFINE_SOFTNESS
+        self.schedule = Schedule(softness, weight, largest(self.position.outputs))
+        self._system = StepSystem(scaled, system, self.schedule)
+        self._line_search = LineSearch(scaled, self._system, self.schedule)
+        if settings.keeps_multipliers:
+            self.multipliers, pushes = scaled.multipliers_of(start)
+            self.duals = np.maximum(scaled.signs * pushes[scaled.bounded], weight / self.position.gaps)
+        else:
+            self.duals = np.minimum(1 / self.position.gaps, 1.0)
+            self.multipliers = self._balancing_multipliers(system)
+        self.integral = self.multipliers
+        self.dt, self._drag = 0.0, settings.drag
+        self._minus_is_inequality = -scaled.is_inequality
+        self._measure()
+
+    def _balancing_multipliers(self, system: KktSystem) -> Floats:
+        """By least squares."""
+        scaled, point, n = self.scaled, self.position.point, self.scaled.n
+        if scaled.m and scaled.program.has_objective and point.is_defined:
+            flat = np.zeros(len(scaled.program.hessian.rows))
+            system.factor(flat, scaled.jacobian(point), np.ones(n), scaled.is_inequality + 1e-8)
+            pushes = scaled.spread(scaled.signs * self.duals)
+            pushes[:n] -= scaled.gradient(point)
+            if largest(multipliers := system.solve(pushes)[n:]) <= _LARGEST_FIRST_MULTIPLIER:
+                return multipliers
+        return np.zeros(scaled.m)
+
+    def _measure(self) -> None:
+        scaled, position, multipliers = self.scaled, self.position, self.multipliers
+        self._jacobian = scaled.jacobian(position.point)
+        in_x = scaled.gradient(position.point) + scaled.program.transpose_times(self._jacobian, multipliers)
+        self._gradient = np.concatenate((in_x, multipliers * self._minus_is_inequality))
+        pushes = scaled.spread(scaled.signs * self.duals)
+        self._imbalance = self._gradient - pushes
+        mean = (total_size(multipliers) + total_size(self.duals)) / (len(multipliers) + len(self.duals) or 1)
+        self._dual_scale = max(mean / _USUAL_MULTIPLIER, 1.0)
+        self._products = position.gaps * self.duals
+        self._stationarity, self.violation = largest(self._imbalance) / self._dual_scale, largest(position.outputs)
+        self._widest = largest(self._products)
+        self.error = max(self._stationarity, self.violation, self._widest / self._dual_scale)
+        self.candidate = scaled.candidate(position.point, multipliers, pushes)
+
+    @property
+    def unscaled_stationarity(self) -> float:
+        return largest(self._imbalance[: self.scaled.n] / self.scaled.gradient_factors)
+
+    def _reschedule(self) -> None:
+        schedule, dual_error = self.schedule, self._stationarity
+        while self.scaled.has_bounds:
+            weight = schedule.barrier_weight
+            off_centre = max(self._widest - weight, weight - smallest_entry(self._products)) / self._dual_scale
+            dual_error = max(self._stationarity, off_centre)
+            if not schedule.lower_barrier(max(dual_error, self.violation)):
+                break
+        if self.scaled.m and schedule.integrates(self.violation, largest(self._lag()), dual_error):
+            self.integral = self.multipliers
+
+    def _lag(self) -> Floats:
+        if self.integral is self.multipliers:
+            return self.position.outputs
+        return plus_times(
+            self.position.outputs, -self.schedule.softness, self.scaled.where_soft(self.multipliers - self.integral)
+        )
+
+    def step(self) -> bool:
+        """False if no step can be found."""
+        self._reschedule()
+        scaled, system, position = self.scaled, self._system, self.position
+        hessian, stiffness = scaled.hessian(position.point, self.multipliers), scaled.spread(self.duals / position.gaps)
+        system.least_shift = max(system.least_shift, self._drag * self.schedule.barrier_weight)
+        for _ in range(_MOST_RETRIES):
+            if not system.factor(hessian, self._jacobian, stiffness, position.z):
+                return False
+            if step := self._line_search.search(position, self.multipliers, self.integral, self._lag(), self._gradient):
+                self._take(step)
+                return True
+            system.least_shift = max(100 * system.shift, 1e-2)
+        return False
+
+    def _take(self, step: Step) -> None:
+        system, weight = self._system, self.schedule.barrier_weight
+        if self.scaled.has_bounds:
+            # Newton's step on gap·dual = weight.
+            changes = (weight - self.duals * step.gap_changes) / self.position.gaps - self.duals
+            self.duals = plus_times(self.duals, room(self.duals, changes, weight), changes)
+            products, lowest, highest = self.duals * step.position.gaps, weight / _DUAL_SPREAD, weight * _DUAL_SPREAD
+            if not lowest <= smallest_entry(products) <= largest(products) <= highest:
+                self.duals = products.clip(lowest, highest) / step.position.gaps
+        self.position, self.multipliers = step.position, step.multipliers
+        self.dt = step.length / max(system.shift, 1 / LONGEST_DT)
+        if step.share < _HARD_CUT:
+            system.least_shift = 4 * system.shift or min(step.curvature, 1e-2)
+        elif step.share == 1.0:
+            system.least_shift = system.least_shift / 5 if system.least_shift > 1e-10 else 0.0
+        self._measure()

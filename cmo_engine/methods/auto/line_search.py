@@ -1,0 +1,191 @@
+"""How far to go along a step. The step is a way down for
+
+merit = f + barrier + integralᵀh + (|h|² + |h − δ·(λ − integral)|²)/2δ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cmo_engine.arrays import EPSILON, Floats, dot, largest, plus_times, smallest_entry, where_true
+from cmo_engine.methods.auto.scaled import Position, ScaledProgram
+from cmo_engine.methods.auto.schedule import Schedule
+from cmo_engine.methods.auto.step_system import Direction, StepSystem
+
+_ARMIJO, _ARMIJO_IN_FUNNEL = 1e-4, 0.1
+_FUNNEL_NARROWING = 0.9
+_MOST_CUTS, _MOST_CORRECTIONS, _MOST_STRETCHES = 30, 5, 4
+_REACH = 10.0  # a step changes x by at most this many times its size
+_DAMPING = 1e-5  # keeps the barrier from pushing a variable with one bound off to infinity
+_STILL_FALLING = 0.6  # of the linear prediction: a step that gains this much may gain more if it is longer
+
+
+class Step(NamedTuple):
+    position: Position
+    multipliers: Floats
+    length: float
+    share: float  # of the length that the bounds allowed
+    gap_changes: Floats  # of the whole step
+    curvature: float  # of the merit along it; NaN unless it was cut
+
+
+def room(values: Floats, changes: Floats, barrier_weight: float) -> float:
+    """The longest step up to 1 that leaves a fraction of each positive value."""
+    fastest = -smallest_entry(changes / values)
+    fraction = min(max(0.99, 1 - barrier_weight), 1 - 1e-12)
+    return fraction / fastest if fastest > fraction else 1.0
+
+
+class LineSearch:
+    def __init__(self, scaled: ScaledProgram, system: StepSystem, schedule: Schedule) -> None:
+        self._scaled, self._system, self._schedule = scaled, system, schedule
+        is_nonlinear = scaled.program.is_nonlinear_row
+        self._has_bent_rows = bool(np.count_nonzero(is_nonlinear))
+        self._bent_slacks = scaled.is_inequality * is_nonlinear
+        self._has_bent_slacks = bool(np.count_nonzero(self._bent_slacks))
+        self._damping = _DAMPING * scaled.is_one_sided
+        self._drift = scaled.signs * self._damping
+        self._funnel = 1.0
+        self._noise: float | None = None
+
+    def search(
+        self, origin: Position, multipliers: Floats, integral: Floats, lag: Floats, gradient: Floats
+    ) -> Step | None:
+        """`gradient` is that of the Lagrangian in z, without the barrier, and `lag` is h − δ·(λ − integral)."""
+        scaled, softness, weight = self._scaled, self._schedule.softness, self._schedule.barrier_weight
+        self._origin, self._integral = origin, integral
+        descent = -gradient
+        if scaled.has_bounds:
+            descent = plus_times(descent, weight, scaled.spread(scaled.signs / origin.gaps - self._drift))
+        direction = self._system.solve(descent, lag)
+        output_change = plus_times(-lag, softness, scaled.where_soft(direction.multipliers))
+        lagrangian_slope = -dot(descent, direction.z)
+        slope = lagrangian_slope + dot(lag, output_change - lag) / softness
+        if not slope < np.inf:
+            return None
+        self._merit_here, self._noise, slope = self._merit_with(origin, lag), None, min(slope, 0.0)
+        longest = room(origin.gaps, direction.gaps, weight) if scaled.has_bounds else 1.0
+        if (distance := longest * largest(direction.z[: scaled.n])) > _REACH:
+            longest *= min(_REACH * (1 + largest(origin.z[: scaled.n])) / distance, 1.0)
+        length = longest
+        for cuts in range(_MOST_CUTS):
+            expected = plus_times(origin.outputs, length, output_change)
+            trial, moved = (
+                self._trial(direction, length, expected),
+                plus_times(multipliers, length, direction.multipliers),
+            )
+            if self._is_lower(trial, moved, length * slope):
+                break
+            if not cuts and self._is_in_funnel(trial, multipliers, length * lagrangian_slope):
+                break
+            if self._has_bent_rows and (corrected := self._corrected(trial, moved, expected, length * slope)):
+                trial, moved = corrected
+                break
+            length *= 0.5 if cuts < 2 else 0.25
+        else:
+            return None
+        if length < longest:
+            curvature = -slope / max(float(direction.z.dot(direction.z * self._system.metric(origin.z))), 1e-300)
+            return Step(trial, moved, length, length / longest, direction.gaps, curvature)
+        if self._system.shift and length == 1.0:
+            trial, length = self._stretched(trial, moved, direction, expected, slope)
+        return Step(trial, moved, length, 1.0, direction.gaps * length if length > 1 else direction.gaps, np.nan)
+
+    def _barrier_objective(self, position: Position) -> float:
+        if not self._scaled.has_bounds:
+            return position.objective
+        barrier = dot(self._damping, position.gaps) - position.log_gaps
+        return position.objective + self._schedule.barrier_weight * barrier
+
+    def _merit(self, position: Position, multipliers: Floats) -> float:
+        return self._merit_with(
+            position,
+            plus_times(
+                position.outputs, -self._schedule.softness, self._scaled.where_soft(multipliers - self._integral)
+            ),
+        )
+
+    def _merit_with(self, position: Position, lag: Floats) -> float:
+        outputs, softness = position.outputs, self._schedule.softness
+        penalty = (dot(outputs, outputs) + dot(lag, lag)) / (2 * softness)
+        return self._barrier_objective(position) + dot(self._integral, outputs) + penalty
+
+    def _is_lower(self, trial: Position, multipliers: Floats, predicted: float) -> bool:
+        # Armijo: merit(trial) ≤ merit + c·length·slope, or as near to that as rounding lets us tell.
+        excess = self._merit(trial, multipliers) - self._merit_here - _ARMIJO * predicted
+        if excess > 0 and self._noise is None:
+            point, slacks = self._origin.point, self._origin.z[self._scaled.n :]
+            terms = self._scaled.scales.objective * float(np.abs(point.gradient).dot(np.abs(point.x)))
+            self._noise = (
+                10 * EPSILON * (abs(self._merit_here) + terms + float(np.abs(multipliers).dot(np.abs(slacks) + 1)))
+            )
+        return excess <= (self._noise or 0.0) and trial.point.is_defined
+
+    def _is_in_funnel(self, trial: Position, multipliers: Floats, predicted: float) -> bool:
+        """A stiff penalty forbids long steps along curved constraints. So a step that lowers the Lagrangian may
+        also be taken, if its violation is within a bound that narrows each time this is used."""
+        if not (predicted < 0 and largest(trial.outputs) <= self._funnel):
+            return False
+        change = self._barrier_objective(trial) - self._barrier_objective(self._origin)
+        change += dot(multipliers, trial.outputs - self._origin.outputs)
+        if not (change <= _ARMIJO_IN_FUNNEL * predicted and trial.point.is_defined):
+            return False
+        self._funnel *= _FUNNEL_NARROWING
+        return True
+
+    def _position(self, z: Floats, gaps: Floats, expected: Floats | None = None) -> Position:
+        scaled = self._scaled
+        point, outputs = scaled.point_at(z)
+        if expected is not None and self._has_bent_slacks:
+            # A slack takes up the curvature of its row, as far as half the room that it has.
+            moves = np.zeros(len(z))
+            moves[scaled.n :] = (outputs - expected) * self._bent_slacks
+            openings, halves = scaled.signs * moves[scaled.bounded], -0.5 * gaps
+            if len(cramped := where_true(openings < halves)):
+                moves[scaled.bounded[cramped]] = (scaled.signs * halves)[cramped]
+                openings = scaled.signs * moves[scaled.bounded]
+            z, gaps, outputs = z + moves, gaps + openings, outputs - moves[scaled.n :]
+        return Position(z, gaps, point, point.objective * scaled.scales.objective, outputs)
+
+    def _trial(self, direction: Direction, length: float, expected: Floats) -> Position:
+        origin = self._origin
+        z, gaps = plus_times(origin.z, length, direction.z), plus_times(origin.gaps, length, direction.gaps)
+        return self._position(z, gaps, expected)
+
+    def _corrected(
+        self, trial: Position, multipliers: Floats, expected: Floats, predicted: float
+    ) -> tuple[Position, Floats] | None:
+        """Second-order corrections, which bring h back to what the linear model promised."""
+        n, size, still = self._scaled.n, np.inf, np.zeros(len(trial.z))
+        distance = largest(trial.z[:n] - self._origin.z[:n])
+        for _ in range(_MOST_CORRECTIONS):
+            bend = trial.outputs - expected
+            previous, size = size, largest(bend)
+            if not 1e-14 < size < 0.5 * previous:
+                return None
+            correction = self._system.solve(still, bend)
+            if largest(correction.z[:n]) > distance or smallest_entry(correction.gaps / trial.gaps) < -0.99:
+                return None
+            expected = expected + self._schedule.softness * self._scaled.where_soft(correction.multipliers)
+            multipliers = multipliers + correction.multipliers
+            trial = self._position(trial.z + correction.z, trial.gaps + correction.gaps)
+            if self._is_lower(trial, multipliers, predicted):
+                return trial, multipliers
+        return None
+
+    def _stretched(
+        self, trial: Position, multipliers: Floats, direction: Direction, expected: Floats, slope: float
+    ) -> tuple[Position, float]:
+        """Where the curvature is negative, dt must be short, but the merit may go on falling well past the step."""
+        merit, length = self._merit(trial, multipliers), 1.0
+        if not merit - self._merit_here < _STILL_FALLING * slope < -1e3 * EPSILON * abs(merit):
+            return trial, length
+        farthest = -0.9 / min(smallest_entry(direction.gaps / self._origin.gaps), -1e-3)
+        for _ in range(_MOST_STRETCHES):
+            if (longer := min(3 * length, farthest)) < 1.3 * length:
+                break
+            farther = self._trial(direction, longer, expected)
+            if not ((lower := self._merit(farther, multipliers)) < merit and farther.point.is_defined):
+                break
+            trial, merit, length = farther, lower, longer
+        return trial, length

@@ -1,0 +1,34 @@
+"""Where the feasible set has no interior, multipliers are not unique, and a barrier drives them to huge values."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from cmo_engine.arrays import largest, where_true
+from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.graph.program import Candidate
+
+_INFLATED = 1e2  # times ∇f: a pull this large is mostly cancelled by another
+_LARGEST_SYSTEM = 10**6  # entries
+
+
+def deflated(conditions: FirstOrder) -> Candidate | None:
+    """The candidate with multipliers on independent constraints only, if its own are needlessly large."""
+    program, point, m = conditions.program, conditions.point, conditions.program.m
+    pulls = conditions.multipliers * conditions.slopes
+    is_inflated = largest(pulls) > _INFLATED * max(
+        largest(point.gradient * conditions.sizes), conditions.objective_floor
+    )
+    if not is_inflated or program.n * (m + program.n) > _LARGEST_SYSTEM:
+        return None
+    allowed = conditions.allowed_violations(1e-7, True)
+    above, below = where_true(conditions.room_above <= allowed), where_true(conditions.room_below <= allowed)
+    owners, signs = np.concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
+    normals = np.vstack([program.dense_jacobian(point.jacobian), np.eye(program.n)])[owners].T * signs
+    try:
+        sizes = nnls(normals, -point.gradient)[0] if len(owners) else signs
+    except RuntimeError:  # out of iterations
+        return None
+    multipliers = np.zeros(m + program.n)
+    np.add.at(multipliers, owners, signs * sizes)
+    is_smaller = largest(multipliers * conditions.slopes) < 0.5 * largest(pulls)
+    return Candidate(point, multipliers[:m], multipliers[m:]) if is_smaller else None

@@ -1,0 +1,100 @@
+"""The program as the implicit steps see it: scaled, with equalities h(z) = 0 and bounds on z = (x, slacks)."""
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, total_size, where_true
+from cmo_engine.graph.program import Candidate, Point, Program
+from cmo_engine.reformulation.units import Scales
+
+
+class Position:
+    __slots__ = ("gaps", "log_gaps", "objective", "outputs", "point", "z")
+
+    def __init__(self, z: Floats, gaps: Floats, point: Point, objective: float, outputs: Floats) -> None:
+        self.z, self.point, self.objective = z, point, objective
+        self.outputs = outputs  # h
+        self.gaps = gaps  # by bound. Updated on their own, so they stay positive where z rounds onto a large bound
+        self.log_gaps = float(np.add.reduce(np.log(gaps))) if len(gaps) else 0.0
+
+
+class ScaledProgram:
+    """Every row has a slack, h = row − slack. That of an equality is fixed at its right side."""
+
+    def __init__(self, program: Program, scales: Scales) -> None:
+        self.program, self.scales, self.n, self.m = program, scales, program.n, program.m
+        units = scales.variables
+        self.lower = np.concatenate([program.lower / units, program.row_lower * scales.rows])
+        self.upper = np.concatenate([program.upper / units, program.row_upper * scales.rows])
+        can_move = self.lower < self.upper
+        self.is_inequality = can_move[self.n :].astype(float)
+        # The bounds as one list: gap = sign·(z[bounded] − end).
+        ends = np.concatenate([self.lower, self.upper])
+        places = where_true(np.isfinite(ends) & np.concatenate([can_move, can_move]))
+        is_upper, self.bounded = np.divmod(places, len(can_move))
+        self.signs, self.ends = 1.0 - 2.0 * is_upper, ends[places]
+        self.has_bounds = len(places) > 0
+        self.is_one_sided = (self.upper - self.lower == np.inf)[self.bounded].astype(float)
+        self.gradient_factors = scales.objective * units
+        self._multiplier_factors = scales.rows / scales.objective
+        self._bound_factors = -1 / self.gradient_factors
+        self._jacobian_factors = scales.rows[program.jacobian_rows] * units[program.jacobian_columns]
+        self._hessian_factors = scales.objective * units[program.hessian.rows] * units[program.hessian.columns]
+        self._constant_hessian: Floats | None = None
+        self.is_soft = np.ones(self.m)
+        self.is_soft[program.statement.ties.rows] = 0.0
+
+    def where_soft(self, by_row: Floats) -> Floats:
+        """0 for a tie, which never gives way."""
+        return by_row * self.is_soft if self.program.has_ties else by_row
+
+    def point_at(self, z: Floats) -> tuple[Point, Floats]:
+        """The point, and h."""
+        point = Point(self.program, z[: self.n] * self.scales.variables)
+        if self.program.has_ties:
+            z[: self.n] = point.x / self.scales.variables
+        return point, point.rows * self.scales.rows - z[self.n :]
+
+    def interior(self, point: Point, push: float) -> Position:
+        """The point, with slacks to match, at least a little way inside the bounds."""
+        lower, upper, n, scales = self.lower, self.upper, self.n, self.scales
+        widths = upper - lower
+        lowest = np.fmax(lower + push * np.minimum(np.maximum(np.abs(lower), 1.0), widths), lower)
+        highest = np.fmin(upper - push * np.minimum(np.maximum(np.abs(upper), 1.0), widths), upper)
+        x = np.minimum(np.maximum(point.x / scales.variables, lowest[:n]), highest[:n])
+        if np.count_nonzero(x * scales.variables != point.x):
+            point = self.program.at(x * scales.variables)
+        rows = point.rows * scales.rows
+        z = np.concatenate([x, np.minimum(np.maximum(rows, lowest[n:]), highest[n:])])
+        gaps = np.maximum(self.signs * (z[self.bounded] - self.ends), 1e-300)
+        return Position(z, gaps, point, point.objective * scales.objective, rows - z[n:])
+
+    def gradient(self, point: Point) -> Floats:
+        return point.gradient * self.gradient_factors
+
+    def jacobian(self, point: Point) -> Floats:
+        return point.jacobian * self._jacobian_factors
+
+    def hessian(self, point: Point, multipliers: Floats) -> Floats:
+        if self._constant_hessian is not None:
+            return self._constant_hessian
+        hessian = point.hessian(multipliers * self._multiplier_factors) * self._hessian_factors
+        if not total_size(hessian) < np.inf:  # as for |x|^1.5 at 0: a very stiff spring stands in
+            hessian = np.nan_to_num(hessian, posinf=1e10, neginf=-1e10)
+        if self.program.has_constant_hessian:
+            self._constant_hessian = hessian
+        return hessian
+
+    def spread(self, by_bound: Floats) -> Floats:
+        """Added up for each entry of z."""
+        size = self.n + self.m
+        return np.bincount(self.bounded, by_bound, size) if self.has_bounds else np.zeros(size)  # type: ignore[return-value]
+
+    def candidate(self, point: Point, multipliers: Floats, pushes: Floats) -> Candidate:
+        """In the program's units. `pushes` is Σ sign·dual for each entry of z."""
+        return Candidate(point, multipliers * self._multiplier_factors, pushes[: self.n] * self._bound_factors)
+
+    def multipliers_of(self, candidate: Candidate) -> tuple[Floats, Floats]:
+        """The inverse of `candidate`: λ, and the pushes."""
+        multipliers = candidate.multipliers / self._multiplier_factors
+        pushes = [candidate.bound_multipliers / self._bound_factors, -multipliers * self.is_inequality]
+        return multipliers, np.concatenate(pushes)

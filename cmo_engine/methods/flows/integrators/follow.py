@@ -1,0 +1,82 @@
+"""Following a closed loop until it converges, fails, or is stopped."""
+
+import numpy as np
+
+from cmo_engine.arrays import largest
+from cmo_engine.certificate.certifier import HORIZON, Certifier
+from cmo_engine.methods.flows.controllers.loop import ClosedLoop, Reading
+from cmo_engine.methods.flows.integrators.stepper import StepFailed, Stepper
+from cmo_engine.running.monitor import Interrupted, Monitor
+from cmo_engine.running.trajectory import Sample
+from cmo_engine.spec.result import StopReason
+
+NO_END = 1e40  # the end time of a run that has none
+_LOOK_EVERY = 32  # steps between full looks at a loop that is still moving
+_HOVERING_STEPS = 150  # without progress, close to a solution: the integrator's own error may be in the way
+_STALLED_STEPS = 20_000  # without progress, over a span of time many times that of all the progress
+_STALLED_SPAN = 50.0
+
+
+class Follower:
+    """`reading` is the last state with finite values, and `best` the one closest to the KKT conditions."""
+
+    def __init__(self, loop: ClosedLoop, first: Reading, certifier: Certifier, monitor: Monitor) -> None:
+        self.loop, self.certifier, self.monitor = loop, certifier, monitor
+        self.reading = self.best = first
+        self._least_error = self._error_at_progress = np.inf
+        self._progress_step, self._progress_t, self._refined_step = monitor.step, 0.0, monitor.step
+        self._horizon = HORIZON * max(1.0, largest(first.state), largest(first.rate))
+
+    def follow(self, stepper: Stepper, t_end: float, stops_early: bool) -> StopReason:
+        monitor, n = self.monitor, self.loop.plant.program.n
+        tolerance = self.certifier.tolerance if stops_early else -1.0
+        began = monitor.t
+        try:
+            while True:
+                reading = self.reading
+                is_at_rest = largest(reading.rate[:n]) <= tolerance
+                is_due = is_at_rest or monitor.step % _LOOK_EVERY == 0 or monitor.wants_sample
+                if is_due and (reason := self._look(stepper, stops_early, has_end=t_end < NO_END)):
+                    return reason
+                if stepper.t >= t_end:
+                    return "t_end" if t_end < NO_END else "stalled"
+                reading = stepper.advance(reading)
+                if not largest(reading.rate) + abs(reading.point.objective) < np.inf:
+                    return "undefined" if largest(reading.state) < 1e-12 * self._horizon else "diverged"
+                self.reading = reading
+                monitor.step += 1
+                monitor.t = began + stepper.t
+        except (StepFailed, Interrupted) as stop:
+            is_blowing_up = stop.reason == "stalled" and largest(self.reading.rate) > 1e-12 * self._horizon
+            return "diverged" if is_blowing_up else stop.reason
+
+    def sample(self, reading: Reading) -> Sample:
+        plant, candidate = self.loop.plant, self.loop.candidate(reading)
+        constraints = plant.constraints(reading.point)
+        np.maximum(constraints[plant.equalities :], 0.0, out=constraints[plant.equalities :])
+        values = reading.point.objective, largest(constraints), largest(reading.rate[: plant.program.n])
+        point = reading.point.x, candidate.multipliers, candidate.bound_multipliers
+        return Sample(self.monitor.step, self.monitor.t, *values, *point)
+
+    def _look(self, stepper: Stepper, stops_early: bool, has_end: bool) -> StopReason | None:
+        reading, step = self.reading, self.monitor.step
+        sample = self.sample(reading)
+        error = max(sample.feasibility, sample.stationarity)
+        if error < self._least_error:
+            self.best, self._least_error = reading, error
+        if error < 0.9 * self._error_at_progress:
+            self._error_at_progress, self._progress_step, self._progress_t = error, step, stepper.t
+        may_be_done = error <= self.certifier.tolerance or step % _LOOK_EVERY == 0
+        if stops_early and may_be_done and self.certifier.is_converged(self.loop.candidate(reading)):
+            return "converged"
+        self.monitor.observe(sample)
+        size = largest(reading.state)
+        if size > self._horizon:
+            return "diverged"
+        is_hovering = step - max(self._progress_step, self._refined_step) > _HOVERING_STEPS
+        if stops_early and is_hovering and error < 1e-3 * (1 + size) and stepper.refine():
+            self._refined_step = step
+        if has_end or not stops_early:
+            return None
+        is_stuck = step - self._progress_step > _STALLED_STEPS and stepper.t > _STALLED_SPAN * self._progress_t
+        return "stalled" if is_stuck or not reading.rate.any() else None

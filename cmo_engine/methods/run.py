@@ -1,0 +1,39 @@
+"""What goes into one run of a method, and what comes out."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from cmo_engine.arrays import Floats
+from cmo_engine.certificate.certifier import Verdict
+from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.running.monitor import Monitor
+from cmo_engine.spec.result import Analysis, StopReason
+
+
+@dataclass(frozen=True)
+class Start:
+    """In the terms of the program."""
+
+    x: Floats
+    multipliers: Floats
+    bound_multipliers: Floats
+    is_warm: bool = False
+
+
+@dataclass
+class Run:
+    verdict: Verdict
+    stop_reason: StopReason
+    method: dict[str, Any]
+    integrator: dict[str, Any] | None = None
+    advice: str = ""
+    warnings: list[str] = field(default_factory=list)
+    analysis: Analysis | None = None
+
+
+class Solver(Protocol):
+    """A method set up for one problem. Making one checks that the request's settings fit that problem."""
+
+    formulation: Formulation
+
+    def run(self, start: Start, monitor: Monitor) -> Run: ...

@@ -1,1 +1,0 @@
-"""The expression graph, its exact sparse derivatives, and its reformulations."""

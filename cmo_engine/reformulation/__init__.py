@@ -1,0 +1,1 @@
+"""Rewrites of a problem into one that solves better, and the way back."""

@@ -1,0 +1,179 @@
+"""Exact smooth forms of Abs, Max, Min and norms, where they stand in a convex position.
+
+A position is convex when a smaller value there can only lower the objective and loosen the constraints. The node can
+then be a new variable t with t ≥ its value: any slack in that can be taken out at no cost.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmo_engine.arrays import Indices, Mask, ranges, where_true
+from cmo_engine.graph import operations as op
+from cmo_engine.graph.extension import Extension
+from cmo_engine.graph.model import Statement
+from cmo_engine.graph.nodes import Graph
+from cmo_engine.graph.operations import OPERATIONS
+
+_IS_INCREASING = np.array([operation.increasing for operation in OPERATIONS])
+_IS_NONNEGATIVE = np.array([operation.nonnegative for operation in OPERATIONS])
+_MAY_KINK = np.array([operation in (op.ABS, op.MAXIMUM, op.SQRT, op.POWER) for operation in OPERATIONS])
+
+
+def smooth_kinks(extension: Extension) -> None:
+    statement = extension.statement
+    graph = statement.graph
+    if not _MAY_KINK[graph.operation].any():
+        return
+    exponents = _exponents(graph)
+    statement = extension.statement = _with_root_domains(statement, exponents)
+    is_norm, is_abs = _is_norm(graph, exponents), graph.operation == op.ABS.code
+    if is_abs.any():  # |u|ᵖ is already smooth for p ≥ 2
+        is_abs &= _is_used(statement, graph.child[exponents[graph.parent] < 2])
+    candidates = is_norm | is_abs | (graph.operation == op.MAXIMUM.code)
+    if not candidates.any():
+        return
+    signs = _known_signs(statement, exponents)
+    # The 0 in 0 <= Abs(u) <= 1 restricts nothing, but would make the position look two-sided.
+    is_range, row_signs = (statement.row_upper > 0) & (statement.row_upper < np.inf), signs[statement.rows]
+    row_lower = np.where(is_range & (row_signs > 0) & (statement.row_lower <= 0), -np.inf, statement.row_lower)
+    statement = extension.statement = replace(statement, row_lower=row_lower)
+    wants_less, wants_more = _pressures(statement, exponents, signs)
+    candidates &= wants_less & ~wants_more
+    for nodes, rewrite in ((candidates & ~is_norm, _bound_each_piece), (candidates & is_norm, _bound_the_norm)):
+        if nodes.any():
+            rewrite(extension, where_true(nodes), signs)
+
+
+def _with_root_domains(statement: Statement, exponents: np.ndarray) -> Statement:
+    """A variable under a root cannot go below 0. As a bound, that edge can be a solution instead of a wall."""
+    graph = statement.graph
+    arguments = graph.child[graph.first_edge[exponents % 1 != 0]]
+    if not len(arguments) or np.count_nonzero(graph.operation == op.SELECT.code):  # a piece may not be chosen
+        return statement
+    is_limited = np.isin(statement.variables, arguments) & (statement.lower < 0) & (statement.upper > 0)
+    return replace(statement, lower=np.where(is_limited, 0.0, statement.lower)) if is_limited.any() else statement
+
+
+def _bound_each_piece(extension: Extension, nodes: Indices, signs: Indices) -> None:
+    """t = Max(a, b, ...) becomes a − t ≤ 0, b − t ≤ 0, ...; and |u| is Max(u, −u)."""
+    graph = extension.statement.graph
+    counts = graph.arity[nodes]
+    pieces, bounds = graph.child[ranges(graph.first_edge[nodes], counts)], nodes.repeat(counts)
+    is_abs = graph.operation[bounds] == op.ABS.code
+    # The bound t ≥ 0 is implied; it is stated where a power or a product around t relies on it.
+    is_relied_on = np.zeros(len(graph), bool)
+    is_relied_on[graph.child[~np.isin(graph.operation, (op.LINEAR.code, op.MAXIMUM.code))[graph.parent]]] = True
+    is_summed = (graph.operation == op.LINEAR.code)[graph.parent]
+    is_relied_on[graph.child[is_summed & is_relied_on[graph.parent]]] = True
+    extension.make_variables(nodes, np.where((signs[nodes] > 0) & is_relied_on[nodes], 0.0, -np.inf))
+    extension.require_difference(pieces, bounds, -np.inf)
+    extension.require_difference(pieces[is_abs], bounds[is_abs], -np.inf, sign=-1.0)
+
+
+def _bound_the_norm(extension: Extension, nodes: Indices, signs: Indices) -> None:
+    """t = q^(1/p) becomes q·t^(1 − p) − t ≤ 0 with t > 0, which is convex and has bounded slopes down to q = 0."""
+    graph = extension.statement.graph
+    sums, powers = graph.child[graph.first_edge[nodes]], 1 - 1 / _exponents(graph)[nodes]
+    extension.make_variables(nodes, np.zeros(len(nodes)))
+    factors = extension.add_nodes(op.POWER, [nodes], powers)
+    # Term by term, which leaves the Hessian an arrow where a product with the whole sum would fill it.
+    is_sum = graph.operation[sums] == op.LINEAR.code
+    counts = np.where(is_sum, graph.arity[sums], 1)
+    edges, is_term = ranges(graph.first_edge[sums], counts), is_sum.repeat(counts)
+    terms, weights = (
+        np.where(is_term, graph.child[edges], sums.repeat(counts)),
+        np.where(is_term, graph.weight[edges], 1.0),
+    )
+    products = extension.add_nodes(op.PRODUCT, [terms, factors.repeat(counts)])
+    extension.require_difference(extension.add_sums(products, weights, counts), nodes, -np.inf)
+
+
+def _exponents(graph: Graph) -> np.ndarray:
+    """By node: its exponent if it is a power with a constant one, else 0."""
+    exponents = np.where(graph.operation == op.POWER.code, graph.parameter, 0.0)
+    for operation, exponent in ((op.SQUARE, 2.0), (op.SQRT, 0.5), (op.RECIPROCAL, -1.0)):
+        exponents[graph.operation == operation.code] = exponent
+    return exponents
+
+
+def _is_used(statement: Statement, children: Indices) -> Mask:
+    used = np.zeros(len(statement.graph), bool)
+    used[children] = used[statement.rows] = used[statement.objective] = True
+    return used
+
+
+def _is_norm(graph: Graph, exponents: np.ndarray) -> Mask:
+    """(Σ wᵢ·uᵢᵖ)^(1/p) with positive weights, no constant, and terms that cannot be negative."""
+    is_root = (exponents > 0) & (exponents < 1)
+    if not is_root.any():
+        return is_root
+    parent = graph.parent
+    argument = graph.child[np.minimum(graph.first_edge, len(graph.child) - 1)]
+    is_even = (exponents % 2 == 0) | (graph.operation[argument] == op.ABS.code)
+    degrees = np.where(is_even & (exponents > 1), exponents, np.nan)
+    is_sum = (graph.operation == op.LINEAR.code) & (graph.parameter == 0) & (graph.arity > 0)
+    for _ in range(3):  # sums of sums
+        terms = np.where(graph.weight > 0, degrees[graph.child], np.nan)
+        lowest, highest = np.full(len(graph), np.inf), np.zeros(len(graph))
+        np.minimum.at(lowest, parent, terms)
+        np.maximum.at(highest, parent, terms)
+        degrees = np.where(is_sum & (lowest == highest), lowest, degrees)
+    is_norm: Mask = is_root & np.isclose(degrees[argument] * exponents, 1.0, rtol=1e-12, atol=0)
+    return is_norm
+
+
+def _edges_by_depth(graph: Graph) -> list[Indices]:
+    depths = graph.depth[graph.parent]
+    order = depths.argsort(kind="stable")
+    return np.split(order, where_true(np.diff(depths[order])) + 1)
+
+
+def _known_signs(statement: Statement, exponents: np.ndarray) -> Indices:
+    """By node: 1 if it is never negative, −1 if it is never positive, else 0."""
+    graph, size = statement.graph, len(statement.graph)
+    is_linear = graph.operation == op.LINEAR.code
+    is_always = _IS_NONNEGATIVE[graph.operation] | ((exponents != 0) & (exponents % 2 != 1))
+    signs = np.where(is_linear, np.where(graph.parameter < 0, -1, 1), is_always)
+    signs[statement.variables] = np.where(statement.lower >= 0, 1, np.where(statement.upper <= 0, -1, 0))
+    all_parents = graph.parent
+    for edges in _edges_by_depth(graph):
+        parents, children = all_parents[edges], graph.child[edges]
+        terms = np.where(is_linear[parents], np.sign(graph.weight[edges]), 1) * signs[children]
+        above, below = (np.bincount(parents, terms == sign, size)[parents] for sign in (1, -1))
+        arity, constant, operation = graph.arity[parents], graph.parameter[parents], graph.operation[parents]
+        of_sum = np.where((above == arity) & (constant >= 0), 1, np.where((below == arity) & (constant <= 0), -1, 0))
+        signs[parents] = np.select(
+            [is_always[parents], is_linear[parents], operation == op.MAXIMUM.code, operation == op.PRODUCT.code],
+            [1, of_sum, above > 0, (above + below == 2) * np.where(below == 1, -1, 1)],
+            np.where(exponents[parents] != 0, signs[children], 0),
+        )
+    return signs
+
+
+def _pressures(statement: Statement, exponents: np.ndarray, signs: Indices) -> tuple[Mask, Mask]:
+    """By node: whether something gains from its being smaller, and whether something gains from its being larger."""
+    graph = statement.graph
+    parents, children = graph.parent, graph.child
+    operation, exponent = graph.operation[parents], exponents[parents]
+    edges = np.arange(len(children))
+    sibling = children[np.minimum(2 * graph.first_edge[parents] + 1 - edges, len(edges) - 1).clip(0)]
+    slopes = np.select(  # 1 where the parent rises with the child, −1 where it falls, 0 where it may do either
+        [
+            operation == op.LINEAR.code,
+            _IS_INCREASING[operation] | ((exponent > 0) & (exponent % 2 != 0)),
+            operation == op.PRODUCT.code,
+            (operation == op.ABS.code) | (exponent > 0),
+            (exponent < 0) & (signs[children] > 0),
+        ],
+        [np.sign(graph.weight), 1, signs[sibling], signs[children], -1],
+        0,
+    )
+    less, more = np.zeros((2, len(graph)), bool)
+    less[statement.objective] = less[statement.rows[statement.row_upper < np.inf]] = True
+    more[statement.rows[statement.row_lower > -np.inf]] = True
+    for level in reversed(_edges_by_depth(graph)):
+        from_less, from_more, slope = less[parents[level]], more[parents[level]], slopes[level]
+        less[children[level][(from_less & (slope >= 0)) | (from_more & (slope <= 0))]] = True
+        more[children[level][(from_more & (slope >= 0)) | (from_less & (slope <= 0))]] = True
+    return less, more

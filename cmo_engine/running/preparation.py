@@ -1,0 +1,155 @@
+"""From what a client sent to a solver that is ready to run; or to all that is wrong with it."""
+
+import gc
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from pydantic import ValidationError
+
+from cmo_engine.graph.model import Model
+from cmo_engine.language.problem import read_problem
+from cmo_engine.language.source import read_source
+from cmo_engine.methods.auto.solver import AutoSolver
+from cmo_engine.methods.flows.solver import FlowSolver
+from cmo_engine.methods.run import Solver
+from cmo_engine.reformulation.formulation import most_nonzeros
+from cmo_engine.running.starts import given_start
+from cmo_engine.spec.body import read_json
+from cmo_engine.spec.faults import Fault, RequestError, refusal
+from cmo_engine.spec.limits import Limits
+from cmo_engine.spec.request import Problem, Request
+from cmo_engine.spec.result import Result
+from cmo_engine.spec.schema_faults import schema_faults
+
+RequestLike: TypeAlias = Request | Mapping[str, Any] | str | bytes
+_DEFAULT_POINTS = 500
+_DEFAULT_TRAJECTORY_VALUES = 1_000_000  # what a trajectory is thinned to when the request does not say
+
+
+@dataclass(frozen=True)
+class Prepared:
+    request: Request
+    model: Model
+    solver: Solver
+    max_points: int
+
+
+@contextmanager
+def no_collection() -> Iterator[None]:
+    """Parsing makes many small objects and no cycles; searching them for cycles would double its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def read_request(given: RequestLike, limits: Limits) -> Request:
+    """Check the request's form. If that fails, the faults of its expressions are reported along with it."""
+    if isinstance(given, Request):
+        return given
+    with no_collection():
+        value = read_json(given) if isinstance(given, str | bytes) else given
+        problem = value.get("problem") if isinstance(value, Mapping) else None
+        for key, limit in (("variables", limits.variables), ("constraints", limits.constraints)):
+            entries = problem.get(key) if isinstance(problem, Mapping) else None
+            if isinstance(entries, list | dict) and len(entries) > limit:
+                raise refusal(f"/problem/{key}", f"{len(entries):,} {key} are past the limit of {limit:,}.")
+        try:
+            return Request.model_validate(value)
+        except ValidationError as error:
+            faults = schema_faults(error, Request)
+        raise RequestError(faults + _expression_faults(problem, limits))
+
+
+@np.errstate(all="ignore")
+def _expression_faults(problem: Any, limits: Limits) -> list[Fault]:
+    faults: list[Fault] = []
+    try:
+        read_problem(Problem.model_validate(problem), limits)
+    except RequestError as error:
+        return error.errors
+    except ValidationError:  # names cannot be trusted, but syntax can still be checked
+        given = problem if isinstance(problem, Mapping) else {}
+        texts = {key: given.get(key) for key in ("minimize", "maximize")}
+        if isinstance(constraints := given.get("constraints"), list):
+            texts |= {f"constraints/{place}": text for place, text in enumerate(constraints[:1000])}
+        for key, text in texts.items():
+            if isinstance(text, str):
+                read_source(f"/problem/{key}", text, limits.depth, faults)
+    return faults
+
+
+def prepare(given: RequestLike, limits: Limits, warm_start: Result | None) -> Prepared:
+    request = read_request(given, limits)
+    faults = _setting_faults(request, limits)
+    with _together(faults):
+        model, max_points = _read(request, limits, warm_start, faults)
+        solver = _solver(request, model, limits)
+    return Prepared(request, model, solver, max_points)
+
+
+def check(request: Request, limits: Limits, warm_start: Result | None) -> Model:
+    """Refuses what `prepare` refuses, but sets up no solver where that could find no fault."""
+    faults = _setting_faults(request, limits)
+    with _together(faults):
+        model, _ = _read(request, limits, warm_start, faults)
+        if request.method.name != "auto" or request.analysis or most_nonzeros(model.statement) > limits.nonzeros:
+            _solver(request, model, limits)
+    return model
+
+
+@contextmanager
+def _together(faults: list[Fault]) -> Iterator[None]:
+    """Raises these faults along with any that the block raises."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except RequestError as error:
+        faults = error.errors + faults
+    if faults:
+        raise RequestError(faults)
+
+
+def _read(request: Request, limits: Limits, warm_start: Result | None, faults: list[Fault]) -> tuple[Model, int]:
+    with no_collection():
+        model = read_problem(request.problem, limits)
+    if warm_start:
+        given_start(model, warm_start)
+    return model, _max_points(request, model, limits, faults)
+
+
+def _solver(request: Request, model: Model, limits: Limits) -> Solver:
+    solver = (AutoSolver if request.method.name == "auto" else FlowSolver)(request, model, limits)
+    _ = solver.formulation.program.hessian  # planning it checks its size
+    return solver
+
+
+def _setting_faults(request: Request, limits: Limits) -> list[Fault]:
+    faults = []
+    if request.method.name == "auto" and request.integrator is not None:
+        message = "The method 'auto' takes no 'integrator'. Leave it out, or set the method to 'pi', 'pdgd' or 'fl'."
+        faults.append(Fault(pointer="/integrator", message=message))
+    if request.multistart and request.multistart.starts > limits.starts:
+        message = f"{request.multistart.starts:,} starts are past the limit of {limits.starts:,}."
+        faults.append(Fault(pointer="/multistart/starts", message=message))
+    return faults
+
+
+def _max_points(request: Request, model: Model, limits: Limits, faults: list[Fault]) -> int:
+    columns = model.variable_layout.size + model.row_layout.size + 5
+    asked, allowed = request.trajectory.max_points, max(limits.trajectory_values // columns, 2)
+    if asked is None:
+        return min(_DEFAULT_POINTS, max(_DEFAULT_TRAJECTORY_VALUES // columns, 2), allowed)
+    if asked > allowed:
+        message = (
+            f"With {columns:,} columns, this many points are past the limit of {limits.trajectory_values:,} values. "
+            f"Ask for at most {allowed:,}."
+        )
+        faults.append(Fault(pointer="/trajectory/max_points", message=message))
+    return asked

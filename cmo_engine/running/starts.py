@@ -1,0 +1,58 @@
+"""Where runs begin: at the request's start, at an earlier result, or at the draws of a multistart."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cmo_engine.arrays import Floats
+from cmo_engine.graph.model import Model
+from cmo_engine.methods.run import Start
+from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.spec.faults import refusal
+from cmo_engine.spec.request import Distribution, Multistart
+from cmo_engine.spec.result import Result
+
+_WIDEST_BOX = 1e4  # times the start's size: bounds wider than this say nothing about where to look
+
+
+def given_start(model: Model, earlier: Result | None) -> tuple[Floats, Floats, Floats]:
+    """The user's variables, λ and ν."""
+    variables, multipliers, bounds = model.start.copy(), model.multiplier_start.copy(), np.zeros(len(model.start))
+    if earlier:
+        if not model.variable_layout.overlay(variables, earlier.variables):
+            raise refusal(
+                "/warm_start", "That result has no variable of the same name and size as one here. Name another job."
+            )
+        if earlier.outcome not in ("infeasible", "unbounded"):  # their multipliers are not prices of the objective
+            model.row_layout.overlay(multipliers, earlier.multipliers.constraints)
+            model.variable_layout.overlay(bounds, earlier.multipliers.bounds)
+    return variables, multipliers, bounds
+
+
+def starts(formulation: Formulation, multistart: Multistart | None, earlier: Result | None) -> Iterator[Start]:
+    model = formulation.model
+    centre, *user_multipliers = given_start(model, earlier)
+    multipliers = formulation.start_multipliers(*user_multipliers)
+    count = multistart.starts if multistart else 1
+    if not multistart or not multistart.distribution or earlier:
+        count -= 1
+        yield Start(formulation.start(centre), *multipliers, is_warm=earlier is not None)
+    if multistart:
+        random = np.random.default_rng(multistart.seed)
+        for _ in range(count):
+            yield Start(formulation.start(_draw(random, multistart.distribution, centre, model)), *multipliers)
+
+
+def _draw(random: np.random.Generator, distribution: Distribution | None, centre: Floats, model: Model) -> Floats:
+    count = len(centre)
+    if distribution is None:
+        lower, upper = model.statement.lower, model.statement.upper
+        centre = np.clip(centre, lower, upper)
+        sizes = np.maximum(np.abs(centre), 1.0)
+        around = centre + sizes * random.standard_normal(count) * random.choice([1.0, 3.0])
+        reflected = np.where(around < lower, 2 * lower - around, np.where(around > upper, 2 * upper - around, around))
+        return np.where(upper - lower <= _WIDEST_BOX * sizes, lower + (upper - lower) * random.random(count), reflected)
+    if distribution.name == "uniform":
+        return random.uniform(*distribution.interval, count)
+    offsets = (distribution.scale or 1.0) * random.standard_normal(count)
+    return centre + offsets if distribution.name == "normal" else np.abs(offsets)

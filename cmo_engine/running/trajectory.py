@@ -1,0 +1,84 @@
+"""Recording a run in bounded memory."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, plain
+from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.spec.result import Trajectory
+
+
+class Sample(NamedTuple):
+    """One point of a run, in the terms of the program."""
+
+    step: int
+    t: float
+    objective: float
+    feasibility: float
+    stationarity: float
+    x: Floats
+    multipliers: Floats
+    bound_multipliers: Floats
+
+
+def spread(count: int, most: int) -> list[int]:
+    """At most `most` of the positions 0 to count − 1, evenly spaced, with the first and the last."""
+    return list(range(count)) if count <= most else [round(k * (count - 1) / (most - 1)) for k in range(most)]
+
+
+class Recorder:
+    """Keeps every `stride`-th step, and doubles the stride whenever it holds twice what is asked for."""
+
+    def __init__(self, formulation: Formulation, max_points: int) -> None:
+        self._formulation, self._max_points = formulation, max_points
+        self._samples: list[Sample] = []
+        self.latest: Sample | None = None
+        self.stride = 1
+
+    def add(self, sample: Sample) -> None:
+        """A later sample of the same step takes the place of the earlier one."""
+        self.latest = sample
+        if self._samples and self._samples[-1].step == sample.step:
+            self._samples[-1] = sample
+        elif sample.step % self.stride == 0:
+            self._samples.append(sample)
+            if len(self._samples) > 2 * self._max_points:
+                self.stride *= 2
+                self._samples = [kept for kept in self._samples if kept.step % self.stride == 0]
+
+    def trajectory(self) -> Trajectory:
+        samples, formulation = self._samples, self._formulation
+        if self.latest and not (samples and samples[-1] is self.latest):
+            samples = [*samples, self.latest]
+        samples = [samples[position] for position in spread(len(samples), self._max_points)]
+        model, count = formulation.model, len(samples)
+        columns = np.array([sample[1:5] for sample in samples]).reshape(count, 4)
+        with np.errstate(all="ignore"):
+            if not formulation.is_as_stated:
+                columns[:, 1:3] = np.reshape([formulation.values(sample.x)[::2] for sample in samples], (count, 2))
+            variables = np.array([formulation.variables(sample.x) for sample in samples])
+            multipliers = np.array([formulation.multipliers(*sample[6:])[0] for sample in samples])
+        return Trajectory.model_construct(
+            t=plain(columns[:, 0]),
+            step=[sample.step for sample in samples],
+            objective=plain(model.sense * columns[:, 1]),
+            feasibility=plain(columns[:, 2]),
+            stationarity=plain(columns[:, 3]),
+            variables=model.variable_layout.columns_by_name(variables.reshape(count, model.variable_layout.size)),
+            multipliers=model.row_layout.columns_by_name(multipliers.reshape(count, model.row_layout.size)),
+        )
+
+
+def thinned(columns: dict[str, Any], max_points: int) -> dict[str, Any]:
+    """A trajectory in its JSON form, with at most this many of its points."""
+    kept = spread(len(columns["step"]), max_points)
+
+    def thin(column: Any) -> Any:
+        return (
+            {name: thin(inner) for name, inner in column.items()}
+            if isinstance(column, dict)
+            else [column[k] for k in kept]
+        )
+
+    return thin(columns)  # type: ignore[no-any-return]
