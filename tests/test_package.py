@@ -4,6 +4,7 @@ import ast
 import subprocess
 import sys
 import zipfile
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -35,6 +36,22 @@ def test_imports_run_one_way_and_nothing_is_evaluated(package, forbidden):
         imported |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
         assert not {name.partition(".")[0] for name in imported} & (forbidden | {"pickle"}), path
         assert not {node.id for node in nodes if isinstance(node, ast.Name)} & {"eval", "exec", "sympify"}, path
+
+
+@pytest.mark.parametrize("levels", [2, None], ids=["folders", "modules"])
+def test_the_engine_has_no_import_circle(levels):
+    def unit(name):
+        return ".".join(name.split(".")[:levels])
+
+    imports = {}
+    for path in (ROOT / "cmo_engine").rglob("[!_]*.py"):
+        name = unit(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                targets = [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+                imports.setdefault(name, set()).update(set(map(unit, targets)) - {name})
+    order = list(TopologicalSorter(imports).static_order())
+    assert order.index(unit("cmo_engine.graph.program")) < order.index(unit("cmo_engine.running.solving"))
 
 
 @pytest.mark.parametrize("m", [2, 26])

@@ -20,6 +20,15 @@ FALLBACK_TOLERANCE = 1e-6  # what is settled for, with a warning, when the reque
 HORIZON = 1e20  # this many times beyond the start, a point has run away
 _FAR = 1e5
 _DEPTH = 1e100  # this many times below the start's objective, a point has run away too
+# A feasible point anywhere disproves "infeasible", so that ranks below it.
+_PLACES = {"unbounded": 0, "optimal": 1, "saddle": 2, "feasible": 2, "infeasible": 3, "unsolved": 4}
+
+
+def rank(outcome: Outcome, objective: float, violation: float) -> tuple[int, float]:
+    """Lower is better: by outcome, and then feasible points by their objective and others by their violation."""
+    place = _PLACES[outcome]
+    value = objective if place <= _PLACES["feasible"] else violation
+    return place, value if value == value else np.inf
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,15 @@ class Verdict:
     @property
     def candidate(self) -> Candidate:
         return self.conditions.candidate
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        return rank(self.outcome, self.candidate.point.objective, self.conditions.residuals[0])
+
+    @property
+    def is_final(self) -> bool:
+        """Whether there is nothing more to look for."""
+        return self.outcome in ("optimal", "unbounded")
 
 
 class Certifier:

@@ -7,18 +7,8 @@ from cmo_engine.methods.flows.controllers.fl import FlLoop
 from cmo_engine.methods.flows.controllers.loop import ClosedLoop, Reading
 from cmo_engine.methods.flows.controllers.outer import LinearOuter
 from cmo_engine.methods.flows.controllers.pi import PiLoop
-from cmo_engine.methods.flows.controllers.theory import LARGEST_SPECTRUM, Constants
-from cmo_engine.spec.faults import refusal
+from cmo_engine.methods.flows.controllers.theory import Constants
 from cmo_engine.spec.result import Analysis
-
-
-def check_analysis_size(states: int) -> None:
-    if states > LARGEST_SPECTRUM:
-        raise refusal(
-            "/analysis",
-            f"The closed loop has {states:,} states, past the limit of {LARGEST_SPECTRUM:,} for its poles. "
-            "Leave out 'analysis'.",
-        )
 
 
 def analyse(loop: ClosedLoop, reading: Reading) -> Analysis:

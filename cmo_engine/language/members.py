@@ -2,20 +2,17 @@
 
 from collections.abc import Sequence
 from itertools import chain
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cmo_engine.graph.algebra import Form, Value, only_member
+from cmo_engine.language.evaluator import Evaluator
 from cmo_engine.language.scope import Scope
 from cmo_engine.language.syntax import ExpressionError
 from cmo_engine.language.templates import Template
 
-if TYPE_CHECKING:
-    from cmo_engine.language.expander import Expander
 
-
-def scope_of(expander: "Expander", template: Template) -> Scope:
+def scope_of(expander: Evaluator, template: Template) -> Scope:
     """Each placeholder as an index whose values are its column."""
     if expander.names.infers_variables:  # in the order in which they are written
         for atom in dict.fromkeys(chain.from_iterable(zip(*template.columns.values(), strict=True))):
@@ -24,7 +21,7 @@ def scope_of(expander: "Expander", template: Template) -> Scope:
     return Scope(len(template.members), {name: _values(expander, column) for name, column in template.columns.items()})
 
 
-def _values(expander: "Expander", column: Sequence[str]) -> Value:
+def _values(expander: Evaluator, column: Sequence[str]) -> Value:
     if not column[0].isidentifier():
         if np.isfinite(numbers := np.array(list(map(float, column)))).all():
             return numbers
@@ -38,7 +35,7 @@ def _values(expander: "Expander", column: Sequence[str]) -> Value:
     raise ExpressionError("These members are not alike.")
 
 
-def total_of(expander: "Expander", templates: list[Template]) -> Value:
+def total_of(expander: Evaluator, templates: list[Template]) -> Value:
     parts = []
     for template in templates:
         scope = scope_of(expander, template)

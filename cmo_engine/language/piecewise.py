@@ -1,22 +1,18 @@
 """Piecewise and its conditions. A condition is a value that is 1 where it holds and 0 elsewhere."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from cmo_engine.arrays import Indices
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.algebra import Algebra, Form, Value, add, subtract
+from cmo_engine.language.evaluator import Evaluator
 from cmo_engine.language.scope import Scope
 from cmo_engine.language.syntax import Call, Comparison, ExpressionError, Group, Node, place_of
-
-if TYPE_CHECKING:
-    from cmo_engine.language.expander import Expander
 
 CONNECTIVES = ("And", "Or", "Not", "ITE")
 
 
-def expand(expander: "Expander", node: Call, scope: Scope) -> Value:
+def expand(expander: Evaluator, node: Call, scope: Scope) -> Value:
     """A condition on data alone is settled here, so its piece is only expanded for the members that it covers."""
     algebra = expander.algebra
     pieces = [piece.operands for piece in node.operands if isinstance(piece, Group) and len(piece.operands) == 2]
@@ -49,7 +45,7 @@ def expand(expander: "Expander", node: Call, scope: Scope) -> Value:
     return result
 
 
-def _condition(expander: "Expander", node: Node, scope: Scope) -> Value:
+def _condition(expander: Evaluator, node: Node, scope: Scope) -> Value:
     algebra = expander.algebra
     if node in ("True", "true", "False", "false"):
         return float(node in ("True", "true"))

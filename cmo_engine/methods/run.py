@@ -5,9 +5,10 @@ from typing import Any, Protocol
 
 from cmo_engine.arrays import Floats
 from cmo_engine.certificate.certifier import Verdict
+from cmo_engine.methods.flows.controllers.loop import ClosedLoop, Reading
+from cmo_engine.methods.observer import Observer
 from cmo_engine.reformulation.formulation import Formulation
-from cmo_engine.running.monitor import Monitor
-from cmo_engine.spec.result import Analysis, StopReason
+from cmo_engine.spec.result import StopReason
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Run:
     integrator: dict[str, Any] | None = None
     advice: str = ""
     warnings: list[str] = field(default_factory=list)
-    analysis: Analysis | None = None
+    closed_loop: tuple[ClosedLoop, Reading] | None = None  # at the final point, if the request asks for its analysis
 
 
 class Solver(Protocol):
@@ -36,4 +37,4 @@ class Solver(Protocol):
 
     formulation: Formulation
 
-    def run(self, start: Start, monitor: Monitor) -> Run: ...
+    def run(self, start: Start, observer: Observer) -> Run: ...

@@ -7,6 +7,7 @@ import numpy as np
 from cmo_engine.arrays import finite_or_none, largest
 from cmo_engine.certificate.certifier import Verdict
 from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.explanation.closed_loop import analyse
 from cmo_engine.graph.program import Candidate
 from cmo_engine.methods.run import Run
 from cmo_engine.reformulation.formulation import Formulation
@@ -73,13 +74,13 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
         seconds=0.0,
         warnings=warnings,
         runs=None,
-        analysis=run.analysis,
+        analysis=run.closed_loop and analyse(*run.closed_loop),
     )
 
 
 def interim_result(formulation: Formulation, method: str, monitor: Monitor) -> Result:
     """The best point so far, judged for feasibility alone: the answer to give if the run has to be killed."""
-    sample = monitor.best or monitor.recorder.latest
+    sample = monitor.best or monitor.latest
     assert sample is not None
     point = formulation.program.at(sample.x)
     conditions = FirstOrder(Candidate(point, sample.multipliers, sample.bound_multipliers), Scales.at(point))

@@ -5,28 +5,18 @@ from math import inf
 from time import perf_counter
 
 from cmo_engine.arrays import finite_or_none
+from cmo_engine.methods.observer import Interrupted, Sample, point_rank
 from cmo_engine.reformulation.formulation import Formulation
-from cmo_engine.running.trajectory import Recorder, Sample
-from cmo_engine.spec.result import Progress, StopReason
+from cmo_engine.running.trajectory import Recorder
+from cmo_engine.spec.result import Progress
 
 OnProgress = Callable[[Progress], bool | None]
 REPORT_INTERVAL = 0.1  # seconds
 _LARGE = 5000  # variables and constraints; with more, the first step may take long, so the start is reported
-AS_GOOD_AS_FEASIBLE = 1e-8
-
-
-def point_rank(violation: float, objective: float) -> tuple[float, float]:
-    """Lower is better: feasible points by their objective, and after them the others by their violation."""
-    return max(violation, AS_GOOD_AS_FEASIBLE), objective
-
-
-class Interrupted(Exception):
-    def __init__(self, reason: StopReason) -> None:
-        self.reason: StopReason = reason
 
 
 class Monitor:
-    """Counts steps, keeps the time, and records. One monitor serves all the runs of a multistart."""
+    """The methods' observer: counts steps, keeps the time, and records. One serves all the runs of a multistart."""
 
     def __init__(self, began: float, time_limit: float, max_steps: int, on_progress: OnProgress | None) -> None:
         self.began, self.deadline, self.max_steps = began, began + time_limit, max_steps
@@ -53,8 +43,14 @@ class Monitor:
 
     @property
     def wants_sample(self) -> bool:
-        """Whether `observe` has anything to do at this step. A method with very cheap steps may skip it otherwise."""
         return self.step % self.recorder.stride == 0 or self.step >= self.max_steps or perf_counter() >= self._next_look
+
+    @property
+    def latest(self) -> Sample | None:
+        return self.recorder.latest
+
+    def record(self, sample: Sample) -> None:
+        self.recorder.add(sample)
 
     def observe(self, sample: Sample) -> None:
         self.recorder.add(sample)
@@ -63,7 +59,6 @@ class Monitor:
         self.check_in()
 
     def check_in(self) -> None:
-        """Raises Interrupted if the run has to end."""
         if self.step >= self.max_steps:
             raise Interrupted("max_steps")
         if (now := perf_counter()) >= self._next_look:

@@ -5,6 +5,7 @@ from time import perf_counter
 
 import numpy as np
 
+from cmo_engine.certificate.certifier import rank
 from cmo_engine.running.answer import build_result, interim_result
 from cmo_engine.running.monitor import Monitor, OnProgress
 from cmo_engine.running.preparation import RequestLike, prepare, read_request
@@ -12,9 +13,6 @@ from cmo_engine.running.starts import starts
 from cmo_engine.spec.faults import refusal
 from cmo_engine.spec.limits import DEFAULT_LIMITS, Limits
 from cmo_engine.spec.result import Progress, Result, RunSummary
-
-# A feasible point anywhere disproves "infeasible", so that ranks below it.
-_RANKS = {"unbounded": 0, "optimal": 1, "saddle": 2, "feasible": 2, "infeasible": 3, "unsolved": 4}
 
 
 def solve(
@@ -67,9 +65,8 @@ def solve(
 
 
 def _rank(result: Result, sense: float) -> tuple[int, float]:
-    rank = _RANKS[result.outcome]
-    value = result.residuals.feasibility if rank > 2 else result.objective and sense * result.objective
-    return rank, np.inf if value is None else value
+    objective, violation = np.array([result.objective, result.residuals.feasibility], float)  # None becomes NaN
+    return rank(result.outcome, sense * objective, violation)
 
 
 def _summary(result: Result, seconds: float) -> RunSummary:

@@ -1,25 +1,13 @@
 """Recording a run in bounded memory."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, plain
+from cmo_engine.arrays import plain
+from cmo_engine.methods.observer import Sample
 from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.spec.result import Trajectory
-
-
-class Sample(NamedTuple):
-    """One point of a run, in the terms of the program."""
-
-    step: int
-    t: float
-    objective: float
-    feasibility: float
-    stationarity: float
-    x: Floats
-    multipliers: Floats
-    bound_multipliers: Floats
 
 
 def spread(count: int, most: int) -> list[int]:

@@ -15,10 +15,9 @@ from cmo_engine.methods.auto.multipliers import deflated
 from cmo_engine.methods.auto.restoration import restore
 from cmo_engine.methods.auto.scaled import ScaledProgram
 from cmo_engine.methods.auto.schedule import Settings
+from cmo_engine.methods.observer import AS_GOOD_AS_FEASIBLE, Interrupted, Observer, Sample, point_rank
 from cmo_engine.methods.run import Start
 from cmo_engine.reformulation.units import Scales
-from cmo_engine.running.monitor import AS_GOOD_AS_FEASIBLE, Interrupted, Monitor, point_rank
-from cmo_engine.running.trajectory import Sample
 from cmo_engine.spec.result import StopReason
 
 # Soft constraints let the objective choose the basin; stiff ones hold where the objective would run away.
@@ -31,12 +30,11 @@ _FROM_FEASIBLE = Settings(softness=1e-6, barrier_weight=1e-2, push=1e-3)
 _NEARBY = Settings(softness=1e-6, barrier_weight=1e-4, push=1e-5, keeps_multipliers=True)
 _MOST_SADDLES = 50
 _WARM_STEPS = 12
-_RANKS = {"optimal": 0, "unbounded": 0, "saddle": 1, "feasible": 1, "infeasible": 2, "unsolved": 3}
 
 
 class Search:
-    def __init__(self, program: Program, start: Start, tolerance: float | None, monitor: Monitor) -> None:
-        self._program, self._monitor, self._start, self._tolerance = program, monitor, start, tolerance
+    def __init__(self, program: Program, start: Start, tolerance: float | None, observer: Observer) -> None:
+        self._program, self._observer, self._start, self._tolerance = program, observer, start, tolerance
         self._origin = program.at(np.minimum(np.maximum(start.x, program.lower), program.upper))
         # The feasible point with the lowest objective so far or, failing that, the least infeasible one.
         self._best, self._best_rank = Candidate.bare(self._origin), (np.inf, np.inf)
@@ -61,14 +59,14 @@ class Search:
         except Interrupted as stop:
             return self._best_verdict(), stop.reason
         if verdict.outcome == "optimal" and (smaller := deflated(verdict.conditions)):
-            verdict = min(self._certifier.verdict(smaller), verdict, key=lambda each: _RANKS[each.outcome])
+            verdict = min(self._certifier.verdict(smaller), verdict, key=lambda each: each.rank)
             self.has_free_multipliers = True
         if verdict.outcome in ("optimal", "infeasible"):
             return verdict, "converged"
         return verdict, "diverged" if self._certifier.has_run_away(verdict.candidate.point) else "stalled"
 
     def _report(self, candidate: Candidate, duration: float, stationarity: float | None) -> None:
-        point, monitor = candidate.point, self._monitor
+        point, observer = candidate.point, self._observer
         if stationarity is None:
             stationarity = largest(point.lagrangian_gradient(candidate.multipliers) + candidate.bound_multipliers)
         violation = largest(point.excess)
@@ -78,15 +76,15 @@ class Search:
         if self._far_point is None and self._certifier.is_far(point):
             self._far_point = point
         if duration:
-            monitor.advance(duration)
+            observer.advance(duration)
         vectors = point.x, candidate.multipliers, candidate.bound_multipliers
-        monitor.observe(Sample(monitor.step, monitor.t, point.objective, violation, stationarity, *vectors))
+        observer.observe(Sample(observer.step, observer.t, point.objective, violation, stationarity, *vectors))
 
     def _find_feasible(self, point: Point) -> Floats:
         """For a problem other than the user's, whose steps are not recorded."""
         certifier = Certifier(point, 1e-6)
         return attempt(
-            certifier, certifier.scales, Candidate.bare(point), _STIFF, lambda *_: self._monitor.check_in()
+            certifier, certifier.scales, Candidate.bare(point), _STIFF, lambda *_: self._observer.check_in()
         ).point.x
 
     def _judge(self, candidate: Candidate) -> Verdict:
@@ -137,13 +135,13 @@ class Search:
                 and not self._certifier.has_run_away(end)
             ):
                 verdict = self._descend(Candidate.bare(end), _FROM_FEASIBLE)  # with scales that fit this point
-            elif _RANKS[verdict.outcome] > 0 and not self._certifier.is_feasible(end):
+            elif not verdict.is_final and not self._certifier.is_feasible(end):
                 # With affine constraints the violation is convex, and the start is as good a place as any.
                 is_lost = self._certifier.has_run_away(end) or not self._is_curved
                 verdict = self._judge(restore(self._certifier, point if is_lost else end, self._report))
                 if verdict.outcome != "infeasible" and not verdict.is_precise:
                     verdict = self._descend(Candidate.bare(verdict.candidate.point), _FROM_FEASIBLE)
-            if _RANKS[verdict.outcome] == 0 or (verdict.clash and self._is_settled(verdict, verdict.clash)):
+            if verdict.is_final or (verdict.clash and self._is_settled(verdict, verdict.clash)):
                 return verdict
         return self._best_verdict()
 
@@ -185,9 +183,4 @@ class Search:
                 yield follow_true_flow(start, self._report), _STIFF, None
 
     def _best_verdict(self) -> Verdict:
-        def rank(verdict: Verdict) -> tuple[int, float]:
-            place = _RANKS[verdict.outcome]
-            value = verdict.candidate.point.objective if place < 2 else verdict.conditions.residuals[0]
-            return place, value if value == value else np.inf
-
-        return min([*self._verdicts, self._certifier.verdict(self._best)], key=rank)
+        return min([*self._verdicts, self._certifier.verdict(self._best)], key=lambda each: each.rank)

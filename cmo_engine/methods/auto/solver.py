@@ -3,18 +3,17 @@
 import numpy as np
 
 from cmo_engine.arrays import largest
-from cmo_engine.explanation.closed_loop import analyse, check_analysis_size
 from cmo_engine.graph.model import Model
 from cmo_engine.graph.program import Candidate
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.methods.flows.controllers.gain import Gain
 from cmo_engine.methods.flows.controllers.pi import PiLoop
 from cmo_engine.methods.flows.controllers.plant import Plant
+from cmo_engine.methods.flows.controllers.theory import check_analysis_size
 from cmo_engine.methods.flows.controllers.tuning import complete_gains
+from cmo_engine.methods.observer import Observer, Sample
 from cmo_engine.methods.run import Run, Start
 from cmo_engine.reformulation.formulation import Formulation
-from cmo_engine.running.monitor import Monitor
-from cmo_engine.running.trajectory import Sample
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Method, Request
 
@@ -27,31 +26,31 @@ class AutoSolver:
         if self._plant:
             check_analysis_size(self._plant.states + self._plant.outputs)
 
-    def run(self, start: Start, monitor: Monitor) -> Run:
-        search = Search(self.formulation.program, start, self._tolerance, monitor)
+    def run(self, start: Start, observer: Observer) -> Run:
+        search = Search(self.formulation.program, start, self._tolerance, observer)
         verdict, reason = search.run()
-        final, latest = verdict.candidate, monitor.recorder.latest
+        final, latest = verdict.candidate, observer.latest
         if latest is None or latest.multipliers is not final.multipliers:
             # The answer is not always the last point tried, and a trajectory ends on the answer.
-            if latest and largest(latest.x - final.point.x) and monitor.step < monitor.max_steps:
-                monitor.advance(1.0)
+            if latest and largest(latest.x - final.point.x) and observer.step < observer.max_steps:
+                observer.advance(1.0)
             vectors = final.point.x, final.multipliers, final.bound_multipliers
             residuals = verdict.conditions.residuals[:2]
-            monitor.recorder.add(Sample(monitor.step, monitor.t, final.point.objective, *residuals, *vectors))
+            observer.record(Sample(observer.step, observer.t, final.point.objective, *residuals, *vectors))
         run = Run(verdict, reason, {"name": "auto"})
         if search.has_free_multipliers:
             run.warnings.append("The active constraints depend on each other, so other multipliers would do as well.")
         if self._plant and final.point.is_defined:
-            _add_analysis(run, self._plant, final)
+            _add_closed_loop(run, self._plant, final)
         return run
 
 
-def _add_analysis(run: Run, plant: Plant, final: Candidate) -> None:
+def _add_closed_loop(run: Run, plant: Plant, final: Candidate) -> None:
     """The scheduled gains grow without bound, so the loop that is analysed is `pi`, tuned at the final point."""
     kp, ki = complete_gains(Method(name="pi"), plant, final.point)
     loop = PiLoop(plant, Gain(np.full(plant.outputs, kp)), Gain(np.full(plant.outputs, ki)))
     state = loop.start(
         final.point.x, plant.output_multipliers(final.multipliers, final.bound_multipliers), is_warm=True
     )
-    run.analysis = analyse(loop, loop.read(state))
+    run.closed_loop = loop, loop.read(state)
     run.warnings.append(f"The analysis is of the method 'pi' at this point, with kp = {kp:.4g} and ki = {ki:.4g}.")

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from cmo_engine.certificate.certifier import Certifier
-from cmo_engine.explanation.closed_loop import analyse, check_analysis_size
 from cmo_engine.graph.model import Model
 from cmo_engine.methods.flows.advice import advise
 from cmo_engine.methods.flows.controllers.fl import FlLoop, choose_factorization
@@ -14,14 +13,15 @@ from cmo_engine.methods.flows.controllers.loop import ClosedLoop, Reading
 from cmo_engine.methods.flows.controllers.outer import LinearOuter, WrittenOuter
 from cmo_engine.methods.flows.controllers.pi import PiLoop
 from cmo_engine.methods.flows.controllers.plant import Plant
+from cmo_engine.methods.flows.controllers.theory import check_analysis_size
 from cmo_engine.methods.flows.controllers.tuning import complete_gains
 from cmo_engine.methods.flows.integrators.adaptive import Adaptive, choose_integrator
 from cmo_engine.methods.flows.integrators.euler import Euler
 from cmo_engine.methods.flows.integrators.follow import NO_END, Follower
 from cmo_engine.methods.flows.integrators.stepper import Stepper
+from cmo_engine.methods.observer import Observer
 from cmo_engine.methods.run import Run, Start
 from cmo_engine.reformulation.formulation import Formulation
-from cmo_engine.running.monitor import Monitor
 from cmo_engine.spec.faults import refusal
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Integrator, Request
@@ -79,7 +79,7 @@ class FlowSolver:
             return FlLoop(self.plant, LinearOuter(self.plant, *gains), self.method)
         return PiLoop(self.plant, *gains)
 
-    def run(self, start: Start, monitor: Monitor) -> Run:
+    def run(self, start: Start, observer: Observer) -> Run:
         plant, stop = self.plant, self.request.stop
         origin = plant.program.at(start.x)
         certifier = Certifier(origin, stop.tolerance)
@@ -94,8 +94,8 @@ class FlowSolver:
         first = loop.read(
             loop.start(start.x, plant.output_multipliers(start.multipliers, start.bound_multipliers), start.is_warm)
         )
-        reason, follower, stepper = self._follow(loop, first, certifier, monitor)
-        monitor.recorder.add(follower.sample(follower.reading))
+        reason, follower, stepper = self._follow(loop, first, certifier, observer)
+        observer.record(follower.sample(follower.reading))
         final = follower.best if reason in ("cancelled", "time_limit") else follower.reading
         verdict = certifier.verdict(loop.candidate(final), follower.best.point)
         run = Run(verdict, reason, method)
@@ -114,15 +114,15 @@ class FlowSolver:
         elif verdict.outcome in ("unsolved", "feasible") and not loop.has_exact_jacobian and loop.size == plant.states:
             run.advice = advise(loop, [], None)
         if self.request.analysis:
-            run.analysis = analyse(loop, final)
+            run.closed_loop = loop, final
         return run
 
     def _follow(
-        self, loop: ClosedLoop, first: Reading, certifier: Certifier, monitor: Monitor
+        self, loop: ClosedLoop, first: Reading, certifier: Certifier, observer: Observer
     ) -> tuple[StopReason, Follower, Stepper | None]:
         settings, t_end = self.integrator, self.integrator.t_end or NO_END
         stops_early = self.request.stop.tolerance != 0
-        follower = Follower(loop, first, certifier, monitor)
+        follower = Follower(loop, first, certifier, observer)
         if not np.isfinite(first.rate.sum() + first.point.objective):
             return "undefined", follower, None
         if not loop.plant.program.n:
@@ -135,9 +135,9 @@ class FlowSolver:
         # A linear loop's step is exactly stable, so only the loop itself can be at fault.
         is_linear = self.plant.program.has_constant_hessian and self.plant.outputs == self.plant.equalities
         for caution in _EULER_CAUTIONS:
-            monitor.restart_run()
+            observer.restart_run()
             follower, stepper = (
-                Follower(loop, first, certifier, monitor),
+                Follower(loop, first, certifier, observer),
                 Euler(loop, first, t_end, settings.step, caution),
             )
             reason = follower.follow(stepper, t_end, stops_early)

@@ -9,6 +9,7 @@ from cmo_engine.arrays import Floats, irregular
 from cmo_engine.graph.program import Point
 from cmo_engine.linear.kkt import kkt_system
 from cmo_engine.methods.flows.controllers.plant import Matrix, Plant, dense
+from cmo_engine.spec.faults import refusal
 
 LARGEST_SPECTRUM = 2000  # the order up to which all eigenvalues of a matrix are computed
 _FULL_RANK = 1e-12
@@ -124,3 +125,12 @@ def largest_stable_step(poles: np.ndarray) -> float:
     moving = sizes > 1e-9 * sizes.max(initial=0.0)
     damping = -poles.real[moving] / sizes[moving]
     return float(np.min(2 * np.where(damping > 1e-6, damping, 0.1) / sizes[moving], initial=np.inf))
+
+
+def check_analysis_size(states: int) -> None:
+    if states > LARGEST_SPECTRUM:
+        raise refusal(
+            "/analysis",
+            f"The closed loop has {states:,} states, past the limit of {LARGEST_SPECTRUM:,} for its poles. "
+            "Leave out 'analysis'.",
+        )

@@ -6,8 +6,7 @@ from cmo_engine.arrays import largest
 from cmo_engine.certificate.certifier import HORIZON, Certifier
 from cmo_engine.methods.flows.controllers.loop import ClosedLoop, Reading
 from cmo_engine.methods.flows.integrators.stepper import StepFailed, Stepper
-from cmo_engine.running.monitor import Interrupted, Monitor
-from cmo_engine.running.trajectory import Sample
+from cmo_engine.methods.observer import Interrupted, Observer, Sample
 from cmo_engine.spec.result import StopReason
 
 NO_END = 1e40  # the end time of a run that has none
@@ -20,22 +19,22 @@ _STALLED_SPAN = 50.0
 class Follower:
     """`reading` is the last state with finite values, and `best` the one closest to the KKT conditions."""
 
-    def __init__(self, loop: ClosedLoop, first: Reading, certifier: Certifier, monitor: Monitor) -> None:
-        self.loop, self.certifier, self.monitor = loop, certifier, monitor
+    def __init__(self, loop: ClosedLoop, first: Reading, certifier: Certifier, observer: Observer) -> None:
+        self.loop, self.certifier, self.observer = loop, certifier, observer
         self.reading = self.best = first
         self._least_error = self._error_at_progress = np.inf
-        self._progress_step, self._progress_t, self._refined_step = monitor.step, 0.0, monitor.step
+        self._progress_step, self._progress_t, self._refined_step = observer.step, 0.0, observer.step
         self._horizon = HORIZON * max(1.0, largest(first.state), largest(first.rate))
 
     def follow(self, stepper: Stepper, t_end: float, stops_early: bool) -> StopReason:
-        monitor, n = self.monitor, self.loop.plant.program.n
+        observer, n = self.observer, self.loop.plant.program.n
         tolerance = self.certifier.tolerance if stops_early else -1.0
-        began = monitor.t
+        began = observer.t
         try:
             while True:
                 reading = self.reading
                 is_at_rest = largest(reading.rate[:n]) <= tolerance
-                is_due = is_at_rest or monitor.step % _LOOK_EVERY == 0 or monitor.wants_sample
+                is_due = is_at_rest or observer.step % _LOOK_EVERY == 0 or observer.wants_sample
                 if is_due and (reason := self._look(stepper, stops_early, has_end=t_end < NO_END)):
                     return reason
                 if stepper.t >= t_end:
@@ -44,8 +43,8 @@ class Follower:
                 if not largest(reading.rate) + abs(reading.point.objective) < np.inf:
                     return "undefined" if largest(reading.state) < 1e-12 * self._horizon else "diverged"
                 self.reading = reading
-                monitor.step += 1
-                monitor.t = began + stepper.t
+                observer.step += 1
+                observer.t = began + stepper.t
         except (StepFailed, Interrupted) as stop:
             is_blowing_up = stop.reason == "stalled" and largest(self.reading.rate) > 1e-12 * self._horizon
             return "diverged" if is_blowing_up else stop.reason
@@ -56,10 +55,10 @@ class Follower:
         np.maximum(constraints[plant.equalities :], 0.0, out=constraints[plant.equalities :])
         values = reading.point.objective, largest(constraints), largest(reading.rate[: plant.program.n])
         point = reading.point.x, candidate.multipliers, candidate.bound_multipliers
-        return Sample(self.monitor.step, self.monitor.t, *values, *point)
+        return Sample(self.observer.step, self.observer.t, *values, *point)
 
     def _look(self, stepper: Stepper, stops_early: bool, has_end: bool) -> StopReason | None:
-        reading, step = self.reading, self.monitor.step
+        reading, step = self.reading, self.observer.step
         sample = self.sample(reading)
         error = max(sample.feasibility, sample.stationarity)
         if error < self._least_error:
@@ -69,7 +68,7 @@ class Follower:
         may_be_done = error <= self.certifier.tolerance or step % _LOOK_EVERY == 0
         if stops_early and may_be_done and self.certifier.is_converged(self.loop.candidate(reading)):
             return "converged"
-        self.monitor.observe(sample)
+        self.observer.observe(sample)
         size = largest(reading.state)
         if size > self._horizon:
             return "diverged"

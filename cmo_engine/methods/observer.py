@@ -1,0 +1,58 @@
+"""What a method tells of its steps, and how it is told to stop."""
+
+from typing import NamedTuple, Protocol
+
+from cmo_engine.arrays import Floats
+from cmo_engine.spec.result import StopReason
+
+AS_GOOD_AS_FEASIBLE = 1e-8
+
+
+def point_rank(violation: float, objective: float) -> tuple[float, float]:
+    """Lower is better: feasible points by their objective, and after them the others by their violation."""
+    return max(violation, AS_GOOD_AS_FEASIBLE), objective
+
+
+class Interrupted(Exception):
+    def __init__(self, reason: StopReason) -> None:
+        self.reason: StopReason = reason
+
+
+class Sample(NamedTuple):
+    """One point of a run, in the terms of the program."""
+
+    step: int
+    t: float
+    objective: float
+    feasibility: float
+    stationarity: float
+    x: Floats
+    multipliers: Floats
+    bound_multipliers: Floats
+
+
+class Observer(Protocol):
+    step: int
+    t: float
+    max_steps: int
+
+    @property
+    def latest(self) -> Sample | None: ...
+
+    @property
+    def wants_sample(self) -> bool:
+        """Whether `observe` has anything to do at this step. A method with very cheap steps may skip it otherwise."""
+
+    def advance(self, duration: float) -> None:
+        """Count a step."""
+
+    def record(self, sample: Sample) -> None: ...
+
+    def observe(self, sample: Sample) -> None:
+        """Record, and check in."""
+
+    def check_in(self) -> None:
+        """Raises Interrupted if the run has to end."""
+
+    def restart_run(self) -> None:
+        """Forget the steps so far."""
