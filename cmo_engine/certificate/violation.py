@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from cmo_engine.arrays import Floats, add_up
-from cmo_engine.graph.extension import Extension
 from cmo_engine.graph.operations import LINEAR, SQUARE
 from cmo_engine.graph.program import Candidate, Point, Program
+from cmo_engine.reformulation.extension import Extension
 from cmo_engine.reformulation.units import power_of_two
 
 

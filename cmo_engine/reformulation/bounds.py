@@ -7,19 +7,21 @@ import numpy as np
 from cmo_engine.arrays import NO_INDICES, Floats, Indices, where_true
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR
+from cmo_engine.reformulation.rewrite import Solution
+
+
+def absorb_bounds(statement: Statement) -> "Absorption | None":
+    found = _single_variable_rows(statement)
+    return Absorption(statement, *found) if len(found[0]) else None
 
 
 class Absorption:
-    """`statement` lacks the absorbed rows; `kept` lists the others."""
+    """`statement` lacks the rows slope·variable + offset that became bounds."""
 
-    def __init__(self, original: Statement) -> None:
-        self.statement, self._row_count = original, len(original.rows)
-        self.kept = np.arange(self._row_count)
+    def __init__(self, original: Statement, rows: Indices, variables: Indices, slopes: Floats, offsets: Floats) -> None:
+        self._row_count = len(original.rows)
         # For the lower and the upper bounds: the rows that set them, their variables, and their slopes.
         self._owners: list[tuple[float, Indices, Indices, Floats]] = []
-        rows, variables, slopes, offsets = _single_variable_rows(original)
-        if not len(rows):
-            return
         ends = (original.row_lower[rows] - offsets) / slopes, (original.row_upper[rows] - offsets) / slopes
         lows, highs = np.minimum(*ends), np.maximum(*ends)
         lower, upper = original.lower.copy(), original.upper.copy()
@@ -30,32 +32,30 @@ class Absorption:
             setters = where_true(has_room[variables] & (implied == bound[variables]) & np.isfinite(implied))
             setters = setters[np.unique(variables[setters], return_index=True)[1]]
             self._owners.append((sign, rows[setters], variables[setters], slopes[setters]))
-        self.kept = np.delete(self.kept, rows[has_room[variables]])
+        self._kept = np.delete(np.arange(self._row_count), rows[has_room[variables]])
         self.statement = replace(
             original,
             lower=np.where(has_room, lower, original.lower),
             upper=np.where(has_room, upper, original.upper),
-            rows=original.rows[self.kept],
-            row_lower=original.row_lower[self.kept],
-            row_upper=original.row_upper[self.kept],
+            rows=original.rows[self._kept],
+            row_lower=original.row_lower[self._kept],
+            row_upper=original.row_upper[self._kept],
         )
 
-    def restore(self, kept_multipliers: Floats, bound_multipliers: Floats) -> tuple[Floats, Floats]:
-        """The multipliers of the original rows and bounds."""
-        multipliers, bounds = np.zeros(self._row_count), bound_multipliers.copy()
-        multipliers[self.kept] = kept_multipliers
+    def forward(self, solution: Solution) -> Solution:
+        bounds = solution.bound_multipliers.copy()
         for sign, rows, variables, slopes in self._owners:
-            share = sign * np.maximum(sign * bound_multipliers[variables], 0.0)
+            bounds[variables] += sign * np.maximum(sign * solution.multipliers[rows] * slopes, 0.0)
+        return Solution(solution.variables, solution.multipliers[self._kept], bounds)
+
+    def backward(self, solution: Solution) -> Solution:
+        multipliers, bounds = np.zeros(self._row_count), solution.bound_multipliers.copy()
+        multipliers[self._kept] = solution.multipliers
+        for sign, rows, variables, slopes in self._owners:
+            share = sign * np.maximum(sign * solution.bound_multipliers[variables], 0.0)
             multipliers[rows] += share / slopes
             bounds[variables] -= share
-        return multipliers, bounds
-
-    def absorb(self, multipliers: Floats, bound_multipliers: Floats) -> tuple[Floats, Floats]:
-        """The inverse of `restore`."""
-        bounds = bound_multipliers.copy()
-        for sign, rows, variables, slopes in self._owners:
-            bounds[variables] += sign * np.maximum(sign * multipliers[rows] * slopes, 0.0)
-        return multipliers[self.kept], bounds
+        return Solution(solution.variables, multipliers, bounds)
 
 
 def _single_variable_rows(statement: Statement) -> tuple[Indices, Indices, Floats, Floats]:

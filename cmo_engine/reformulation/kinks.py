@@ -10,21 +10,21 @@ import numpy as np
 
 from cmo_engine.arrays import Indices, Mask, ranges, where_true
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.extension import Extension
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.graph.operations import OPERATIONS
+from cmo_engine.reformulation.extension import Extension
 
 _IS_INCREASING = np.array([operation.increasing for operation in OPERATIONS])
 _IS_NONNEGATIVE = np.array([operation.nonnegative for operation in OPERATIONS])
 _MAY_KINK = np.array([operation in (op.ABS, op.MAXIMUM, op.SQRT, op.POWER) for operation in OPERATIONS])
 
 
-def smooth_kinks(extension: Extension) -> None:
-    statement = extension.statement
+def smooth_kinks(statement: Statement) -> Extension | None:
     graph = statement.graph
     if not _MAY_KINK[graph.operation].any():
-        return
+        return None
+    extension = Extension(statement)
     exponents = _exponents(graph)
     statement = extension.statement = _with_root_domains(statement, exponents)
     is_norm, is_abs = _is_norm(graph, exponents), graph.operation == op.ABS.code
@@ -32,7 +32,7 @@ def smooth_kinks(extension: Extension) -> None:
         is_abs &= _is_used(statement, graph.child[exponents[graph.parent] < 2])
     candidates = is_norm | is_abs | (graph.operation == op.MAXIMUM.code)
     if not candidates.any():
-        return
+        return extension
     signs = _known_signs(statement, exponents)
     # The 0 in 0 <= Abs(u) <= 1 restricts nothing, but would make the position look two-sided.
     is_range, row_signs = (statement.row_upper > 0) & (statement.row_upper < np.inf), signs[statement.rows]
@@ -43,6 +43,7 @@ def smooth_kinks(extension: Extension) -> None:
     for nodes, rewrite in ((candidates & ~is_norm, _bound_each_piece), (candidates & is_norm, _bound_the_norm)):
         if nodes.any():
             rewrite(extension, where_true(nodes), signs)
+    return extension
 
 
 def _with_root_domains(statement: Statement, exponents: np.ndarray) -> Statement:

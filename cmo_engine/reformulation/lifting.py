@@ -8,18 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from cmo_engine.arrays import where_true
-from cmo_engine.graph.extension import Extension
-from cmo_engine.graph.model import Ties
+from cmo_engine.graph.model import Statement, Ties
 from cmo_engine.graph.operations import LINEAR, VARIABLE
+from cmo_engine.reformulation.extension import Extension
 
 LONG_SUM = 200  # variables in a sum
 
 
-def lift_long_sums(extension: Extension) -> None:
-    statement = extension.statement
+def lift_long_sums(statement: Statement) -> Extension | None:
     graph, count = statement.graph, len(statement.variables)
     if count <= LONG_SUM or graph.arity.max() <= LONG_SUM:
-        return
+        return None
     parent, is_linear = graph.parent, graph.operation == LINEAR.code
     # Terms of a long sum share few variables or none, so the count of terms that vary stands for its width.
     varies = (graph.arity > 0) | (graph.operation == VARIABLE.code)
@@ -30,9 +29,12 @@ def lift_long_sums(extension: Extension) -> None:
         feeds_a_function[graph.child[feeds_a_function[parent] & is_linear[parent]]] = True
     nodes = where_true(is_linear & feeds_a_function & (widths > LONG_SUM))
     # With as many sums as variables the Hessian is dense anyway, and is best left so.
-    if 0 < len(nodes) < count / 2:
-        sums = extension.copies(nodes)
-        extension.make_variables(nodes, np.full(len(nodes), -np.inf))
-        extension.require_difference(sums, nodes, 0.0)
-        rows = np.arange(len(nodes)) + len(statement.rows)
-        extension.statement = replace(extension.statement, ties=Ties(nodes, sums, rows))
+    if not 0 < len(nodes) < count / 2:
+        return None
+    extension = Extension(statement)
+    sums = extension.copies(nodes)
+    extension.make_variables(nodes, np.full(len(nodes), -np.inf))
+    extension.require_difference(sums, nodes, 0.0)
+    rows = np.arange(len(nodes)) + len(statement.rows)
+    extension.statement = replace(extension.statement, ties=Ties(nodes, sums, rows))
+    return extension

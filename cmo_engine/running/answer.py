@@ -41,10 +41,8 @@ _ADVICE = {
 def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
     """`seconds` is left for the caller to set."""
     model, verdict = formulation.model, run.verdict
-    candidate = verdict.candidate
-    x = candidate.point.x
-    objective, rows, violation = formulation.values(x)
-    multipliers, bounds = formulation.final_multipliers(candidate)
+    variables, multipliers, bounds = formulation.answer(verdict.candidate)
+    objective, rows, violation = formulation.values(variables)
     _, stationarity, complementarity = verdict.conditions.residuals
     warnings = [*model.warnings, *run.warnings]
     if verdict.outcome == "optimal" and not verdict.is_precise:
@@ -57,7 +55,7 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
         stop_reason=run.stop_reason,
         message=_message(formulation, run, violation),
         objective=finite_or_none(model.sense * objective),
-        variables=model.variable_layout.by_name(formulation.variables(x)),
+        variables=model.variable_layout.by_name(variables),
         constraints=model.row_layout.by_name(rows),
         multipliers=Multipliers.model_construct(
             constraints=model.row_layout.by_name(multipliers), bounds=model.variable_layout.by_name(bounds)
@@ -128,7 +126,7 @@ def _message(formulation: Formulation, run: Run, violation: float) -> str:
 
 def _clashing(formulation: Formulation, clash: Candidate) -> str:
     model, parts = formulation.model, []
-    multipliers, bounds = formulation.final_multipliers(clash, objective_weight=0.0)
+    _, multipliers, bounds = formulation.answer(clash, objective_weight=0.0)
     floor = 1e-7 * max(largest(multipliers), largest(bounds))
     for kind, layout, values in (
         ("constraints", model.row_layout, multipliers),

@@ -8,6 +8,7 @@ from cmo_engine.arrays import Floats
 from cmo_engine.graph.model import Model
 from cmo_engine.methods.run import Start
 from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.reformulation.rewrite import Solution
 from cmo_engine.spec.faults import refusal
 from cmo_engine.spec.request import Distribution, Multistart
 from cmo_engine.spec.result import Result
@@ -15,8 +16,7 @@ from cmo_engine.spec.result import Result
 _WIDEST_BOX = 1e4  # times the start's size: bounds wider than this say nothing about where to look
 
 
-def given_start(model: Model, earlier: Result | None) -> tuple[Floats, Floats, Floats]:
-    """The user's variables, λ and ν."""
+def given_start(model: Model, earlier: Result | None) -> Solution:
     variables, multipliers, bounds = model.start.copy(), model.multiplier_start.copy(), np.zeros(len(model.start))
     if earlier:
         if not model.variable_layout.overlay(variables, earlier.variables):
@@ -26,21 +26,21 @@ def given_start(model: Model, earlier: Result | None) -> tuple[Floats, Floats, F
         if earlier.outcome not in ("infeasible", "unbounded"):  # their multipliers are not prices of the objective
             model.row_layout.overlay(multipliers, earlier.multipliers.constraints)
             model.variable_layout.overlay(bounds, earlier.multipliers.bounds)
-    return variables, multipliers, bounds
+    return Solution(variables, multipliers, bounds)
 
 
 def starts(formulation: Formulation, multistart: Multistart | None, earlier: Result | None) -> Iterator[Start]:
     model = formulation.model
-    centre, *user_multipliers = given_start(model, earlier)
-    multipliers = formulation.start_multipliers(*user_multipliers)
+    given = given_start(model, earlier)
     count = multistart.starts if multistart else 1
     if not multistart or not multistart.distribution or earlier:
         count -= 1
-        yield Start(formulation.start(centre), *multipliers, is_warm=earlier is not None)
+        yield Start(*formulation.forward(given), is_warm=earlier is not None)
     if multistart:
         random = np.random.default_rng(multistart.seed)
         for _ in range(count):
-            yield Start(formulation.start(_draw(random, multistart.distribution, centre, model)), *multipliers)
+            drawn = _draw(random, multistart.distribution, given.variables, model)
+            yield Start(*formulation.forward(given._replace(variables=drawn)))
 
 
 def _draw(random: np.random.Generator, distribution: Distribution | None, centre: Floats, model: Model) -> Floats:

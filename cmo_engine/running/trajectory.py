@@ -43,10 +43,10 @@ class Recorder:
         model, count = formulation.model, len(samples)
         columns = np.array([sample[1:5] for sample in samples]).reshape(count, 4)
         with np.errstate(all="ignore"):
+            stated = [formulation.backward(*sample[5:]) for sample in samples]
             if not formulation.is_as_stated:
-                columns[:, 1:3] = np.reshape([formulation.values(sample.x)[::2] for sample in samples], (count, 2))
-            variables = np.array([formulation.variables(sample.x) for sample in samples])
-            multipliers = np.array([formulation.multipliers(*sample[6:])[0] for sample in samples])
+                columns[:, 1:3] = np.reshape([formulation.values(each.variables)[::2] for each in stated], (count, 2))
+        variables, multipliers = (np.array([each[part] for each in stated]) for part in (0, 1))
         return Trajectory.model_construct(
             t=plain(columns[:, 0]),
             step=[sample.step for sample in samples],

@@ -7,9 +7,9 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, irregular
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.extension import Extension
 from cmo_engine.graph.model import NO_TIES
 from cmo_engine.graph.program import Point, Program
+from cmo_engine.reformulation.extension import Extension
 
 _DOMAINS = {
     **dict.fromkeys((op.LOG, op.SQRT, op.POWER, op.VARIABLE_POWER, op.LOGGAMMA), (0.0, np.inf)),

@@ -13,15 +13,20 @@ from cmo_engine.methods.flows.controllers.theory import check_analysis_size
 from cmo_engine.methods.flows.controllers.tuning import complete_gains
 from cmo_engine.methods.observer import Observer, Sample
 from cmo_engine.methods.run import Run, Start
+from cmo_engine.reformulation.bounds import absorb_bounds
 from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.reformulation.kinks import smooth_kinks
+from cmo_engine.reformulation.lifting import lift_long_sums
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Method, Request
+
+_REWRITES = (absorb_bounds, smooth_kinks, lift_long_sums)
 
 
 class AutoSolver:
     def __init__(self, request: Request, model: Model, limits: Limits) -> None:
         self._tolerance = request.stop.tolerance
-        self.formulation = Formulation(model, limits.nonzeros, reformulate=True)
+        self.formulation = Formulation(model, limits.nonzeros, _REWRITES)
         self._plant = Plant(self.formulation.program, has_slacks=False) if request.analysis else None
         if self._plant:
             check_analysis_size(self._plant.states + self._plant.outputs)

@@ -34,7 +34,7 @@ class FlowSolver:
     def __init__(self, request: Request, model: Model, limits: Limits) -> None:
         self.request, self.method = request, request.method
         self.integrator = request.integrator or Integrator()
-        self.formulation = Formulation(model, limits.nonzeros, reformulate=False)
+        self.formulation = Formulation(model, limits.nonzeros)
         self.plant = Plant(self.formulation.program, has_slacks=self.method.inequalities == "slack")
         self._law = None
         if self.method.law is not None:

@@ -8,11 +8,27 @@ from cmo_engine.arrays import Floats, Indices, ranges
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import GraphBuilder
 from cmo_engine.graph.operations import LINEAR, VARIABLE, Operation
+from cmo_engine.graph.tape import Tape
+from cmo_engine.reformulation.rewrite import Solution
 
 
 class Extension:
     def __init__(self, statement: Statement) -> None:
-        self.statement = statement
+        self.statement = self._original = statement
+
+    def forward(self, solution: Solution) -> Solution:
+        """A new variable starts at the value of the node that it was."""
+        original, (variables, multipliers, bound_multipliers) = self._original, solution
+        if len(nodes := self.statement.variables[len(variables) :]):
+            tape = Tape(original.graph, original.variables, nodes)
+            values = tape.values(np.clip(variables, original.lower, original.upper))[tape.outputs]
+            variables = np.concatenate([variables, np.nan_to_num(values, posinf=0, neginf=0)])
+        added_rows = np.zeros(len(self.statement.rows) - len(multipliers))
+        return Solution(variables, np.append(multipliers, added_rows), np.append(bound_multipliers, 0.0 * nodes))
+
+    def backward(self, solution: Solution) -> Solution:
+        n, m = len(self._original.variables), len(self._original.rows)
+        return Solution(solution.variables[:n], solution.multipliers[:m], solution.bound_multipliers[:n])
 
     def _grow(
         self,
