@@ -24,6 +24,8 @@ _RULES = {
     "reciprocal": lambda x: 1 / x,
     "variable_power": operator.pow,
     "maximum": lambda *values: reduce(casadi.fmax, values),
+    "peak": lambda *values: reduce(casadi.fmax, values),
+    "log_erfc": lambda x: casadi.log(1 - casadi.erf(x)),
     "abs": casadi.fabs,
     "acot": lambda x: casadi.atan(1 / x),
     "erfc": lambda x: 1 - casadi.erf(x),

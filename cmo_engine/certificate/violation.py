@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmo_engine.arrays import Floats, add_up
-from cmo_engine.graph.operations import LINEAR, SQUARE
+from cmo_engine.graph.operations import SQUARE
 from cmo_engine.graph.program import Candidate, Point, Program
 from cmo_engine.reformulation.extension import Extension
 from cmo_engine.reformulation.units import power_of_two
@@ -20,7 +20,7 @@ def least_violation(point: Point, row_weights: Floats) -> Candidate:
     give[program.statement.ties.rows] = 0.0
     extension = Extension(program.statement)
     excesses = extension.new_variables(program.m)
-    rows = extension.add_nodes(LINEAR, [program.statement.rows, excesses], weights=[np.ones(program.m), -give])
+    rows = extension.add_combinations(program.statement.rows, -give, excesses)
     objective = extension.add_sum(extension.add_nodes(SQUARE, [excesses]), 0.5)
     relaxed = Program(replace(extension.statement, objective=objective, rows=rows), program.nonzero_limit * 2)
     start = relaxed.at(np.concatenate([point.x, point.excess / units]))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, distinct, ranges
+from cmo_engine.graph.operations import PEAK
 from cmo_engine.graph.tape import Tape
 from cmo_engine.spec.faults import refusal
 
@@ -26,10 +27,10 @@ class Gradients:
         self.count[:inputs] = 1
         column = np.arange(inputs + 2 * len(tape.child))
         self._levels: list[tuple[slice, Indices, Indices | None, Indices | None]] = []
-        size, products = inputs, 0
+        size, products, is_followed = inputs, 0, tape.operation[tape.parent] != PEAK.code
         for nodes, edges in tape.levels:
             children = tape.child[edges]
-            counts = self.count[children]
+            counts = self.count[children] * is_followed[edges]
             products += int(counts.sum())
             check_nonzeros(products, nonzero_limit, "first")
             edge = np.arange(edges.start, edges.stop).repeat(counts)

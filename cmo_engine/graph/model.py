@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from cmo_engine.arrays import NO_INDICES, Floats, Indices
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.nodes import Graph
@@ -32,6 +34,10 @@ class Statement:
     row_lower: Floats
     row_upper: Floats
     ties: Ties = NO_TIES
+
+    @property
+    def outputs(self) -> Indices:
+        return np.concatenate([[self.objective], self.rows])
 
 
 @dataclass(frozen=True)

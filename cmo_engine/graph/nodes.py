@@ -1,12 +1,13 @@
 """The expression graph as arrays, and the builder that grows it a node or a whole batch at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, owners
-from cmo_engine.graph.operations import LINEAR, VARIABLE, Operation
+from cmo_engine.arrays import Floats, Indices, Mask, owners, ranges, where_true
+from cmo_engine.graph.operations import LINEAR, OPERATIONS, POWER, RECIPROCAL, SQRT, SQUARE, VARIABLE, Operation
 
 
 @dataclass(frozen=True)
@@ -27,27 +28,69 @@ class Graph:
     def __len__(self) -> int:
         return len(self.operation)
 
-    @property
+    @cached_property
     def parent(self) -> Indices:
         """By edge, like `child`."""
         return owners(self.arity)
 
-    @property
+    @cached_property
     def first_edge(self) -> Indices:
         firsts: Indices = self.arity.cumsum() - self.arity
         return firsts
 
+    def is_a(self, *operations: Operation) -> Mask:
+        is_chosen = np.zeros(len(OPERATIONS), bool)
+        is_chosen[[operation.code for operation in operations]] = True
+        return is_chosen[self.operation]
+
+    def has(self, *operations: Operation) -> bool:
+        return bool(np.count_nonzero(self.is_a(*operations)))
+
+    def edges_of(self, nodes: Indices) -> Indices:
+        return ranges(self.first_edge[nodes], self.arity[nodes])
+
+    def argument(self, nodes: Indices, place: int = 0) -> Indices:
+        return self.child[self.first_edge[nodes] + place]
+
+    @property
+    def exponents(self) -> Floats:
+        """By node: its exponent if it is a power with a constant one, else 0."""
+        exponents = np.where(self.operation == POWER.code, self.parameter, 0.0)
+        for operation, exponent in ((SQUARE, 2.0), (SQRT, 0.5), (RECIPROCAL, -1.0)):
+            exponents[self.operation == operation.code] = exponent
+        return exponents
+
+    def edges_by_depth(self) -> list[Indices]:
+        depths = self.depth[self.parent]
+        order = depths.argsort(kind="stable")
+        return np.split(order, where_true(np.diff(depths[order])) + 1)
+
+    def spread_upward(self, marks: Mask, through: Mask | None = None) -> Mask:
+        """The marked nodes and all that depend on them, by way of the nodes in `through`."""
+        marks, parent = marks.copy(), self.parent
+        is_open = np.ones(len(parent), bool) if through is None else through[parent]
+        while len(reached := parent[marks[self.child] & is_open & ~marks[parent]]):
+            marks[reached] = True
+        return marks
+
+    def with_children(self, child: Indices) -> "Graph":
+        """With other arguments, and depths to match."""
+        depth, inner = self.depth.copy(), where_true(self.arity > 0)
+        firsts = self.first_edge[inner]
+        while np.count_nonzero((least := np.maximum.reduceat(depth[child], firsts) + 1) > depth[inner]):
+            depth[inner] = np.maximum(least, depth[inner])
+        return replace(self, child=child, depth=depth)
+
     def needed_for(self, outputs: Indices) -> Mask:
         """The nodes that the outputs depend on."""
-        children, parent = self.child, None
+        children = self.child
         while True:
             needed = np.zeros(len(self), bool)
             needed[outputs] = True
             needed[children] = True
             if self.arity[needed].sum() == len(children):
                 return needed
-            parent = self.parent if parent is None else parent
-            children = self.child[needed[parent]]
+            children = self.child[needed[self.parent]]
 
     def with_leaves(self, nodes: Indices, operation: Operation, parameter: Floats | float = 0.0) -> "Graph":
         """The graph with these nodes made variables or constants, and cut off from their arguments."""
@@ -69,7 +112,9 @@ class GraphBuilder:
 
     def __init__(self, graph: Graph | None = None) -> None:
         self.size = len(graph) if graph else 0
-        self._batches: list[tuple[Any, ...]] = [tuple(vars(graph).values())] if graph else []
+        self._batches: list[tuple[Any, ...]] = (
+            [tuple(getattr(graph, each.name) for each in fields(Graph))] if graph else []
+        )
         self._singles: list[tuple[int, float, int, int]] = []
         self._children: list[int] = []
         self._weights: list[float] = []

@@ -7,12 +7,15 @@ hold every row against SymPy.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import special
 
 Formula = Callable[..., Any]
+Interval = tuple[float, float]
+Trend = Literal["rising", "falling", "even"]  # an even function rises with |x|
+ANYWHERE, NONNEGATIVE, WITHIN_ONE = (-np.inf, np.inf), (0.0, np.inf), (-1.0, 1.0)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -22,8 +25,9 @@ class Operation:
     value: Formula
     first: tuple[Formula, ...]  # by argument
     second: dict[tuple[int, int], Formula]  # by pair of arguments; a pair left out is zero
-    increasing: bool
-    nonnegative: bool
+    trend: Trend | None
+    domain: Interval  # of the first argument
+    span: Interval  # of the value
     smooth: bool
 
 
@@ -36,13 +40,14 @@ def _operation(
     first: Formula | tuple[Formula, ...],
     second: Formula | dict[tuple[int, int], Formula] | None = None,
     *,
-    increasing: bool = False,
-    nonnegative: bool = False,
+    trend: Trend | None = None,
+    domain: Interval = ANYWHERE,
+    span: Interval = ANYWHERE,
     smooth: bool = True,
 ) -> Operation:
     firsts = first if isinstance(first, tuple) else (first,)
     seconds = second if isinstance(second, dict) else {(0, 0): second} if second else {}
-    OPERATIONS.append(Operation(name, len(OPERATIONS), value, firsts, seconds, increasing, nonnegative, smooth))
+    OPERATIONS.append(Operation(name, len(OPERATIONS), value, firsts, seconds, trend, domain, span, smooth))
     return OPERATIONS[-1]
 
 
@@ -54,6 +59,10 @@ def _bell(x: Any) -> Any:
     return 2 / math.sqrt(math.pi) * np.exp(-x * x)
 
 
+def _hazard(x: Any) -> Any:
+    return 2 / math.sqrt(math.pi) / special.erfcx(x)
+
+
 def _trigamma(x: Any) -> Any:
     # ψ₁(x) = ζ(2, x) for x > 0, and ψ₁(x) + ψ₁(1 − x) = π²/sin²(πx).
     return np.where(x > 0, special.zeta(2, abs(x)), (np.pi / np.sin(np.pi * x)) ** 2 - special.zeta(2, 1 + abs(x)))
@@ -63,16 +72,18 @@ def _scaled_power(factor: Any, base: Any, exponent: Any) -> Any:
     return np.where(factor == 0, 0.0, factor * base**exponent)
 
 
-# These three take any number of arguments, and the tape evaluates them itself.
+# These four take any number of arguments, and the tape evaluates them itself.
 VARIABLE = _operation("variable", _zero, ())
 LINEAR = _operation("linear", _zero, ())
-MAXIMUM = _operation("maximum", _zero, (), increasing=True, smooth=False)
+MAXIMUM = _operation("maximum", _zero, (), smooth=False, trend="rising")
+# The largest argument, as a constant: for a shift that cancels, and only keeps numbers in range.
+PEAK = _operation("peak", _zero, (), trend="rising")
 
 PRODUCT = _operation("product", np.multiply, (lambda a, b, y: b, lambda a, b, y: a), {(0, 1): lambda a, b, y: 1.0})
-SQUARE = _operation("square", np.square, lambda x, y: x + x, lambda x, y: 2.0, nonnegative=True)
+SQUARE = _operation("square", np.square, lambda x, y: x + x, lambda x, y: 2.0, trend="even")
 RECIPROCAL = _operation("reciprocal", np.reciprocal, lambda x, y: -y * y, lambda x, y: 2 * y * y * y)
 SQRT = _operation(
-    "sqrt", np.sqrt, lambda x, y: 0.5 / y, lambda x, y: -0.25 / (x * y), increasing=True, nonnegative=True
+    "sqrt", np.sqrt, lambda x, y: 0.5 / y, lambda x, y: -0.25 / (x * y), trend="rising", domain=NONNEGATIVE
 )
 # The exponent p is the node's parameter, which is passed after the argument.
 POWER = _operation("power", np.power, lambda x, p, y: p * x ** (p - 1), lambda x, p, y: p * (p - 1) * x ** (p - 2))
@@ -85,6 +96,7 @@ VARIABLE_POWER = _operation(
         (0, 1): lambda a, b, y: a ** (b - 1) + special.xlogy(b * a ** (b - 1), a),
         (1, 1): lambda a, b, y: special.xlogy(special.xlogy(y, a), a),
     },
+    domain=NONNEGATIVE,
 )
 ATAN2 = _operation(
     "atan2",
@@ -97,15 +109,29 @@ ATAN2 = _operation(
     },
 )
 
-EXP = _operation("exp", np.exp, lambda x, y: y, lambda x, y: y, increasing=True, nonnegative=True)
-LOG = _operation("log", np.log, lambda x, y: 1 / x, lambda x, y: -1 / (x * x), increasing=True)
-SIN = _operation("sin", np.sin, lambda x, y: np.cos(x), lambda x, y: -y)
-COS = _operation("cos", np.cos, lambda x, y: -np.sin(x), lambda x, y: -y)
+EXP = _operation("exp", np.exp, lambda x, y: y, lambda x, y: y, trend="rising")
+LOG = _operation("log", np.log, lambda x, y: 1 / x, lambda x, y: -1 / (x * x), trend="rising", domain=NONNEGATIVE)
+SIN = _operation("sin", np.sin, lambda x, y: np.cos(x), lambda x, y: -y, span=WITHIN_ONE)
+COS = _operation("cos", np.cos, lambda x, y: -np.sin(x), lambda x, y: -y, span=WITHIN_ONE)
 TAN = _operation("tan", np.tan, lambda x, y: 1 + y * y, lambda x, y: 2 * y * (1 + y * y))
-ASIN = _operation("asin", np.arcsin, lambda x, y: (1 - x * x) ** -0.5, lambda x, y: x * (1 - x * x) ** -1.5)
-ACOS = _operation("acos", np.arccos, lambda x, y: -((1 - x * x) ** -0.5), lambda x, y: -x * (1 - x * x) ** -1.5)
+ASIN = _operation(
+    "asin",
+    np.arcsin,
+    lambda x, y: (1 - x * x) ** -0.5,
+    lambda x, y: x * (1 - x * x) ** -1.5,
+    trend="rising",
+    domain=WITHIN_ONE,
+)
+ACOS = _operation(
+    "acos",
+    np.arccos,
+    lambda x, y: -((1 - x * x) ** -0.5),
+    lambda x, y: -x * (1 - x * x) ** -1.5,
+    trend="falling",
+    domain=WITHIN_ONE,
+)
 ATAN = _operation(
-    "atan", np.arctan, lambda x, y: 1 / (1 + x * x), lambda x, y: -2 * x / (1 + x * x) ** 2, increasing=True
+    "atan", np.arctan, lambda x, y: 1 / (1 + x * x), lambda x, y: -2 * x / (1 + x * x) ** 2, trend="rising"
 )
 ACOT = _operation(
     "acot",
@@ -113,27 +139,50 @@ ACOT = _operation(
     lambda x, y: -1 / (1 + x * x),
     lambda x, y: 2 * x / (1 + x * x) ** 2,
 )
-SINH = _operation("sinh", np.sinh, lambda x, y: np.cosh(x), lambda x, y: y, increasing=True)
-COSH = _operation("cosh", np.cosh, lambda x, y: np.sinh(x), lambda x, y: y, nonnegative=True)
+SINH = _operation("sinh", np.sinh, lambda x, y: np.cosh(x), lambda x, y: y, trend="rising")
+COSH = _operation("cosh", np.cosh, lambda x, y: np.sinh(x), lambda x, y: y, trend="even")
 TANH = _operation(
-    "tanh", np.tanh, lambda x, y: np.cosh(x) ** -2, lambda x, y: -2 * y * np.cosh(x) ** -2, increasing=True
+    "tanh", np.tanh, lambda x, y: np.cosh(x) ** -2, lambda x, y: -2 * y * np.cosh(x) ** -2, trend="rising"
 )
 ASINH = _operation(
-    "asinh", np.arcsinh, lambda x, y: (x * x + 1) ** -0.5, lambda x, y: -x * (x * x + 1) ** -1.5, increasing=True
+    "asinh", np.arcsinh, lambda x, y: (x * x + 1) ** -0.5, lambda x, y: -x * (x * x + 1) ** -1.5, trend="rising"
 )
-ACOSH = _operation("acosh", np.arccosh, lambda x, y: (x * x - 1) ** -0.5, lambda x, y: -x * (x * x - 1) ** -1.5)
-ATANH = _operation("atanh", np.arctanh, lambda x, y: 1 / (1 - x * x), lambda x, y: 2 * x / (1 - x * x) ** 2)
-ERF = _operation("erf", special.erf, lambda x, y: _bell(x), lambda x, y: -2 * x * _bell(x), increasing=True)
-ERFC = _operation("erfc", special.erfc, lambda x, y: -_bell(x), lambda x, y: 2 * x * _bell(x), nonnegative=True)
+ACOSH = _operation(
+    "acosh",
+    np.arccosh,
+    lambda x, y: (x * x - 1) ** -0.5,
+    lambda x, y: -x * (x * x - 1) ** -1.5,
+    trend="rising",
+    domain=(1.0, np.inf),
+)
+ATANH = _operation(
+    "atanh",
+    np.arctanh,
+    lambda x, y: 1 / (1 - x * x),
+    lambda x, y: 2 * x / (1 - x * x) ** 2,
+    trend="rising",
+    domain=WITHIN_ONE,
+)
+ERF = _operation("erf", special.erf, lambda x, y: _bell(x), lambda x, y: -2 * x * _bell(x), trend="rising")
+ERFC = _operation("erfc", special.erfc, lambda x, y: -_bell(x), lambda x, y: 2 * x * _bell(x), trend="falling")
+LOG_ERFC = _operation(
+    "log_erfc",
+    lambda x: special.log_ndtr(-math.sqrt(2) * x) + math.log(2),
+    lambda x, y: -_hazard(x),
+    lambda x, y: _hazard(x) * (2 * x - _hazard(x)),
+    trend="falling",
+)
 GAMMA = _operation(
     "gamma", special.gamma, lambda x, y: y * special.psi(x), lambda x, y: y * (special.psi(x) ** 2 + _trigamma(x))
 )
-LOGGAMMA = _operation("loggamma", special.loggamma, lambda x, y: special.psi(x), lambda x, y: _trigamma(x))
+LOGGAMMA = _operation(
+    "loggamma", special.loggamma, lambda x, y: special.psi(x), lambda x, y: _trigamma(x), domain=NONNEGATIVE
+)
 
 # At the kink the slope is that of one side, never 0, so that the peak of −|x| does not look stationary.
-ABS = _operation("abs", np.abs, lambda x, y: np.copysign(1.0, x), nonnegative=True, smooth=False)
-IS_POSITIVE = _operation("is_positive", lambda x: np.heaviside(x, 0.0), _zero, nonnegative=True, smooth=False)
-FLOOR = _operation("floor", np.floor, _zero, smooth=False)
+ABS = _operation("abs", np.abs, lambda x, y: np.copysign(1.0, x), smooth=False, trend="even")
+IS_POSITIVE = _operation("is_positive", lambda x: np.heaviside(x, 0.0), _zero, smooth=False, trend="rising")
+FLOOR = _operation("floor", np.floor, _zero, smooth=False, trend="rising")
 SELECT = _operation(
     "select",
     lambda condition, a, b: np.where(condition > 0, a, b),

@@ -27,8 +27,7 @@ class Program:
         self.row_lower, self.row_upper = statement.row_lower, statement.row_upper
         self.is_equality = self.row_lower == self.row_upper
         self.n, self.m = len(self.free), len(statement.rows)
-        outputs = np.concatenate([[statement.objective], statement.rows])
-        tape = self.tape = Tape(graph, statement.variables[self.free], outputs, statement.ties)
+        tape = self.tape = Tape(graph, statement.variables[self.free], statement.outputs, statement.ties)
         self.has_ties = len(statement.ties.rows) > 0
         self.objective_node, self.row_nodes = int(tape.outputs[0]), tape.outputs[1:]
         gradients = self.gradients = Gradients(tape, nonzero_limit)

@@ -13,7 +13,7 @@ import numpy as np
 from cmo_engine.arrays import Floats, Indices, owners, ranges, where_true
 from cmo_engine.graph.model import NO_TIES, Ties
 from cmo_engine.graph.nodes import Graph
-from cmo_engine.graph.operations import LINEAR, MAXIMUM, OPERATIONS, POWER, PRODUCT, SQUARE, Operation
+from cmo_engine.graph.operations import LINEAR, MAXIMUM, OPERATIONS, PEAK, POWER, PRODUCT, SQUARE, Operation
 
 _DEGREE_FACTORS = np.array([{LINEAR: 1.0, PRODUCT: 1.0, SQUARE: 2.0}.get(operation, 3.0) for operation in OPERATIONS])
 
@@ -93,7 +93,7 @@ class Tape:
                 codes.add(code)
         self.levels = list(levels.values())
         self._backward = [(edges, self.parent[edges], self.child[edges]) for _, edges in reversed(self.levels)]
-        self._operations = [OPERATIONS[code] for code in sorted(codes) if code != LINEAR.code]
+        self._operations = [OPERATIONS[code] for code in sorted(codes) if code not in (LINEAR.code, PEAK.code)]
         self.is_linear = not self._operations
         self.is_smooth = all(operation.smooth for operation in self._operations)
         self.times: Callable[[Floats, Floats], Floats] = np.multiply if self.is_smooth else times_or_zero
@@ -103,7 +103,7 @@ class Tape:
         if operation is LINEAR:
             targets, weights = self.parent[edges] - nodes.start, self.weight[edges]
             return lambda values: np.add(np.bincount(targets, values[children] * weights), parameters, values[nodes])
-        if operation is MAXIMUM:
+        if operation in (MAXIMUM, PEAK):
             firsts = self.first_edge[nodes] - edges.start
             return lambda values: np.maximum.reduceat(values[children], firsts, out=values[nodes])
         if operation is POWER:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, ranges
+from cmo_engine.arrays import NO_INDICES, Floats, Indices
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import GraphBuilder
 from cmo_engine.graph.operations import LINEAR, VARIABLE, Operation
@@ -39,34 +39,70 @@ class Extension:
         parameter: Floats | float = 0.0,
         weights: Floats | float = 0.0,
     ) -> Indices:
+        if not len(arity):
+            return NO_INDICES
         builder = GraphBuilder(self.statement.graph)
         nodes = builder.batch(operation, depth, arity, children, parameter, weights)
         self.statement = replace(self.statement, graph=builder.finish())
         return nodes
 
-    def add_nodes(
-        self,
-        operation: Operation,
-        arguments: list[Indices],
-        parameter: Floats | float = 0.0,
-        weights: list[Floats] | None = None,
-    ) -> Indices:
+    def add_nodes(self, operation: Operation, arguments: list[Indices], parameter: Floats | float = 0.0) -> Indices:
         """A node for each entry of the arrays of arguments."""
-        children = np.column_stack(arguments).ravel()
-        depth = int(self.statement.graph.depth[children].max(initial=0)) + 1
-        factors = np.column_stack(weights).ravel() if weights else 0.0
-        return self._grow(operation, depth, np.full(len(arguments[0]), len(arguments)), children, parameter, factors)
+        children, arity = np.column_stack(arguments).ravel(), np.full(len(arguments[0]), len(arguments))
+        return self._grow(operation, self._depth_above(children), arity, children, parameter)
 
-    def add_sums(self, terms: Indices, weights: Floats | float, counts: Indices) -> Indices:
-        depth = int(self.statement.graph.depth[terms].max(initial=0)) + 1
-        return self._grow(LINEAR, depth, counts, terms, 0.0, weights)
+    def add_multiples(self, nodes: Indices, factors: Floats | float) -> Indices:
+        return self.add_sums(nodes, factors, np.ones(len(nodes), np.intp))
+
+    def add_combinations(self, left: Indices, factors: Floats | float, right: Indices) -> Indices:
+        """left + factor·right."""
+        weights = np.column_stack([np.ones(len(left)), np.full(len(left), factors)]).ravel()
+        return self.add_sums(np.column_stack([left, right]).ravel(), weights, np.full(len(left), 2))
+
+    def add_reductions(self, operation: Operation, arguments: Indices, counts: Indices) -> Indices:
+        """A node for each count, over that many of the arguments."""
+        return self._grow(operation, self._depth_above(arguments), counts, arguments)
+
+    def add_sums(
+        self, terms: Indices, weights: Floats | float, counts: Indices, constants: Floats | float = 0.0
+    ) -> Indices:
+        return self._grow(LINEAR, self._depth_above(terms), counts, terms, constants, weights)
+
+    def add_constant(self, value: float) -> int:
+        return int(self._grow(LINEAR, 0, np.zeros(1, np.intp), NO_INDICES, value)[0])
+
+    def _depth_above(self, nodes: Indices) -> int:
+        return int(self.statement.graph.depth[nodes].max(initial=0)) + 1
+
+    def redirect(self, old: Indices, new: Indices, spared: Indices = NO_INDICES) -> None:
+        """All that used an old node uses its new one, but for the edges that are spared."""
+        statement, targets = self.statement, np.arange(len(self.statement.graph))
+        targets[old] = new
+        child = targets[statement.graph.child]
+        child[spared] = statement.graph.child[spared]
+        self.statement = replace(
+            statement,
+            graph=statement.graph.with_children(child),
+            objective=int(targets[statement.objective]),
+            rows=targets[statement.rows],
+        )
+
+    def require(self, nodes: Indices, lower: Floats | float, upper: Floats | float) -> None:
+        """Add the rows lower ≤ node ≤ upper."""
+        old = self.statement
+        self.statement = replace(
+            old,
+            rows=np.concatenate([old.rows, nodes]),
+            row_lower=np.concatenate([old.row_lower, np.full(len(nodes), lower)]),
+            row_upper=np.concatenate([old.row_upper, np.full(len(nodes), upper)]),
+        )
 
     def add_sum(self, terms: Indices, weight: float) -> int:
         return int(self.add_sums(terms, weight, np.array([len(terms)]))[0])
 
     def copies(self, nodes: Indices) -> Indices:
         graph = self.statement.graph
-        edges = ranges(graph.first_edge[nodes], graph.arity[nodes])
+        edges = graph.edges_of(nodes)
         parts = (
             graph.depth[nodes],
             graph.arity[nodes],
@@ -90,16 +126,4 @@ class Extension:
             variables=np.concatenate([old.variables, nodes]),
             lower=np.concatenate([old.lower, lower]),
             upper=np.concatenate([old.upper, np.full(len(nodes), np.inf)]),
-        )
-
-    def require_difference(self, left: Indices, right: Indices, at_least: float, sign: float = 1.0) -> None:
-        """Add the rows at_least ≤ sign·left − right ≤ 0."""
-        ones = np.ones(len(left))
-        rows = self.add_nodes(LINEAR, [left, right], weights=[sign * ones, -ones])
-        old = self.statement
-        self.statement = replace(
-            old,
-            rows=np.concatenate([old.rows, rows]),
-            row_lower=np.concatenate([old.row_lower, at_least * ones]),
-            row_upper=np.concatenate([old.row_upper, 0 * ones]),
         )

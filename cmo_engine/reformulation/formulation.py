@@ -12,6 +12,7 @@ from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.graph.tape import Tape
 from cmo_engine.reformulation.lifting import LONG_SUM
 from cmo_engine.reformulation.rewrite import Chain, Rewrite, Solution
+from cmo_engine.reformulation.stable import stabilize
 
 
 def most_nonzeros(statement: Statement) -> int:
@@ -25,14 +26,15 @@ def most_nonzeros(statement: Statement) -> int:
 class Formulation:
     def __init__(self, model: Model, nonzero_limit: int, rewrites: Iterable[Rewrite] = ()) -> None:
         self.model = model
-        self._chain = Chain(model.statement, rewrites)
+        # Stable forms change no value but by rounding, so they are how the stated problem is evaluated too.
+        self._stated = Chain(model.statement, [stabilize]).statement
+        self._chain = Chain(self._stated, rewrites)
         self.program = Program(self._chain.statement, nonzero_limit)
-        self.is_as_stated = self._chain.statement is model.statement
+        self.is_as_stated = self._chain.statement is self._stated
 
     @cached_property
     def _stated_tape(self) -> Tape:
-        stated = self.model.statement
-        return Tape(stated.graph, stated.variables, np.concatenate([[stated.objective], stated.rows]))
+        return Tape(self._stated.graph, self._stated.variables, self._stated.outputs)
 
     def forward(self, stated: Solution) -> Solution:
         """From the user's terms to the program's."""

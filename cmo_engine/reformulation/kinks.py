@@ -10,22 +10,21 @@ import numpy as np
 
 from cmo_engine.arrays import Indices, Mask, ranges, where_true
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.graph.operations import OPERATIONS
 from cmo_engine.reformulation.extension import Extension
 
-_IS_INCREASING = np.array([operation.increasing for operation in OPERATIONS])
-_IS_NONNEGATIVE = np.array([operation.nonnegative for operation in OPERATIONS])
-_MAY_KINK = np.array([operation in (op.ABS, op.MAXIMUM, op.SQRT, op.POWER) for operation in OPERATIONS])
+_TRENDS = np.array([{"rising": 1, "falling": -1}.get(operation.trend or "", 0) for operation in OPERATIONS])
 
 
 def smooth_kinks(statement: Statement) -> Extension | None:
     graph = statement.graph
-    if not _MAY_KINK[graph.operation].any():
+    if not graph.has(op.ABS, op.MAXIMUM, op.SQRT, op.POWER):
         return None
     extension = Extension(statement)
-    exponents = _exponents(graph)
+    exponents = graph.exponents
     statement = extension.statement = _with_root_domains(statement, exponents)
     is_norm, is_abs = _is_norm(graph, exponents), graph.operation == op.ABS.code
     if is_abs.any():  # |u|ᵖ is already smooth for p ≥ 2
@@ -33,7 +32,8 @@ def smooth_kinks(statement: Statement) -> Extension | None:
     candidates = is_norm | is_abs | (graph.operation == op.MAXIMUM.code)
     if not candidates.any():
         return extension
-    signs = _known_signs(statement, exponents)
+    lowest, highest = intervals(statement)
+    signs = np.where(lowest >= 0, 1, np.where(highest <= 0, -1, 0))
     # The 0 in 0 <= Abs(u) <= 1 restricts nothing, but would make the position look two-sided.
     is_range, row_signs = (statement.row_upper > 0) & (statement.row_upper < np.inf), signs[statement.rows]
     row_lower = np.where(is_range & (row_signs > 0) & (statement.row_lower <= 0), -np.inf, statement.row_lower)
@@ -50,14 +50,14 @@ def _with_root_domains(statement: Statement, exponents: np.ndarray) -> Statement
     """A variable under a root cannot go below 0. As a bound, that edge can be a solution instead of a wall."""
     graph = statement.graph
     arguments = graph.child[graph.first_edge[exponents % 1 != 0]]
-    if not len(arguments) or np.count_nonzero(graph.operation == op.SELECT.code):  # a piece may not be chosen
+    if not len(arguments) or graph.has(op.SELECT):  # a piece may not be chosen
         return statement
     is_limited = np.isin(statement.variables, arguments) & (statement.lower < 0) & (statement.upper > 0)
     return replace(statement, lower=np.where(is_limited, 0.0, statement.lower)) if is_limited.any() else statement
 
 
 def _bound_each_piece(extension: Extension, nodes: Indices, signs: Indices) -> None:
-    """t = Max(a, b, ...) becomes a − t ≤ 0, b − t ≤ 0, ...; and |u| is Max(u, −u)."""
+    """t = Max(a, b, ...) becomes t − a ≥ 0, t − b ≥ 0, ...; and |u| is Max(u, −u)."""
     graph = extension.statement.graph
     counts = graph.arity[nodes]
     pieces, bounds = graph.child[ranges(graph.first_edge[nodes], counts)], nodes.repeat(counts)
@@ -68,14 +68,14 @@ def _bound_each_piece(extension: Extension, nodes: Indices, signs: Indices) -> N
     is_summed = (graph.operation == op.LINEAR.code)[graph.parent]
     is_relied_on[graph.child[is_summed & is_relied_on[graph.parent]]] = True
     extension.make_variables(nodes, np.where((signs[nodes] > 0) & is_relied_on[nodes], 0.0, -np.inf))
-    extension.require_difference(pieces, bounds, -np.inf)
-    extension.require_difference(pieces[is_abs], bounds[is_abs], -np.inf, sign=-1.0)
+    extension.require(extension.add_combinations(bounds, -1.0, pieces), 0.0, np.inf)
+    extension.require(extension.add_combinations(bounds[is_abs], 1.0, pieces[is_abs]), 0.0, np.inf)
 
 
 def _bound_the_norm(extension: Extension, nodes: Indices, signs: Indices) -> None:
     """t = q^(1/p) becomes q·t^(1 − p) − t ≤ 0 with t > 0, which is convex and has bounded slopes down to q = 0."""
     graph = extension.statement.graph
-    sums, powers = graph.child[graph.first_edge[nodes]], 1 - 1 / _exponents(graph)[nodes]
+    sums, powers = graph.child[graph.first_edge[nodes]], 1 - 1 / graph.exponents[nodes]
     extension.make_variables(nodes, np.zeros(len(nodes)))
     factors = extension.add_nodes(op.POWER, [nodes], powers)
     # Term by term, which leaves the Hessian an arrow where a product with the whole sum would fill it.
@@ -87,15 +87,9 @@ def _bound_the_norm(extension: Extension, nodes: Indices, signs: Indices) -> Non
         np.where(is_term, graph.weight[edges], 1.0),
     )
     products = extension.add_nodes(op.PRODUCT, [terms, factors.repeat(counts)])
-    extension.require_difference(extension.add_sums(products, weights, counts), nodes, -np.inf)
-
-
-def _exponents(graph: Graph) -> np.ndarray:
-    """By node: its exponent if it is a power with a constant one, else 0."""
-    exponents = np.where(graph.operation == op.POWER.code, graph.parameter, 0.0)
-    for operation, exponent in ((op.SQUARE, 2.0), (op.SQRT, 0.5), (op.RECIPROCAL, -1.0)):
-        exponents[graph.operation == operation.code] = exponent
-    return exponents
+    extension.require(
+        extension.add_combinations(extension.add_sums(products, weights, counts), -1.0, nodes), -np.inf, 0.0
+    )
 
 
 def _is_used(statement: Statement, children: Indices) -> Mask:
@@ -124,34 +118,6 @@ def _is_norm(graph: Graph, exponents: np.ndarray) -> Mask:
     return is_norm
 
 
-def _edges_by_depth(graph: Graph) -> list[Indices]:
-    depths = graph.depth[graph.parent]
-    order = depths.argsort(kind="stable")
-    return np.split(order, where_true(np.diff(depths[order])) + 1)
-
-
-def _known_signs(statement: Statement, exponents: np.ndarray) -> Indices:
-    """By node: 1 if it is never negative, −1 if it is never positive, else 0."""
-    graph, size = statement.graph, len(statement.graph)
-    is_linear = graph.operation == op.LINEAR.code
-    is_always = _IS_NONNEGATIVE[graph.operation] | ((exponents != 0) & (exponents % 2 != 1))
-    signs = np.where(is_linear, np.where(graph.parameter < 0, -1, 1), is_always)
-    signs[statement.variables] = np.where(statement.lower >= 0, 1, np.where(statement.upper <= 0, -1, 0))
-    all_parents = graph.parent
-    for edges in _edges_by_depth(graph):
-        parents, children = all_parents[edges], graph.child[edges]
-        terms = np.where(is_linear[parents], np.sign(graph.weight[edges]), 1) * signs[children]
-        above, below = (np.bincount(parents, terms == sign, size)[parents] for sign in (1, -1))
-        arity, constant, operation = graph.arity[parents], graph.parameter[parents], graph.operation[parents]
-        of_sum = np.where((above == arity) & (constant >= 0), 1, np.where((below == arity) & (constant <= 0), -1, 0))
-        signs[parents] = np.select(
-            [is_always[parents], is_linear[parents], operation == op.MAXIMUM.code, operation == op.PRODUCT.code],
-            [1, of_sum, above > 0, (above + below == 2) * np.where(below == 1, -1, 1)],
-            np.where(exponents[parents] != 0, signs[children], 0),
-        )
-    return signs
-
-
 def _pressures(statement: Statement, exponents: np.ndarray, signs: Indices) -> tuple[Mask, Mask]:
     """By node: whether something gains from its being smaller, and whether something gains from its being larger."""
     graph = statement.graph
@@ -162,18 +128,20 @@ def _pressures(statement: Statement, exponents: np.ndarray, signs: Indices) -> t
     slopes = np.select(  # 1 where the parent rises with the child, −1 where it falls, 0 where it may do either
         [
             operation == op.LINEAR.code,
-            _IS_INCREASING[operation] | ((exponent > 0) & (exponent % 2 != 0)),
+            (exponent > 0) & (exponent % 2 != 0),
             operation == op.PRODUCT.code,
-            (operation == op.ABS.code) | (exponent > 0),
+            graph.is_a(op.ABS, op.COSH)[parents] | (exponent > 0),
             (exponent < 0) & (signs[children] > 0),
         ],
         [np.sign(graph.weight), 1, signs[sibling], signs[children], -1],
-        0,
+        # A jump would leave the new variable no slope to follow.
+        _TRENDS[operation] * ~graph.is_a(op.IS_POSITIVE, op.FLOOR)[parents],
     )
+    slopes = np.where(operation == op.PEAK.code, np.nan, slopes)  # neither way
     less, more = np.zeros((2, len(graph)), bool)
     less[statement.objective] = less[statement.rows[statement.row_upper < np.inf]] = True
     more[statement.rows[statement.row_lower > -np.inf]] = True
-    for level in reversed(_edges_by_depth(graph)):
+    for level in reversed(graph.edges_by_depth()):
         from_less, from_more, slope = less[parents[level]], more[parents[level]], slopes[level]
         less[children[level][(from_less & (slope >= 0)) | (from_more & (slope <= 0))]] = True
         more[children[level][(from_more & (slope >= 0)) | (from_less & (slope <= 0))]] = True

@@ -34,7 +34,7 @@ def lift_long_sums(statement: Statement) -> Extension | None:
     extension = Extension(statement)
     sums = extension.copies(nodes)
     extension.make_variables(nodes, np.full(len(nodes), -np.inf))
-    extension.require_difference(sums, nodes, 0.0)
+    extension.require(extension.add_combinations(sums, -1.0, nodes), 0.0, 0.0)
     rows = np.arange(len(nodes)) + len(statement.rows)
     extension.statement = replace(extension.statement, ties=Ties(nodes, sums, rows))
     return extension

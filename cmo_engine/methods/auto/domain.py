@@ -12,9 +12,9 @@ from cmo_engine.graph.program import Point, Program
 from cmo_engine.reformulation.extension import Extension
 
 _DOMAINS = {
-    **dict.fromkeys((op.LOG, op.SQRT, op.POWER, op.VARIABLE_POWER, op.LOGGAMMA), (0.0, np.inf)),
-    **dict.fromkeys((op.ASIN, op.ACOS, op.ATANH), (-1.0, 1.0)),
-    op.ACOSH: (1.0, np.inf),
+    **{operation: operation.domain for operation in op.OPERATIONS if operation.domain != op.ANYWHERE},
+    op.POWER: op.NONNEGATIVE,
+    # Well short of an overflow.
     op.EXP: (-np.inf, 50.0),
     **dict.fromkeys((op.SINH, op.COSH), (-50.0, 50.0)),
 }

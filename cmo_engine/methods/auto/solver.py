@@ -1,5 +1,7 @@
 """The method `auto`, set up for one problem."""
 
+from functools import partial
+
 import numpy as np
 
 from cmo_engine.arrays import largest
@@ -14,19 +16,21 @@ from cmo_engine.methods.flows.controllers.tuning import complete_gains
 from cmo_engine.methods.observer import Observer, Sample
 from cmo_engine.methods.run import Run, Start
 from cmo_engine.reformulation.bounds import absorb_bounds
+from cmo_engine.reformulation.centring import centre_data
 from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.reformulation.kinks import smooth_kinks
 from cmo_engine.reformulation.lifting import lift_long_sums
+from cmo_engine.reformulation.pieces import join_pieces
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Method, Request
-
-_REWRITES = (absorb_bounds, smooth_kinks, lift_long_sums)
 
 
 class AutoSolver:
     def __init__(self, request: Request, model: Model, limits: Limits) -> None:
         self._tolerance = request.stop.tolerance
-        self.formulation = Formulation(model, limits.nonzeros, _REWRITES)
+        pieces = partial(join_pieces, nonzero_limit=limits.nonzeros)
+        rewrites = (absorb_bounds, pieces, centre_data, smooth_kinks, lift_long_sums)
+        self.formulation = Formulation(model, limits.nonzeros, rewrites)
         self._plant = Plant(self.formulation.program, has_slacks=False) if request.analysis else None
         if self._plant:
             check_analysis_size(self._plant.states + self._plant.outputs)

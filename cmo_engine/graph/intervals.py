@@ -1,0 +1,68 @@
+"""Interval arithmetic: for each node, ends that hold its value wherever it is defined and the variables are in bounds.
+
+Rounding is not directed, so a proof must leave a margin.
+"""
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, Indices, where_true
+from cmo_engine.graph import operations as op
+from cmo_engine.graph.model import Statement
+from cmo_engine.graph.nodes import Graph
+from cmo_engine.graph.operations import OPERATIONS, Operation
+
+
+def intervals(statement: Statement) -> Floats:
+    """The lowest values by node, and below them the highest."""
+    graph = statement.graph
+    ends = np.array([graph.parameter, graph.parameter])
+    ends[:, statement.variables] = statement.lower, statement.upper
+    inner = where_true(graph.arity > 0)
+    keys = graph.depth[inner] * len(OPERATIONS) + graph.operation[inner]
+    order = keys.argsort(kind="stable")
+    for nodes in np.split(inner[order], where_true(np.diff(keys[order])) + 1) if len(inner) else ():
+        lowest, highest = _image(OPERATIONS[graph.operation[nodes[0]]], graph, nodes, ends)
+        # ∞ − ∞ says nothing.
+        ends[0, nodes], ends[1, nodes] = np.fmax(lowest, -np.inf), np.fmin(highest, np.inf)
+    return ends
+
+
+def _image(operation: Operation, graph: Graph, nodes: Indices, ends: Floats) -> Floats:
+    edges, counts = graph.edges_of(nodes), graph.arity[nodes]
+    arguments, firsts = ends[:, graph.child[edges]], counts.cumsum() - counts
+    if operation is op.LINEAR:
+        terms = np.sort(_times(arguments, graph.weight[edges]), axis=0)
+        return np.add.reduceat(terms, firsts, axis=1) + graph.parameter[nodes]
+    if operation in (op.MAXIMUM, op.PEAK):
+        return np.maximum.reduceat(arguments, firsts, axis=1)
+    if operation is op.PRODUCT:
+        return _hull(_times(arguments[:, None, ::2], arguments[None, :, 1::2]).reshape(4, -1))
+    if operation is op.SELECT:
+        return _hull(np.concatenate([arguments[:, 1::3], arguments[:, 2::3]]))
+    if operation in (op.POWER, op.RECIPROCAL):
+        return _power(arguments, graph.parameter[nodes] if operation is op.POWER else np.full(len(nodes), -1.0))
+    if operation is op.VARIABLE_POWER:
+        return np.array([np.where(arguments[0, ::2] >= 0, 0.0, -np.inf), np.full(len(nodes), np.inf)])
+    if operation.trend is None:
+        return np.tile(np.array(operation.span)[:, None], len(nodes))
+    arguments = _sizes(arguments) if operation.trend == "even" else np.clip(arguments, *operation.domain)
+    return _hull(operation.value(arguments))
+
+
+def _hull(values: Floats) -> Floats:
+    return np.array([values.min(axis=0), values.max(axis=0)])
+
+
+def _times(left: Floats, right: Floats) -> Floats:
+    return np.where((left == 0) | (right == 0), 0.0, left * right)
+
+
+def _sizes(ends: Floats) -> Floats:
+    """The interval of |x|."""
+    return np.array([np.maximum(np.maximum(ends[0], -ends[1]), 0.0), np.abs(ends).max(axis=0)])
+
+
+def _power(ends: Floats, exponents: Floats) -> Floats:
+    ends = np.where(exponents % 2 == 0, _sizes(ends), np.where(exponents % 1 == 0, ends, np.maximum(ends, 0.0))) + 0.0
+    has_a_pole = (exponents < 0) & (ends[0] < 0) & (ends[1] >= 0)
+    return np.where(has_a_pole, [[-np.inf], [np.inf]], _hull(ends**exponents))

@@ -1,0 +1,102 @@
+"""Data with a large offset, as in a + b·t with t in seconds since 1970, is centred.
+
+Its columns are so nearly parallel that the Hessian, which squares that, keeps no digit of the slope. With the columns
+W = Q·R and the variables y = R·x, the sums W·x are Q·y, and Q has orthogonal columns: a + b·t becomes a′ + b·(t − t̄).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from cmo_engine.arrays import Floats, Indices, add_up, distinct, irregular, where_true
+from cmo_engine.graph.model import Statement
+from cmo_engine.graph.operations import LINEAR
+from cmo_engine.reformulation.extension import Extension
+from cmo_engine.reformulation.rewrite import Solution
+
+_NEARLY_PARALLEL = 1e-3  # the sine of a column's angle to those before it
+_PARALLEL = 1e-14
+_MOST_COLUMNS = 100
+
+
+def centre_data(statement: Statement) -> "Centring | None":
+    centring, is_taken = None, np.zeros(len(statement.variables), bool)
+    for variables, edges in _tables(statement):
+        if not is_taken[variables].any() and (triangle := _triangle(statement.graph.weight[edges])) is not None:
+            is_taken[variables], centring = True, centring or Centring(statement)
+            centring.add(variables, edges, triangle)
+    return centring
+
+
+def _tables(statement: Statement) -> list[tuple[Indices, Indices]]:
+    """Sets of variables that stand together in more sums than they are many; and their edges, a row for each sum."""
+    graph, count = statement.graph, len(statement.variables)
+    variable_of = np.full(len(graph), -1)
+    variable_of[statement.variables] = np.where(statement.lower < statement.upper, np.arange(count), -1)
+    variables, is_summed = variable_of[graph.child], (graph.operation == LINEAR.code)[graph.parent]
+    edges = where_true((variables >= 0) & is_summed)
+    widths = np.bincount(graph.parent[edges], minlength=len(graph))
+    sums = where_true((widths > 1) & (widths <= _MOST_COLUMNS))
+    if len(sums) < 3:
+        return []
+    labels = (irregular(count) * 2**40).round()  # whole, so that their total does not depend on the order
+    _, group = distinct(add_up(graph.parent[edges], labels[variables[edges]], len(graph))[sums].astype(np.intp))
+    heights, tables = np.bincount(group), []
+    for each in np.unique(group[heights[group] > widths[sums]]):
+        table = graph.edges_of(members := sums[group == each])
+        table = table[variables[table] >= 0].reshape(len(members), -1)
+        # A variable with bounds comes last, where it stays itself.
+        is_bounded = np.isfinite([statement.lower[variables[table]], statement.upper[variables[table]]]).any(axis=0)
+        table = np.take_along_axis(table, (variables[table] + count * is_bounded).argsort(axis=1), axis=1)
+        if len(set(columns := variables[table[0]])) == len(columns):
+            tables.append((columns, table))
+    return sorted(tables, key=lambda table: -table[1].size)
+
+
+def _triangle(columns: Floats) -> Floats | None:
+    """R, with ones on its diagonal; None if the columns are far enough apart as they are, or not apart at all."""
+    # Each sum may be in units of its own.
+    logs = np.ma.log(abs(columns))
+    rows = np.exp(-(logs - logs.mean(axis=0)).mean(axis=1).filled(0.0))
+    columns = columns * rows[:, None]
+    triangle = qr(columns, mode="r")[0][: columns.shape[1]]
+    sines = abs(triangle.diagonal()) / np.linalg.norm(columns, axis=0)
+    return triangle / triangle.diagonal()[:, None] if _PARALLEL < sines.min() < _NEARLY_PARALLEL else None
+
+
+class Centring:
+    """The bounds of a variable that is now a sum of others are a row."""
+
+    def __init__(self, original: Statement) -> None:
+        self.statement, self._row_count = original, len(original.rows)
+        self._blocks: list[tuple[Indices, Floats, Floats]] = []
+        self._unbound = np.zeros(0, np.intp)
+
+    def add(self, variables: Indices, edges: Indices, triangle: Floats) -> None:
+        old, inverse = self.statement, solve_triangular(triangle, np.eye(len(triangle)))
+        self._blocks.append((variables, triangle, inverse))
+        moved, nodes = variables[:-1], old.variables[variables]
+        weight, lower, upper = old.graph.weight.copy(), old.lower.copy(), old.upper.copy()
+        weight[edges], lower[moved], upper[moved] = weight[edges] @ inverse, -np.inf, np.inf
+        extension = Extension(replace(old, graph=replace(old.graph, weight=weight), lower=lower, upper=upper))
+        rows, columns = np.triu_indices(len(moved), m=len(nodes))
+        sums = extension.add_sums(nodes[columns], inverse[rows, columns], np.bincount(rows))
+        extension.redirect(nodes[:-1], sums, np.append(edges, extension.statement.graph.edges_of(sums)))
+        is_bounded = np.isfinite([old.lower[moved], old.upper[moved]]).any(axis=0)
+        extension.require(sums[is_bounded], old.lower[moved[is_bounded]], old.upper[moved[is_bounded]])
+        self.statement, self._unbound = extension.statement, np.append(self._unbound, moved[is_bounded])
+
+    def forward(self, solution: Solution) -> Solution:
+        x, bounds = solution.variables.copy(), solution.bound_multipliers.copy()
+        for variables, triangle, _ in self._blocks:
+            x[variables] = triangle @ x[variables]
+        bounds[self._unbound] = 0.0
+        return Solution(x, np.append(solution.multipliers, solution.bound_multipliers[self._unbound]), bounds)
+
+    def backward(self, solution: Solution) -> Solution:
+        x, bounds = solution.variables.copy(), solution.bound_multipliers.copy()
+        for variables, _, inverse in self._blocks:
+            x[variables] = inverse @ x[variables]
+        bounds[self._unbound] = solution.multipliers[self._row_count :]
+        return Solution(x, solution.multipliers[: self._row_count], bounds)
