@@ -9,7 +9,7 @@ from typing import TypeVar
 from redis import RedisError
 
 from cmo_engine import Result
-from cmo_engine.running.answer import as_cancelled
+from cmo_engine.running.wording import as_cancelled
 from worker import logs
 from worker.channel import ChannelClosed, Child, Message
 from worker.compute import summary

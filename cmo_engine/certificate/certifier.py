@@ -1,158 +1,214 @@
 """The one place that decides an outcome. It sees the problem, its start and a candidate, and never the method."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, all_true, largest
+from cmo_engine.arrays import EPSILON, NO_INDICES, Floats, Indices, all_true, largest, where_true
+from cmo_engine.certificate.accuracy import Accuracy, Tolerances, is_doubtful
 from cmo_engine.certificate.descent import find_descent
 from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.certificate.infeasibility import is_proof
+from cmo_engine.certificate.newton import NewtonStep, active_sides
+from cmo_engine.certificate.plateau import find_plateau, find_way_off
 from cmo_engine.certificate.unboundedness import falls_without_end
+from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.certificate.violation import least_violation, natural_units
 from cmo_engine.graph.program import Candidate, Point
 from cmo_engine.linear.kkt import KktSystem, kkt_system
 from cmo_engine.reformulation.units import Scales
-from cmo_engine.spec.request import DEFAULT_TOLERANCE
-from cmo_engine.spec.result import Outcome
 
-FALLBACK_TOLERANCE = 1e-6  # what is settled for, with a warning, when the request names no tolerance
-HORIZON = 1e20  # this many times beyond the start, a point has run away
-_FAR = 1e5
-_DEPTH = 1e100  # this many times below the start's objective, a point has run away too
-# A feasible point anywhere disproves "infeasible", so that ranks below it.
-_PLACES = {"unbounded": 0, "optimal": 1, "saddle": 2, "feasible": 2, "infeasible": 3, "unsolved": 4}
-
-
-def rank(outcome: Outcome, objective: float, violation: float) -> tuple[int, float]:
-    """Lower is better: by outcome, and then feasible points by their objective and others by their violation."""
-    place = _PLACES[outcome]
-    value = objective if place <= _PLACES["feasible"] else violation
-    return place, value if value == value else np.inf
-
-
-@dataclass(frozen=True)
-class Verdict:
-    outcome: Outcome
-    conditions: FirstOrder
-    tolerances: tuple[float, float] = (0.0, 0.0)  # the one aimed at, and the relative one that is settled for
-    is_precise: bool = False  # the residuals meet the first
-    better: Point | None = None  # for a saddle: a lower point nearby
-    clash: Candidate | None = None  # for an infeasible point: the multipliers of the least violation
-
-    @property
-    def candidate(self) -> Candidate:
-        return self.conditions.candidate
-
-    @property
-    def rank(self) -> tuple[int, float]:
-        return rank(self.outcome, self.candidate.point.objective, self.conditions.residuals[0])
-
-    @property
-    def is_final(self) -> bool:
-        """Whether there is nothing more to look for."""
-        return self.outcome in ("optimal", "unbounded")
+# Distances, in sizes of the start.
+WELL_OUT, FAR = 10.0, 1e5
+_LOST = 1e4  # this far along a valley that falls for ever, its slope is lost in rounding
+HORIZON = 1e20  # a point beyond it has run away
+_DEPTH = 1e100  # and so has one this many times below the start's objective
+_MOST_BOUGHT = 1e-2  # of the objective, by a violation within the tolerance, where no multipliers exist
+_DEFAULT_TOLERANCES = Tolerances()
 
 
 class Certifier:
-    def __init__(self, start: Point, tolerance: float | None, least_units: Floats | None = None) -> None:
-        self.program, self.start = start.program, start
-        self.scales = Scales.at(start, least_units)
-        self.tolerance = tolerance or DEFAULT_TOLERANCE
-        self.acceptable = tolerance or FALLBACK_TOLERANCE
-        self._latest: FirstOrder | None = None
-        self._is_converged: bool | None = None
-        self._size = max(largest(start.x), 1.0)
+    def __init__(self, start: Point, tolerances: Tolerances = _DEFAULT_TOLERANCES, units: Floats | None = None) -> None:
+        self.program, self.start, self.tolerances = start.program, start, tolerances
+        self.scales = Scales.at(start, units)
+        self._conditions: FirstOrder | None = None
+        self._step: tuple[Candidate, NewtonStep] | None = None
+        self._accepted: Candidate | None = None
+        self._sizes = np.maximum(np.abs(start.x), self.scales.variables)
         height = abs(start.objective) if abs(start.objective) < np.inf else 0.0
-        self._depth = _DEPTH * max(1.0, 1 / self.scales.objective, height)
+        self._depth = _DEPTH * max(1 / self.scales.objective, height)
 
     @cached_property
     def system(self) -> KktSystem:
         return kkt_system(self.program)
 
+    # What is known of the latest candidate is kept, as a method asks several things of each.
+
     def conditions(self, candidate: Candidate) -> FirstOrder:
-        if self._latest is None or self._latest.candidate is not candidate:
-            self._latest, self._is_converged = FirstOrder(candidate, self.scales), None
-        return self._latest
+        if self._conditions is None or self._conditions.candidate is not candidate:
+            self._conditions = FirstOrder(candidate, self.scales)
+        return self._conditions
+
+    def newton(self, candidate: Candidate, sides: Floats | None = None) -> NewtonStep:
+        """With the ends that are given as holding, or else with those that the candidate's multipliers show."""
+        if sides is None and self._step and self._step[0] is candidate:
+            return self._step[1]
+        conditions = self.conditions(candidate)
+        step = NewtonStep(conditions, self.system, active_sides(conditions) if sides is None else sides)
+        self.remember(candidate, step)
+        return step
+
+    def remember(self, candidate: Candidate, step: NewtonStep) -> None:
+        self._step = candidate, step
+
+    # Whether a candidate is a solution.
+
+    def finished(self, step: NewtonStep) -> Candidate | None:
+        """Where a step leads that moves nothing by much, if that is a solution. It needs no step of its own."""
+        target, _ = step.target()
+        self.remember(target, step)
+        if self._has_small_residuals(self.conditions(target)) and self._is_near(self.conditions(target)):
+            self._accepted = target
+            return target
+        return None
 
     def is_converged(self, candidate: Candidate) -> bool:
         """Whether a method may stop here."""
         conditions = self.conditions(candidate)
-        if self._is_converged is None:
-            self._is_converged = conditions.holds(self.tolerance)
-        return self._is_converged
+        if not self._has_small_residuals(conditions):
+            return False
+        if (step := self._step_if_needed(conditions)) is None:
+            return True
+        return step.leaves_little(self.tolerances.gain) and not np.count_nonzero(is_doubtful(step, self.tolerances))
 
     def is_acceptable(self, candidate: Candidate) -> bool:
-        """Whether the KKT conditions hold well enough for a method that can go no further."""
-        return self.conditions(candidate).holds(self.acceptable, relative=True)
+        """Whether this is a solution, for a method that can go no further: some variables may lack digits."""
+        if candidate is self._accepted:
+            return True
+        conditions, tolerances = self.conditions(candidate), self.tolerances
+        if not (conditions.holds(tolerances.feasibility, tolerances.fallback) and self._is_near(conditions)):
+            return False
+        self._accepted = candidate
+        return True
 
-    def is_feasible(self, point: Point) -> bool:
-        return FirstOrder(Candidate.bare(point), self.scales).is_feasible(self.tolerance, relative=True)
+    def _has_small_residuals(self, conditions: FirstOrder) -> bool:
+        aim, bound = self.tolerances.aim, self.tolerances.bound
+        return (not bound or conditions.is_within(bound)) and conditions.holds(aim, aim)
 
-    def is_far(self, point: Point) -> bool:
-        return largest(point.x) > _FAR * self._size
+    def _is_near(self, conditions: FirstOrder) -> bool:
+        tolerances = self.tolerances
+        if not self.program.has_objective:
+            # Newton's step may be long at a singular root; but then each row holds to its own terms, or to rounding.
+            rounding = EPSILON * np.append(1 / self.scales.rows, self.scales.variables)
+            if all_true(conditions.violations <= tolerances.aim * conditions.magnitudes + rounding):
+                return True
+        if (step := self._step_if_needed(conditions)) is None:
+            return True
+        if not all_true(np.abs(step.changes) <= np.sqrt(tolerances.fallback) * conditions.extents):
+            return False
+        if not (step.meets_rows or conditions.is_feasible(max(10 * tolerances.aim, EPSILON))):
+            return False
+        return step.leaves_little(tolerances.fallback) or (step.leaves_little(_MOST_BOUGHT) and step.is_degenerate())
 
-    def has_run_away(self, point: Point) -> bool:
-        return point.objective < -self._depth or largest(point.x) > HORIZON * self._size
+    def _step_if_needed(self, conditions: FirstOrder) -> NewtonStep | None:
+        program = self.program
+        is_needed = program.n and conditions.point.is_defined and (program.has_objective or conditions.violations.any())
+        return self.newton(conditions.candidate) if is_needed else None
 
     def descent(self, candidate: Candidate) -> Point | None:
         """A lower point near a stationary one."""
-        is_stationary = self.program.n and (self.is_converged(candidate) or self.is_acceptable(candidate))
-        return find_descent(self.conditions(candidate), self.system) if is_stationary else None
+        if not (self.program.n and self.program.has_objective and self.is_acceptable(candidate)):
+            return None
+        return find_descent(self.conditions(candidate), self.newton(candidate), self.system)
 
-    def verdict(self, candidate: Candidate, witness: Point | None = None) -> Verdict:
-        """`witness` shows that the constraints can be met, where rounding at a huge x leaves that open."""
-        conditions = self.conditions(candidate)
-        is_precise = self.is_converged(candidate)
-        if self.has_run_away(candidate.point) and self._is_unbounded(conditions, witness):
-            return Verdict("unbounded", conditions)
-        if is_precise or self.is_acceptable(candidate):
-            better = self.descent(candidate)
-            return Verdict(
-                "saddle" if better else "optimal", conditions, (self.tolerance, self.acceptable), is_precise, better
-            )
-        if not np.isfinite(conditions.values.sum() + candidate.point.objective):
+    # Where a point is.
+
+    def is_feasible(self, point: Point) -> bool:
+        return FirstOrder(Candidate.bare(point), self.scales).is_feasible(self.tolerances.aim)
+
+    def distance(self, point: Point) -> float:
+        """In sizes of the start."""
+        return largest(point.x / self._sizes)
+
+    def has_run_away(self, point: Point) -> bool:
+        return point.objective < -self._depth or self.distance(point) > HORIZON
+
+    def running_off(self, point: Point) -> Indices:
+        """The variables that are well out, and have gone at least a quarter as many decades as the farthest."""
+        distances = np.abs(point.x) / self._sizes
+        return where_true(distances > max(WELL_OUT, largest(distances) ** 0.25))
+
+    # The outcome.
+
+    def verdict(self, candidate: Candidate, witness: Point | None = None, is_running_off: bool = False) -> Verdict:
+        """`witness` shows that the constraints can be met, where rounding at a huge x leaves that open.
+
+        A method that saw its steps lead ever farther out says so. That changes no outcome, only what is named.
+        """
+        conditions, point = self.conditions(candidate), candidate.point
+        has_run_away = self.has_run_away(point)
+        is_running_off = is_running_off or has_run_away or self.distance(point) > FAR**2
+        leaving = self.running_off(point) if is_running_off else NO_INDICES
+        if has_run_away and self._is_unbounded(conditions, witness):
+            return Verdict("unbounded", conditions, running_off=leaving)
+        if not np.isfinite(conditions.values.sum() + point.objective):
             return Verdict("unsolved", conditions)
-        if not self.has_run_away(candidate.point) and (clash := self._clash(conditions)):
-            return Verdict("infeasible", conditions, clash=clash)
-        return Verdict("feasible" if conditions.is_feasible(self.acceptable, relative=True) else "unsolved", conditions)
+        if not (is_solution := self.is_acceptable(candidate)):
+            if not has_run_away and (infeasible := self._infeasible(conditions)):
+                return infeasible
+            if not conditions.is_feasible(self.tolerances.fallback):
+                return Verdict("unsolved", conditions, running_off=leaving)
+        if self.program.n and point.is_defined and (plateau := find_plateau(conditions)):
+            # That is also where a function ends, in floating point, that only tends to its least value.
+            leaving = np.union1d(leaving, np.intersect1d(self.running_off(point), plateau.variables))
+            return Verdict("feasible", conditions, plateau=plateau, running_off=leaving)
+        return self._of_a_solution(conditions) if is_solution else Verdict("feasible", conditions, running_off=leaving)
+
+    def _of_a_solution(self, conditions: FirstOrder) -> Verdict:
+        if better := self.descent(conditions.candidate):
+            return Verdict("saddle", conditions, better=better)
+        accuracy = Accuracy.of(self._step_if_needed(conditions), self.tolerances)
+        loose = np.append(accuracy.doubtful, accuracy.undetermined)
+        if len(loose) and self.program.has_objective and not self.program.has_constant_hessian:
+            if plateau := find_way_off(conditions, loose):
+                return Verdict("feasible", conditions, plateau=plateau)
+            if len(leaving := loose[(np.abs(conditions.point.x) > _LOST * self._sizes)[loose]]):
+                return Verdict("feasible", conditions, running_off=leaving)
+        return Verdict("optimal", conditions, accuracy)
 
     def _is_unbounded(self, conditions: FirstOrder, witness: Point | None) -> bool:
-        allowed = self.tolerance * np.minimum(1.0, np.concatenate([1 / self.scales.rows, self.scales.variables]))
+        allowed = self.tolerances.aim * np.concatenate([1 / self.scales.rows, self.scales.variables])
         if witness and self._vouches(witness):
             allowed = np.maximum(allowed, 1e-9 * conditions.magnitudes)
-        is_feasible = all_true(conditions.violations <= allowed)
         return (
-            is_feasible
+            all_true(conditions.violations <= allowed)
             and not self.is_acceptable(conditions.candidate)
-            and falls_without_end(conditions, self.start, _FAR * self._size)
+            and falls_without_end(conditions, self.start, FAR * self._sizes)
         )
 
     def _vouches(self, witness: Point) -> bool:
         """Affine constraints can follow a ray from any feasible point. Curved ones must be seen to hold far out."""
-        if not self.is_feasible(witness):
-            return False
-        is_far_down = largest(witness.x) > 0.1 * _FAR * self._size and witness.objective < self.start.objective
-        return is_far_down or not self.program.is_nonlinear_row.any()
+        is_far_down = self.distance(witness) > 0.1 * FAR and witness.objective < self.start.objective
+        return self.is_feasible(witness) and (is_far_down or not self.program.is_curved)
 
-    def _clash(self, conditions: FirstOrder) -> Candidate | None:
+    def _infeasible(self, conditions: FirstOrder) -> Verdict | None:
         """The violation is at a local minimum if the problem of least violation is solved here."""
-        point, n = conditions.point, self.program.n
-        if conditions.is_feasible(max(self.tolerance, DEFAULT_TOLERANCE), relative=True) or not point.is_defined:
+        point, given = conditions.point, conditions.candidate
+        is_feasible = conditions.is_feasible(max(self.tolerances.aim, _DEFAULT_TOLERANCES.feasibility))
+        if is_feasible or not (point.is_defined and point.excess.any()):
             return None
-        if not point.excess.any():
-            return None
-        relaxed, given = least_violation(point, self.scales.rows), conditions.candidate
-        scales = Scales(natural_units(relaxed, self.scales.variables), 1.0, self.scales.rows)
+        relaxed = least_violation(point, self.scales)
+        judge = Certifier(relaxed.point, units=natural_units(relaxed, self.scales.variables))
         # The violation itself gives its multipliers; the candidate's own, brought to that size, may be more exact.
         size = (relaxed.multipliers @ point.excess) / (given.multipliers @ point.excess)
         own = Candidate(
             relaxed.point, size * given.multipliers, np.pad(size * given.bound_multipliers, (0, self.program.m))
         )
-        for candidate in (own, relaxed):
-            if (least := FirstOrder(candidate, scales)).holds(FALLBACK_TOLERANCE, relative=True):
-                is_a_minimum = not find_descent(least, kkt_system(relaxed.point.program))
-                return (
-                    Candidate(point, candidate.multipliers, candidate.bound_multipliers[:n]) if is_a_minimum else None
-                )
-        return None
+        least = next(filter(judge.is_acceptable, (own, relaxed)), None)
+        if least is None or judge.descent(least):
+            return None
+        clash = Candidate(point, least.multipliers, least.bound_multipliers[: self.program.n])
+        is_proved = is_proof(clash, self.system)
+        # Far out, the violation may only seem to have stopped falling.
+        is_shown = is_proved or self.distance(point) < FAR
+        return Verdict("infeasible", conditions, clash=clash, is_proved=is_proved) if is_shown else None

@@ -9,14 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, Mask, dot, irregular, largest, largest_by
-from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.arrays import EPSILON, Floats, dot, irregular, largest
+from cmo_engine.certificate.active_set import ActiveSet
+from cmo_engine.certificate.first_order import FirstOrder, finite
+from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.certificate.sampling import is_singular, sample_around
 from cmo_engine.graph.program import Point
 from cmo_engine.linear.kkt import KktSystem
 
-_CLEAR_CURVATURE = 1e-3  # with less than this, in units of the floors, higher derivatives may decide
-_ROW_SOFTNESS = 1e-10
+_CLEAR_CURVATURE = 1e-8  # in the active set's units; with less, higher derivatives may decide
+_FAINT = 1e-4  # of the largest curvature
+_FIRST_SHIFT = 1e-3
+_AHEAD = 10.0  # Newton steps. If the curvature fades as fast as the slope, as for x³, it has changed its sign by there
 # Of a probe, relative to the variables' sizes. It goes on for as long as the objective does not rise.
 _LENGTHS = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 1e2, 1e3, 1e5, 1e7, 1e9)
 _SHORT_LENGTHS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)  # for negative curvature that soon gives way to a rise
@@ -25,16 +29,20 @@ _DIRECTIONS, _MOST_TURNS, _MOST_CORRECTIONS = 3, 4, 8
 _MOST_ROUNDS = 4  # of holding the constraints that a direction ran into
 
 
-def find_descent(conditions: FirstOrder, system: KktSystem) -> Point | None:
+def find_descent(conditions: FirstOrder, step: NewtonStep, system: KktSystem) -> Point | None:
     """A feasible point nearby with a lower objective, if one is found."""
     program = conditions.program
-    if program.tape.is_linear or not program.has_objective:
+    if program.tape.is_linear:
         return None
-    pull = np.abs(conditions.multipliers) * conditions.slopes / conditions.objective_floor
-    is_held = (pull > 1e-6) & (pull * conditions.slopes > 1e3 * conditions.distances)
+    pull = np.abs(conditions.multipliers) * conditions.slopes / (conditions.objective_scale or 1.0)
+    is_held = (pull > 1e-9) & (pull * conditions.slopes > 1e3 * conditions.distances)
     is_held[: program.m] |= program.is_equality
+    hessian = conditions.hessian
+    if step.is_downhill and not program.has_constant_hessian:
+        ahead = program.at(conditions.point.x + _AHEAD * step.changes * ~is_held[program.m :])
+        hessian = finite(ahead.hessian(conditions.candidate.multipliers)) if ahead.is_defined else hessian
     for _ in range(_MOST_ROUNDS):
-        search = _Search(conditions, system, is_held)
+        search = _Search(conditions, ActiveSet(conditions, system, is_held, hessian, _FAINT))
         if better := search.run():
             return better
         if not np.count_nonzero(search.is_blocking):
@@ -45,47 +53,30 @@ def find_descent(conditions: FirstOrder, system: KktSystem) -> Point | None:
 
 class _Trial(NamedTuple):
     point: Point
-    change: float  # of the Lagrangian
+    change: float  # of the objective or of the Lagrangian, whichever is higher
     margin: float  # what rounding and the residuals could account for
 
 
 class _Search:
-    """Works in units in which each variable's floor is 1, and each held row has slope 1."""
-
-    def __init__(self, conditions: FirstOrder, system: KktSystem, is_held: Mask) -> None:
-        self.conditions, self.system = conditions, system
-        program, point = self.program, self.point = conditions.program, conditions.point
-        self.is_held_row, self.is_free = is_held[: program.m], ~is_held[program.m :]
-        self.is_blocking = np.zeros(len(is_held), bool)
-        self.units: Floats = np.sqrt(conditions.sizes / conditions.floors) * self.is_free
-        hessian = conditions.hessian * self.units[program.hessian.rows] * self.units[program.hessian.columns]
-        self.hessian = hessian if largest(hessian) < np.inf else np.nan_to_num(hessian, posinf=1e8, neginf=-1e8)
-        jacobian = point.jacobian * self.units[program.jacobian_columns]
-        norms = largest_by(program.jacobian_rows, jacobian, program.m)
-        self.row_factors = np.where(self.is_held_row & (norms > 1e-150), 1 / norms, 0.0)
-        self.jacobian = jacobian * self.row_factors[program.jacobian_rows]
-        self.softness = np.where(self.row_factors > 0, _ROW_SOFTNESS / max(largest(self.hessian), 1.0), 1.0)
-
-    def _is_convex_with(self, shift: float | Floats) -> bool:
-        return self.system.factor(self.hessian, self.jacobian, np.where(self.is_free, shift, 1.0), self.softness)
+    def __init__(self, conditions: FirstOrder, active: ActiveSet) -> None:
+        self.conditions, self.active = conditions, active
+        self.program, self.point = conditions.program, conditions.point
+        self.is_held_row, self.is_blocking = active.is_held_row, np.zeros(len(conditions.values), bool)
 
     def run(self) -> Point | None:
-        conditions, program = self.conditions, self.program
-        # Curvature that is faint may be so because it is about to change sign.
-        if self._is_convex_with(-_CLEAR_CURVATURE * conditions.ordinary_floors / conditions.floors):
+        conditions, is_convex_with = self.conditions, self.active.factor
+        if is_convex_with(1e-12 if self.program.has_constant_hessian else -_CLEAR_CURVATURE):
             return None
-        if program.has_constant_hessian and self._is_convex_with(1e-12 * largest(self.hessian) + 1e-100):
-            return None
-        too_small, shift = 0.0, _CLEAR_CURVATURE
-        while not self._is_convex_with(shift):
+        too_small, shift = 0.0, _FIRST_SHIFT
+        while not is_convex_with(shift):
             too_small, shift = shift, 8 * shift
             if shift > 1e30:
                 return None
         if too_small:  # the closer the shift is to the lowest eigenvalue, the sooner the iteration converges
             for _ in range(6):
                 middle = (too_small + shift) / 2
-                too_small, shift = (too_small, middle) if self._is_convex_with(middle) else (middle, shift)
-            self._is_convex_with(shift)
+                too_small, shift = (too_small, middle) if is_convex_with(middle) else (middle, shift)
+            is_convex_with(shift)
         self._prepare_probes()
         previous = None
         for phase in range(_DIRECTIONS):
@@ -106,26 +97,23 @@ class _Search:
         return None
 
     def _least_curved(self, phase: int, iterations: int) -> Floats | None:
-        program = self.program
-        vector = irregular(program.n, 0.37 * phase) * self.is_free
+        active, still = self.active, np.zeros(self.program.m)
+        direction: Floats = irregular(self.program.n, 0.37 * phase) * active.units
         for _ in range(iterations):
-            vector = self.system.solve(np.concatenate([vector, np.zeros(program.m)]))[: program.n]
-            if not 1e-300 < (size := largest(vector)) < np.inf:
+            direction = active.solve(active.force_of_shift(1.0, direction), still)[0]
+            if not 1e-300 < (size := largest(direction / self.conditions.sizes)) < np.inf:
                 return None
-            vector = vector / size
-        direction: Floats = vector * self.units
-        return direction / largest(direction / self.conditions.sizes)
+            direction = direction / size
+        return direction
 
     def _prepare_probes(self) -> None:
-        conditions, program, origin = self.conditions, self.program, self.point
+        conditions, program = self.conditions, self.program
         self._multipliers = conditions.candidate.multipliers * self.is_held_row
         gap = dot(np.abs(conditions.multipliers), conditions.distances)
-        self._noise = 1e3 * EPSILON * (dot(conditions.terms, np.abs(origin.x)) + abs(origin.objective)) + 3 * gap
+        self._noise = 1e2 * conditions.objective_rounding + 3 * gap
         self._drift = 3 * dot(conditions.imbalance, conditions.sizes)
-        self._bend = np.nan_to_num(
-            dot(program.hessian_times(np.abs(conditions.hessian), conditions.sizes), conditions.sizes)
-        )
-        self._exact = conditions.allowed_violations(1e-12, True)[: program.m]
+        self._bend = dot(conditions.curvatures, conditions.sizes)
+        self._exact = conditions.allowed_violations(1e-12)[: program.m]
 
     def _probe(self, direction: Floats) -> Point | None:
         """The farthest point along the direction up to which f falls; or one found by turning aside where it rises."""
@@ -160,8 +148,8 @@ class _Search:
         program, sizes, origin = self.program, self.conditions.sizes, self.point.x
         for _ in range(_MOST_TURNS):
             outward = (trial.point.x - origin) / sizes
-            slope = trial.point.lagrangian_gradient(self._multipliers) * self.units
-            step = self.system.solve(np.concatenate([-slope, np.zeros(program.m)]))[: program.n] * self.units / sizes
+            slope = trial.point.lagrangian_gradient(self._multipliers)
+            step = self.active.solve(-slope, np.zeros(program.m))[0] / sizes
             step -= outward * (dot(step, outward) / (dot(outward, outward) or 1.0))
             if not 1e-9 * length < (size := largest(step)) < np.inf:
                 return None
@@ -182,8 +170,9 @@ class _Search:
         if (point := self._restored(x, length)) is None:
             return None
         origin = self.point
-        change = point.objective - origin.objective + dot(self._multipliers, point.rows - origin.rows)
-        margin = self._noise + 1e-10 * self.conditions.objective_floor + max(length, length**2) * self._drift
+        change = point.objective - origin.objective
+        change = max(change, change + dot(self._multipliers, point.rows - origin.rows))
+        margin = self._noise + max(length, length**2) * self._drift
         return _Trial(point, change, margin + 1e3 * EPSILON * self._bend * length**2) if change == change else None
 
     def _restored(self, x: Floats, length: float) -> Point | None:
@@ -206,6 +195,5 @@ class _Search:
             if not error < 0.7 * previous:
                 return None
             previous = error
-            correction = self.system.solve(np.concatenate([np.zeros(program.n), -moved * self.row_factors]))
-            x = inside + correction[: program.n] * self.units
+            x = inside + self.active.solve(np.zeros(program.n), -moved)[0]
         return None

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, dot, irregular, largest, largest_by
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, dot, irregular, largest, largest_by, where_true
 from cmo_engine.certificate.first_order import FirstOrder
-from cmo_engine.graph.operations import POWER, SQRT
-from cmo_engine.graph.program import Point
+from cmo_engine.graph.program import Candidate, Point
 from cmo_engine.linear.kkt import KktSystem
 
 _LENGTH = 1e-2  # relative to the variables' sizes
@@ -16,22 +15,30 @@ _VANISHING = 1e-4
 
 def is_singular(conditions: FirstOrder) -> bool:
     """A kink or jump may be near, a root's argument is 0, or a constraint that pulls has lost its slope."""
-    program, values = conditions.program, conditions.point.values
-    if not program.tape.is_smooth:
+    program = conditions.program
+    if not program.tape.is_smooth or len(roots_at_zero(conditions)):
         return True
-    for kind in program.tape.kinds:
-        if kind.operation in (SQRT, POWER):
-            is_root = kind.parameters[0] % 1 != 0 if kind.parameters else True
-            if np.count_nonzero(is_root & (values[kind.arguments[0]] < 1e-12)):
-                return True
     has_vanished = conditions.slopes[: program.m] * conditions.scales.rows < _VANISHING
     return bool(np.count_nonzero(has_vanished & program.is_nonlinear_row & (conditions.candidate.multipliers != 0)))
+
+
+def roots_at_zero(conditions: FirstOrder) -> Indices:
+    """The graph's roots whose argument is all but 0, beside what a change of the variables would make of it."""
+    program, point, place = conditions.program, conditions.point, conditions.program.tape.place
+    if program.tape.is_polynomial:
+        return NO_INDICES
+    exponents = program.statement.graph.exponents
+    if not len(roots := where_true((exponents > 0) & (exponents % 1 != 0) & (place >= 0))):
+        return roots
+    arguments, x = place[program.statement.graph.argument(roots)], point.x
+    nearby = program.at(x + _LENGTH * conditions.sizes * irregular(program.n)).values[arguments]
+    return roots[where_true(np.abs(point.values[arguments]) < _VANISHING * np.abs(nearby))]
 
 
 def sample_around(conditions: FirstOrder, system: KktSystem) -> Point | None:
     """A point with a clearly lower objective, which breaks no constraint by more than the candidate does."""
     program, origin, sizes = conditions.program, conditions.point, conditions.sizes
-    margin = 1e-6 * max(conditions.objective_floor, 1e-3 * abs(origin.objective))
+    margin = 1e-9 * dot(conditions.gradient_terms, sizes) + 1e3 * conditions.objective_rounding
     margin += 10 * dot(np.abs(conditions.multipliers), conditions.distances)
     others = (sign * irregular(program.n, 0.37 * phase) for phase in range(_DIRECTIONS) for sign in (1, -1))
     for direction in (-origin.gradient * sizes, *others):
@@ -45,14 +52,15 @@ def sample_around(conditions: FirstOrder, system: KktSystem) -> Point | None:
 def _made_feasible(x: Floats, conditions: FirstOrder, system: KktSystem) -> Point | None:
     """By Gauss–Newton steps on the rows that are broken."""
     program, sizes = conditions.program, conditions.sizes
-    rounding = conditions.allowed_violations(0.0, False)[: program.m]
-    allowed, previous = conditions.violations[: program.m] + rounding + 1e-30, np.inf
+    allowed, previous = conditions.violations[: program.m] + 1e-30 / conditions.scales.rows, np.inf
     flat = np.zeros(len(program.hessian.rows))
     for _ in range(_MOST_CORRECTIONS):
         point = program.at(np.minimum(np.maximum(x, program.lower), program.upper))
         excess = point.excess
-        if (error := largest(excess / allowed)) <= 1:
+        rounding = FirstOrder(Candidate.bare(point), conditions.scales).allowed_violations(0.0)[: program.m]
+        if largest(excess / (allowed + rounding)) <= 1:
             return point
+        error = largest(excess * conditions.scales.rows)
         if (
             not (error < 0.9 * previous and point.is_defined)
             or largest((x - conditions.point.x) / sizes) > 10 * _LENGTH

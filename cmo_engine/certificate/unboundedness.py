@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from cmo_engine.arrays import all_true, dot
+from cmo_engine.arrays import Floats, all_true, dot
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph.program import Point
 
 _FARTHER = (1e3, 1e10, 1e30)  # times the way that it has come
 
 
-def falls_without_end(conditions: FirstOrder, start: Point, far: float) -> bool:
+def falls_without_end(conditions: FirstOrder, start: Point, far: Floats) -> bool:
     """For a point that is feasible. `far` is how far a variable must have come to count as leaving."""
     program, point = conditions.program, conditions.point
     way = point.x - start.x
@@ -27,7 +27,7 @@ def falls_without_end(conditions: FirstOrder, start: Point, far: float) -> bool:
     if not all_true(~is_closing):
         return False
     # Where the constraints allow a straight line, the objective must not turn up along it.
-    is_straight = not np.count_nonzero(program.is_nonlinear_row) and np.abs(way).max() > far
+    is_straight = not np.count_nonzero(program.is_nonlinear_row) and bool((np.abs(way) > far).any())
     return not (
         is_straight and any(program.at(point.x + times * way).objective > start.objective for times in _FARTHER)
     )

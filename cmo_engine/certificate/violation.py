@@ -8,12 +8,12 @@ from cmo_engine.arrays import Floats, add_up
 from cmo_engine.graph.operations import SQUARE
 from cmo_engine.graph.program import Candidate, Point, Program
 from cmo_engine.reformulation.extension import Extension
-from cmo_engine.reformulation.units import power_of_two
+from cmo_engine.reformulation.units import Scales
 
 
-def least_violation(point: Point, row_weights: Floats) -> Candidate:
+def least_violation(point: Point, scales: Scales) -> Candidate:
     """That problem's candidate at this x. Its variables are x and then r, in units that make |r| = 1 here."""
-    program = point.program
+    program, row_weights = point.program, scales.rows
     weighted = point.excess * row_weights
     units = max(float(np.linalg.norm(weighted)), 1e-150) / row_weights
     give = units.copy()
@@ -32,7 +32,11 @@ def least_violation(point: Point, row_weights: Floats) -> Candidate:
     # A bound takes up the part of the gradient that pushes against it.
     push = -start.lagrangian_gradient(multipliers)
     room = np.where(push > 0, relaxed.upper - start.x, start.x - relaxed.lower)
-    return Candidate(start, multipliers, np.where(room <= 1e-6 * np.maximum(1.0, abs(start.x)), push, 0.0))
+    return Candidate(
+        start,
+        multipliers,
+        np.where(room <= 1e-6 * np.maximum(np.pad(scales.variables, (0, program.m)), abs(start.x)), push, 0.0),
+    )
 
 
 def natural_units(relaxed: Candidate, least_units: Floats) -> Floats:
@@ -45,4 +49,4 @@ def natural_units(relaxed: Candidate, least_units: Floats) -> Floats:
     stiffness = add_up(program.jacobian_columns, (point.jacobian * factors[program.jacobian_rows]) ** 2, program.n)
     stiffness = (stiffness + np.abs(program.hessian_diagonal(point.hessian(relaxed.multipliers))))[:n]
     reach = np.minimum(np.where(stiffness > 1e-100, stiffness**-0.5, 0.0), (program.upper - program.lower)[:n])
-    return np.concatenate([np.where(reach > 1e2 * least_units, power_of_two(reach), least_units), np.ones(program.m)])
+    return np.concatenate([np.where(reach > 1e2 * least_units, reach, least_units), np.ones(program.m)])

@@ -9,7 +9,7 @@ from cmo_engine.arrays import Floats, Indices, Mask, add_up, owners, total_size,
 from cmo_engine.graph.gradients import Gradients
 from cmo_engine.graph.hessian import Hessian
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.operations import LINEAR
+from cmo_engine.graph.operations import LINEAR, LOG, POWER, PRODUCT, RECIPROCAL, SQRT, SQUARE
 from cmo_engine.graph.tape import Tape
 
 
@@ -25,6 +25,9 @@ class Program:
             graph = graph.with_leaves(statement.variables[self.fixed], LINEAR, statement.lower[self.fixed])
         self.lower, self.upper = statement.lower[self.free], statement.upper[self.free]
         self.row_lower, self.row_upper = statement.row_lower, statement.row_upper
+        # Rows and then variables, as one list of things with two ends.
+        self.lower_ends = np.concatenate([self.row_lower, self.lower])
+        self.upper_ends = np.concatenate([self.row_upper, self.upper])
         self.is_equality = self.row_lower == self.row_upper
         self.n, self.m = len(self.free), len(statement.rows)
         tape = self.tape = Tape(graph, statement.variables[self.free], statement.outputs, statement.ties)
@@ -47,6 +50,10 @@ class Program:
     def is_nonlinear_row(self) -> Mask:
         return np.greater(self.tape.degree[self.row_nodes], 1)
 
+    @cached_property
+    def is_curved(self) -> bool:
+        return bool(np.count_nonzero(self.is_nonlinear_row))
+
     def has_quadratic(self, nodes: Indices) -> bool:
         """Whether all these nodes are polynomials of degree 2 at most."""
         return not np.count_nonzero(self.tape.degree[nodes] > 2)
@@ -55,6 +62,34 @@ class Program:
     def has_constant_hessian(self) -> bool:
         """A quadratic objective and affine rows."""
         return bool(self.tape.degree[self.objective_node] <= 2 and not np.count_nonzero(self.is_nonlinear_row))
+
+    @cached_property
+    def objective_weights(self) -> Floats:
+        """By node: its factor in the objective, as that is taken apart into sums."""
+        tape = self.tape
+        return tape.adjoints(tape.weight * tape.is_sum[tape.parent], np.concatenate([[1.0], np.zeros(self.m)]))
+
+    @cached_property
+    def constants(self) -> Floats:
+        """By row: the size of its constant term or else, for a range, of its smaller end."""
+        tape, nodes = self.tape, self.row_nodes
+        own = np.abs(tape.parameter[nodes]) * tape.is_sum[nodes]
+        ends = np.minimum(np.abs(self.row_lower), np.abs(self.row_upper))
+        constants: Floats = np.maximum(own, np.where(ends < np.inf, ends, 0.0))
+        return constants
+
+    @cached_property
+    def is_logged(self) -> Mask:
+        """By variable: whether it is a factor of a logarithm's argument. Then it can be tiny, but never 0."""
+        tape = self.tape
+        is_factor = np.zeros(tape.size, bool)
+        if np.count_nonzero(is_log := tape.operation == LOG.code):
+            is_product = np.isin(tape.operation, [each.code for each in (PRODUCT, RECIPROCAL, SQUARE, SQRT, POWER)])
+            is_product |= tape.is_sum & (tape.arity == 1) & (tape.parameter == 0)
+            for _, edges in reversed(tape.levels):
+                parents = tape.parent[edges]
+                is_factor[tape.child[edges][is_log[parents] | (is_factor & is_product)[parents]]] = True
+        return is_factor[: self.n]
 
     @property
     def has_objective(self) -> bool:
@@ -141,6 +176,12 @@ class Point:
             self._differentiate()
         return self._gradients
 
+    @property
+    def partials(self) -> Floats:
+        if self._gradient is None:
+            self._differentiate()
+        return self._partials
+
     def node_gradient_rates(self, direction: Floats) -> Floats:
         """The derivative of `node_gradients` along a direction: each node's Hessian times that direction."""
         tape, plan, gradients = self.program.tape, self.program.gradients, self.node_gradients
@@ -171,11 +212,20 @@ class Point:
 
     def hessian(self, multipliers: Floats, objective_weight: float = 1.0) -> Floats:
         """The values of ∇²(weight·f + λᵀrows) on the program's Hessian pattern."""
-        plan = self.program.hessian
-        if not len(plan.rows):
+        if not len(self.program.hessian.rows):
             return np.zeros(0)
-        adjoints = self.adjoints(multipliers, objective_weight, to_leaves=False)
-        return plan.evaluate(self._operands, self._gradients, adjoints)
+        return self.hessian_with(self.adjoints(multipliers, objective_weight, to_leaves=False))
+
+    def hessian_with(self, adjoints: Floats) -> Floats:
+        gradients = self.node_gradients
+        return self.program.hessian.evaluate(self._operands, gradients, adjoints)
+
+    @property
+    def gradient_terms(self) -> Floats:
+        """By variable, the size of the terms that make up ∇f."""
+        program, terms = self.program, np.zeros(self.program.n)
+        terms[program.objective_columns] = program.gradients.evaluate(np.abs(self.partials))[program.objective_entries]
+        return terms
 
 
 @dataclass(frozen=True, eq=False, slots=True)

@@ -13,7 +13,19 @@ import numpy as np
 from cmo_engine.arrays import Floats, Indices, owners, ranges, where_true
 from cmo_engine.graph.model import NO_TIES, Ties
 from cmo_engine.graph.nodes import Graph
-from cmo_engine.graph.operations import LINEAR, MAXIMUM, OPERATIONS, PEAK, POWER, PRODUCT, SQUARE, Operation
+from cmo_engine.graph.operations import (
+    FLOOR,
+    IS_POSITIVE,
+    LINEAR,
+    MAXIMUM,
+    OPERATIONS,
+    PEAK,
+    POWER,
+    PRODUCT,
+    SELECT,
+    SQUARE,
+    Operation,
+)
 
 _DEGREE_FACTORS = np.array([{LINEAR: 1.0, PRODUCT: 1.0, SQUARE: 2.0}.get(operation, 3.0) for operation in OPERATIONS])
 
@@ -66,6 +78,7 @@ class Tape:
         self.operation, self.parameter, self.arity = graph.operation[order], graph.parameter[order], graph.arity[order]
         edges = ranges(graph.first_edge[order], self.arity)
         self.child, self.weight, self.parent = self.place[graph.child[edges]], graph.weight[edges], owners(self.arity)
+        self.is_sum = self.operation == LINEAR.code
         self.first_edge = np.concatenate([[0], self.arity.cumsum()])
         self._tied, self._sources = (self.place[ties.variables], self.place[ties.sources])
         self._plan_groups(keys)
@@ -95,6 +108,8 @@ class Tape:
         self._backward = [(edges, self.parent[edges], self.child[edges]) for _, edges in reversed(self.levels)]
         self._operations = [OPERATIONS[code] for code in sorted(codes) if code not in (LINEAR.code, PEAK.code)]
         self.is_linear = not self._operations
+        self.has_kinks = any(not each.smooth and each is not SELECT for each in self._operations)
+        self.has_jumps = IS_POSITIVE in self._operations or FLOOR in self._operations
         self.is_smooth = all(operation.smooth for operation in self._operations)
         self.times: Callable[[Floats, Floats], Floats] = np.multiply if self.is_smooth else times_or_zero
 
@@ -130,6 +145,13 @@ class Tape:
             parameters = [self.parameter[nodes]] if operation is POWER else []
             kinds.append(Kind(operation, nodes, edges, [self.child[each] for each in edges], parameters))
         return kinds
+
+    @cached_property
+    def is_polynomial(self) -> bool:
+        if not all(operation in (PRODUCT, SQUARE, POWER) for operation in self._operations):
+            return False
+        exponents = self.parameter[self.operation == POWER.code]
+        return not np.count_nonzero((exponents % 1 != 0) | (exponents < 0))
 
     @cached_property
     def degree(self) -> Floats:
@@ -173,6 +195,14 @@ class Tape:
                 for edges, derivative in zip(kind.edges, kind.operation.first, strict=True):
                     partials[edges] = derivative(*given)
         return partials
+
+    def magnitudes(self, values: Floats, partials: Floats) -> Floats:
+        """By node: the size of the numbers that went into it, as they show in it. It is known to ε times that."""
+        magnitudes, slopes = np.abs(values), np.abs(partials)
+        for nodes, edges in self.levels:
+            passed = times_or_zero(slopes[edges], magnitudes[self.child[edges]])
+            magnitudes[nodes] += np.add.reduceat(passed, self.first_edge[nodes] - edges.start)
+        return magnitudes
 
     def partial_rates(self, operands: list[list[Floats]], node_rates: Floats) -> Floats:
         """By edge, how fast its partial derivative changes while the nodes change at these rates."""

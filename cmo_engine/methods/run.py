@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from cmo_engine.arrays import Floats
-from cmo_engine.certificate.certifier import Verdict
+from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.methods.flows.controllers.loop import ClosedLoop, Reading
 from cmo_engine.methods.observer import Observer
 from cmo_engine.reformulation.formulation import Formulation

@@ -57,8 +57,10 @@ def _tables(statement: Statement) -> list[tuple[Indices, Indices]]:
 def _triangle(columns: Floats) -> Floats | None:
     """R, with ones on its diagonal; None if the columns are far enough apart as they are, or not apart at all."""
     # Each sum may be in units of its own.
-    logs = np.ma.log(abs(columns))
-    rows = np.exp(-(logs - logs.mean(axis=0)).mean(axis=1).filled(0.0))
+    is_given = columns != 0
+    logs = np.log(np.where(is_given, abs(columns), 1.0))
+    logs = (logs - logs.sum(axis=0) / np.maximum(is_given.sum(axis=0), 1)) * is_given
+    rows = np.exp(-logs.sum(axis=1) / np.maximum(is_given.sum(axis=1), 1))
     columns = columns * rows[:, None]
     triangle = qr(columns, mode="r")[0][: columns.shape[1]]
     sines = abs(triangle.diagonal()) / np.linalg.norm(columns, axis=0)

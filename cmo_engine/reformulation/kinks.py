@@ -32,14 +32,12 @@ def smooth_kinks(statement: Statement) -> Extension | None:
     candidates = is_norm | is_abs | (graph.operation == op.MAXIMUM.code)
     if not candidates.any():
         return extension
-    lowest, highest = intervals(statement)
-    signs = np.where(lowest >= 0, 1, np.where(highest <= 0, -1, 0))
+    signs = _known_signs(statement)
     # The 0 in 0 <= Abs(u) <= 1 restricts nothing, but would make the position look two-sided.
     is_range, row_signs = (statement.row_upper > 0) & (statement.row_upper < np.inf), signs[statement.rows]
     row_lower = np.where(is_range & (row_signs > 0) & (statement.row_lower <= 0), -np.inf, statement.row_lower)
     statement = extension.statement = replace(statement, row_lower=row_lower)
-    wants_less, wants_more = _pressures(statement, exponents, signs)
-    candidates &= wants_less & ~wants_more
+    candidates &= is_in_convex_position(statement, signs)
     for nodes, rewrite in ((candidates & ~is_norm, _bound_each_piece), (candidates & is_norm, _bound_the_norm)):
         if nodes.any():
             rewrite(extension, where_true(nodes), signs)
@@ -118,9 +116,16 @@ def _is_norm(graph: Graph, exponents: np.ndarray) -> Mask:
     return is_norm
 
 
-def _pressures(statement: Statement, exponents: np.ndarray, signs: Indices) -> tuple[Mask, Mask]:
-    """By node: whether something gains from its being smaller, and whether something gains from its being larger."""
-    graph = statement.graph
+def _known_signs(statement: Statement) -> Indices:
+    """By node: 1 if it is never negative, −1 if it is never positive, else 0."""
+    lowest, highest = intervals(statement)
+    return np.where(lowest >= 0, 1, np.where(highest <= 0, -1, 0))
+
+
+def is_in_convex_position(statement: Statement, signs: Indices | None = None) -> Mask:
+    """By node: whether something gains from its being smaller, and nothing from its being larger."""
+    graph, exponents = statement.graph, statement.graph.exponents
+    signs = _known_signs(statement) if signs is None else signs
     parents, children = graph.parent, graph.child
     operation, exponent = graph.operation[parents], exponents[parents]
     edges = np.arange(len(children))
@@ -145,4 +150,4 @@ def _pressures(statement: Statement, exponents: np.ndarray, signs: Indices) -> t
         from_less, from_more, slope = less[parents[level]], more[parents[level]], slopes[level]
         less[children[level][(from_less & (slope >= 0)) | (from_more & (slope <= 0))]] = True
         more[children[level][(from_more & (slope >= 0)) | (from_less & (slope <= 0))]] = True
-    return less, more
+    return less & ~more

@@ -85,7 +85,7 @@ class _Samples:
         first, second, along = (self._gradients[rows] for rows in (a, b, s))
         slopes = (along * (first - second)).sum(axis=1) / (along * along).sum(axis=1)
         errors = abs(first - second - sparse.diags_array(slopes) @ along)
-        misfits = (errors - _EXACT * (abs(first) + abs(second))).maximum(0).sum(axis=1)
+        misfits: Floats = (errors - _EXACT * (abs(first) + abs(second))).maximum(0).sum(axis=1)
         terms = np.array([self._values[a], -self._values[b], -slopes[:, None] * self._values[s]])
         offsets, rounding = terms.sum(axis=0), _EXACT * abs(terms).sum(axis=(0, 2))
         is_related = (misfits == 0) & (np.ptp(offsets, axis=1) <= rounding)

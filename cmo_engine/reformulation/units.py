@@ -1,16 +1,22 @@
-"""How large the variables, the objective and the rows are, as seen from the start."""
+"""The units in which a problem is solved. They come from the problem and its start, and never from the number 1.
+
+So a problem that is restated in other units gets the same scaled problem, the same steps and the same answer.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, irregular, largest, largest_by, smallest_entry
+from cmo_engine.arrays import Floats, Mask, all_true, irregular, largest, largest_by
+from cmo_engine.graph.dimensions import suggested_sizes
 from cmo_engine.graph.program import Point
 
-STEEP = 100.0  # a gradient above this is scaled down to it
-FAINT = 1e-3  # one below this, at the start and near it, is scaled up to 1
-_UNUSUAL_SIZE = 1e3  # a start or a range this many times from 1 may set a variable's unit
-_NOTICEABLE = 1e-3
+_OBJECTIVE_SLOPE, _ROW_SLOPE = 10.0, 5.0  # in the scaled problem
+_NOTICEABLE = 1e-4  # of a function's largest change: a start that changes less says nothing of its variable's size
+_OUT_OF_REACH = 1e3  # times its slope: a row that is violated by this much shows that some start is far too small
+_FAR_BELOW = 1e-2  # of the suggested size: such starts are then the ones to distrust
+_PLACEHOLDER = 1e20
+_NEARBY, _FADED = 0.1, 1e-2  # a slope is taken from this many units away, if the one here is this share of it
 
 
 @dataclass(frozen=True)
@@ -20,63 +26,85 @@ class Scales:
     variables: Floats
     objective: float
     rows: Floats
+    origin: Point  # where they were taken
 
     @classmethod
-    def plain(cls, point: Point) -> "Scales":
-        """Steep functions scaled down, and nothing else: for when the start has misled."""
-        units = np.ones(point.program.n)
-        objective, rows = _slopes(point, units)
-        return cls(units, float(_factor(np.maximum(objective, 1.0))), _factor(np.maximum(rows, 1.0)))
-
-    @classmethod
-    def at(cls, point: Point, least_units: Floats | None = None) -> "Scales":
-        """Only a start that the user chose can show that a variable is tiny; later points pass its units on."""
-        units = _units(point) if least_units is None else np.maximum(_units(point), least_units)
-        objective, rows = _slopes(point, units)
-        if (point.program.has_objective and objective < FAINT) or smallest_entry(rows) < FAINT:
+    def at(cls, point: Point, units: Floats | None = None) -> "Scales":
+        """Each function gets the same steepest slope, in these units or in those that the point suggests."""
+        units = units_at(point) if units is None else units
+        slopes = _slopes(point, units)
+        if not point.program.tape.is_linear:
             # A slope that is only small here, as near a minimum, is no sign of small units.
-            nearby_objective, nearby_rows = _slopes(_nearby(point, units), units)
-            objective = max(objective, min(nearby_objective, 1.0))
-            rows = np.maximum(rows, np.minimum(nearby_rows, 1.0))
-        return cls(units, float(_factor(np.array(objective))), _factor(rows))
+            nearby = _slopes(_nearby(point, units), units)
+            slopes = np.where(slopes < _FADED * nearby, nearby, slopes)
+        if np.count_nonzero(is_level := ~(slopes > 1e-150)):
+            values = np.abs(np.append(point.objective, point.rows))
+            slopes = np.where(is_level, np.where((values > 1e-150) & (values < np.inf), values, 1.0), slopes)
+        return cls(units, _OBJECTIVE_SLOPE / float(slopes[0]), _ROW_SLOPE / slopes[1:], point)
 
 
-def _factor(slopes: Floats) -> Floats:
-    is_faint = (slopes < FAINT) & (slopes > 1e-100)
-    return np.where(is_faint, 1 / slopes, np.minimum(np.maximum(STEEP / slopes, 1e-30), 1.0))
+def units_at(point: Point) -> Floats:
+    """The size of each variable's start, where that is telling; else the size that the problem's numbers suggest."""
+    program, sizes = point.program, _without_placeholders(np.abs(point.x))
+    widths = program.upper - program.lower
+    # A bound such as 1e-8 is no typical value.
+    is_known = (point.x > program.lower) & (point.x < program.upper) & (_effects(point, sizes) > _NOTICEABLE)
+    if np.count_nonzero(is_known) and largest(point.excess / _slopes(point, sizes + 1e-300)[1:]) > _OUT_OF_REACH:
+        is_known &= sizes > _FAR_BELOW * suggested_units(point)
+    if not all_true(is_known):
+        hints = np.where(is_known, sizes, _hints(point))
+        sizes = np.minimum(np.maximum(suggested_sizes(program, hints, is_known), sizes), widths)
+        sizes[~is_known] *= _shortfall(point, sizes, is_known)
+    return np.minimum(sizes, widths)
 
 
-def _slopes(point: Point, units: Floats) -> tuple[float, Floats]:
+def suggested_units(point: Point) -> Floats:
+    """For when the start has misled: it is no more than a hint."""
+    program = point.program
+    return np.minimum(suggested_sizes(program, _hints(point), np.zeros(program.n, bool)), program.upper - program.lower)
+
+
+def _hints(point: Point) -> Floats:
+    """The larger of a variable's start and its bounds."""
+    ends = np.abs([point.program.lower, point.program.upper, point.x])
+    hints: Floats = _without_placeholders(np.where(ends < np.inf, ends, 0.0)).max(axis=0)
+    return hints
+
+
+def _without_placeholders(sizes: Floats) -> Floats:
+    """People write 1e-30 for "just above 0", and 1e20 for "no bound"."""
+    return np.where((sizes > 1 / _PLACEHOLDER) & (sizes < _PLACEHOLDER), sizes, 0.0)
+
+
+def _shortfall(point: Point, sizes: Floats, is_known: Mask) -> float:
+    """How many times larger the sizes must be for each affine row to be met. Too small a unit jams a barrier."""
+    program = point.program
+    reaches = program.jacobian_times(np.abs(point.jacobian), sizes)
+    has_unknown = np.bincount(program.jacobian_rows, ~is_known[program.jacobian_columns], program.m) > 0
+    is_telling = has_unknown & ~program.is_nonlinear_row & (reaches > 0)
+    return max(largest(np.where(is_telling, point.excess / reaches, 0.0)), 1.0)
+
+
+def _effects(point: Point, sizes: Floats) -> Floats:
+    """By variable: the largest share that it has in a function, when each variable changes by its size."""
+    program = point.program
+    changes, own = point.jacobian * sizes[program.jacobian_columns], np.abs(point.gradient) * sizes
+    row_sizes = np.maximum(largest_by(program.jacobian_rows, changes, program.m), np.abs(point.rows))
+    effects = largest_by(program.jacobian_columns, changes / row_sizes[program.jacobian_rows], program.n)
+    shares: Floats = np.fmax(effects, own / max(largest(own), abs(point.objective) / max(program.n, 1)))
+    return shares
+
+
+def _slopes(point: Point, units: Floats) -> Floats:
+    """The steepest of the objective, and then of each row."""
     program = point.program
     gradient, jacobian = point.gradient * units, point.jacobian * units[program.jacobian_columns]
     if not point.is_defined:
-        gradient, jacobian = (np.nan_to_num(each, posinf=1.0, neginf=1.0, nan=1.0) for each in (gradient, jacobian))
-    return largest(gradient), largest_by(program.jacobian_rows, jacobian, program.m)
+        gradient, jacobian = (np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in (gradient, jacobian))
+    return np.append(largest(gradient), largest_by(program.jacobian_rows, jacobian, program.m))
 
 
 def _nearby(point: Point, units: Floats) -> Point:
     program = point.program
-    x = point.x + 0.5 * np.minimum(units, program.upper - program.lower) * irregular(program.n)
-    x = np.where((x > program.lower) & (x < program.upper), x, 2 * point.x - x)
-    return program.at(x)
-
-
-def _units(point: Point) -> Floats:
-    """1, unless a variable's range is tiny, or its start is far from 1 and a change of that size is felt."""
-    program = point.program
-    sizes, widths = np.abs(point.x), program.upper - program.lower
-    units = power_of_two(np.where(widths < 1 / _UNUSUAL_SIZE, widths, 1.0))
-    is_unusual = (sizes > _UNUSUAL_SIZE) | ((sizes < 1 / _UNUSUAL_SIZE) & (sizes > 1e-100))
-    is_unusual &= (point.x > program.lower) & (point.x < program.upper)  # a bound such as 1e-8 is no typical value
-    if not is_unusual.any():
-        return units
-    shares = point.jacobian * sizes[program.jacobian_columns]
-    row_sizes = np.maximum(largest_by(program.jacobian_rows, shares, program.m), np.abs(point.rows))
-    effects = largest_by(program.jacobian_columns, shares / row_sizes[program.jacobian_rows], program.n)
-    effects = np.fmax(effects, np.abs(point.gradient) * sizes / abs(point.objective))
-    return np.where(is_unusual & (effects > _NOTICEABLE), power_of_two(np.minimum(sizes, widths)), units)
-
-
-def power_of_two(sizes: Floats) -> Floats:
-    """Scaling by one loses no digit, so a point on a bound stays on it."""
-    return np.ldexp(0.5, np.frexp(sizes)[1])
+    x = point.x + _NEARBY * units * irregular(program.n)
+    return program.at(np.where((x > program.lower) & (x < program.upper), x, 2 * point.x - x))

@@ -5,7 +5,7 @@ from time import perf_counter
 
 import numpy as np
 
-from cmo_engine.certificate.certifier import rank
+from cmo_engine.certificate.verdict import rank
 from cmo_engine.running.answer import build_result, interim_result
 from cmo_engine.running.monitor import Monitor, OnProgress
 from cmo_engine.running.preparation import RequestLike, prepare, read_request

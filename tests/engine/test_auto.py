@@ -164,7 +164,7 @@ def test_a_warm_start_is_matched_by_name():
 
 
 def test_a_run_that_is_cut_short_keeps_its_best_point():
-    problem = minimize("100*(y - x**2)**2 + (1 - x)**2", variables=starting(x=-1.2, y=1))
+    problem = minimize("100*(y - x**2)**4 + (1 - x)**4", variables=starting(x=-1.2, y=1))
     result = solve({"problem": problem, "stop": {"max_steps": 5}})
     assert (result.outcome, result.stop_reason, result.steps) == ("feasible", "max_steps", 5)
     assert result.objective == min(result.trajectory().objective) < 24

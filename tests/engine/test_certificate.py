@@ -64,7 +64,7 @@ def test_verdict(name):
         candidate = Candidate(
             program.at(np.array(x, float)), np.array(multipliers, float), np.full(program.n, bounds, float)
         )
-        verdict = Certifier(program.at(np.ones(program.n)), None).verdict(candidate)
+        verdict = Certifier(program.at(np.ones(program.n))).verdict(candidate)
     assert verdict.outcome == outcome
     if outcome == "saddle":
         assert verdict.better.objective < candidate.point.objective

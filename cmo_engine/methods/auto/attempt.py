@@ -1,91 +1,87 @@
-"""One attempt: implicit steps from a start, until they converge or stop making progress."""
+"""One attempt: implicit steps from a start, until they converge, run off, or stop making progress."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from cmo_engine.arrays import largest
 from cmo_engine.certificate.certifier import Certifier
+from cmo_engine.certificate.newton import active_sides
 from cmo_engine.graph.program import Candidate
-from cmo_engine.methods.auto.implicit import LONGEST_DT, ImplicitLoop
-from cmo_engine.methods.auto.polish import polished
+from cmo_engine.methods.auto.implicit import ImplicitLoop, Report
+from cmo_engine.methods.auto.polish import Polished, polish
+from cmo_engine.methods.auto.progress import NOISE, Departure, Progress
 from cmo_engine.methods.auto.scaled import ScaledProgram
 from cmo_engine.methods.auto.schedule import Settings
 from cmo_engine.reformulation.units import Scales
 
-Report = Callable[[Candidate, float, float | None], None]  # a step's candidate, its dt and, if known, its stationarity
-
 _MOST_STEPS = 3000
-_WORTH_CERTIFYING = 1e3  # tolerances of scaled error
-_FIRST_POLISH, _POLISH_EVERY, _POLISH_STEPS = (
-    1e-2,
-    0.1,
-    3,
-)  # at this error, and again at each such fall of it
+# The scaled errors at which to try the finish. Without a barrier the steps are Newton's already, and cheaper, so
+# they go on for as long as they converge quickly.
+_FIRST_POLISH, _FIRST_POLISH_WITHOUT_BARRIER, _QUICKLY = 1e-2, 1e-4, 0.05
+_POLISH_EVERY = 0.1  # and again at each such fall of the error
+_LAST_SETBACKS = 2
+_OUTGROWN = 1e-20  # an error this small, short of a solution, shows that the scales no longer fit
 _JAMMED = 1e-2  # stuck above this violation, restoration is the better use of steps
-_NOISE = 1e-8  # a scaled error below this that does not fall is probably rounding
-_PATIENCE_AT_NOISE, _PATIENCE_IF_ACCEPTABLE = 40, 5
+_PATIENCE_AT_NOISE, _PATIENCE_AT_A_KINK, _PATIENCE_IF_ACCEPTABLE = 40, 20, 5
 
 
-def polish(
-    scaled: ScaledProgram, certifier: Certifier, start: Candidate, steps: int, report: Report
-) -> Candidate | None:
-    for candidate, error in polished(scaled, certifier.system, start, steps):
-        report(candidate, LONGEST_DT, None)
-        if error <= _WORTH_CERTIFYING * certifier.tolerance and certifier.is_converged(candidate):
-            return candidate
-    return None
-
-
-class _Progress:
-    """Counts the steps since the error fell by half, the violation by a fifth, or the objective by a hundredth."""
-
-    def __init__(self) -> None:
-        self.idle_steps, self._error, self._violation, self._objective = 0, np.inf, np.inf, np.inf
-
-    def note(self, error: float, violation: float, objective: float) -> None:
-        self.idle_steps += 1
-        if error < 0.5 * self._error:
-            self.idle_steps, self._error = 0, error
-        if 1e-9 < violation < 0.8 * self._violation:
-            self.idle_steps, self._violation, self._objective = 0, violation, objective
-        elif objective < self._objective - 1e-2 * abs(objective) and violation < max(
-            1e-3, 2 * self._violation, 1e-3 * abs(objective)
-        ):
-            self.idle_steps, self._objective = 0, objective
-
-
-def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Settings, report: Report) -> Candidate:
+class Ending(NamedTuple):
     """Where the steps ended; the certifier says what that point is."""
-    program, near = certifier.program, _WORTH_CERTIFYING * certifier.tolerance
-    scaled = ScaledProgram(program, scales)
+
+    candidate: Candidate
+    is_running_off: bool = False
+
+
+def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Settings, report: Report) -> Ending:
+    program, scaled = certifier.program, ScaledProgram(certifier.program, scales)
     loop = ImplicitLoop(scaled, certifier.system, start, settings)
-    best, least_error, next_polish, progress = loop.candidate, np.inf, _FIRST_POLISH, _Progress()
+    progress, departure, nearest = Progress(), Departure(), Polished(loop.candidate, np.inf)
+    has_barrier = scaled.has_bounds and program.has_objective
+    next_polish = _FIRST_POLISH if has_barrier else _FIRST_POLISH_WITHOUT_BARRIER
+
+    def polished(candidate: Candidate, setbacks: int) -> Polished:
+        sides = loop.sides if program.has_objective else active_sides(certifier.conditions(candidate))
+        return polish(certifier, candidate, sides, setbacks, report)
+
     for _ in range(_MOST_STEPS):
         candidate, error, point = loop.candidate, loop.error, loop.position.point
-        if error < least_error:
-            best, least_error = candidate, error
         if not program.has_objective:
-            if largest(point.excess * scales.rows) <= near and certifier.is_converged(bare := Candidate.bare(point)):
-                return bare
-        else:
-            is_converged = error <= near and certifier.is_converged(candidate)
-            if scaled.has_bounds and (is_converged or error <= next_polish):
-                next_polish = _POLISH_EVERY * error
-                if finished := polish(scaled, certifier, candidate, _POLISH_STEPS, report):
-                    return finished
-            if is_converged:
-                return candidate
-        if certifier.has_run_away(point):
-            return candidate
-        progress.note(error, loop.violation, loop.position.objective)
-        patience = (
-            settings.patience + program.n // 4 if loop.violation < _JAMMED else settings.patience // 2
-        )  # bounds may come in one a step
-        if least_error <= _NOISE and progress.idle_steps > _PATIENCE_IF_ACCEPTABLE:
-            patience = 0 if certifier.is_acceptable(best) else _PATIENCE_AT_NOISE
+            candidate, error = Candidate.bare(point), min(error, largest(point.excess * scales.rows))
+        is_converging_alone = not scaled.has_bounds and NOISE < error < _QUICKLY * progress.least_error
+        if error < next_polish and not is_converging_alone:
+            next_polish, nearest = _POLISH_EVERY * error, nearest.or_nearer(polished(candidate, 0))
+            if not nearest.distance:
+                return Ending(nearest.candidate)
+            if error <= NOISE and certifier.is_converged(candidate):
+                return Ending(candidate)
+            if error < _OUTGROWN:
+                break
+        if certifier.has_run_away(point) or departure.is_for_good(certifier.distance(point), error):
+            return Ending(candidate, is_running_off=True)
+        progress.note(candidate, error, loop.violation, loop.position.objective)
         is_resisted = loop.schedule.is_resisted and loop.violation > 1e-6
-        if not error < np.inf or is_resisted or progress.idle_steps > patience or not loop.step():
+        is_stuck = progress.idle_steps > _PATIENCE_IF_ACCEPTABLE and (
+            nearest.distance < np.inf or progress.idle_steps > _patience(certifier, loop, progress, settings)
+        )
+        if not error < np.inf or is_resisted or is_stuck or not loop.step():
             break
         report(loop.candidate, loop.dt, loop.unscaled_stationarity)
-    return best if certifier.is_acceptable(best) else loop.candidate
+    if error < _FIRST_POLISH:
+        nearest = nearest.or_nearer(polished(candidate, _LAST_SETBACKS))
+    if nearest.step:
+        certifier.remember(nearest.candidate, nearest.step)
+    if nearest.distance < np.inf:
+        return Ending(nearest.candidate)
+    return Ending(progress.best if progress.best and certifier.is_acceptable(progress.best) else candidate)
+
+
+def _patience(certifier: Certifier, loop: ImplicitLoop, progress: Progress, settings: Settings) -> int:
+    """How many steps may go by without progress."""
+    if progress.best and progress.least_error <= NOISE:
+        return 0 if certifier.is_acceptable(progress.best) else _PATIENCE_AT_NOISE
+    if certifier.program.tape.has_kinks:
+        return _PATIENCE_AT_A_KINK
+    if loop.violation >= _JAMMED:
+        return settings.patience // 2
+    return settings.patience + certifier.program.n // 4  # bounds may come in one a step

@@ -21,30 +21,30 @@ _DOMAINS = {
 _MOST_ROUNDS = 6  # each may uncover a function further out
 
 
-def inside_bounds(program: Program, x: Floats, push: float) -> Floats:
-    margins = push * np.minimum(
-        np.maximum(np.abs(np.clip(x, program.lower, program.upper)), 1.0), program.upper - program.lower
+def inside_bounds(program: Program, x: Floats, units: Floats) -> Floats:
+    margins = 1e-2 * np.minimum(
+        np.maximum(np.abs(np.clip(x, program.lower, program.upper)), units), program.upper - program.lower
     )
     return np.clip(x, program.lower + margins, program.upper - margins)
 
 
-def defined_start(point: Point, find_feasible: Callable[[Point], Floats]) -> Point:
+def defined_start(point: Point, units: Floats, find_feasible: Callable[[Point], Floats]) -> Point:
     """The point itself if it is defined, or if no defined one is found."""
     program, found = point.program, point
     if point.is_defined:
         return point
     for margin in 10.0 ** -np.arange(1, _MOST_ROUNDS + 1):
         # A start on a singularity, such as 1/x at 0, only needs a nudge.
-        sizes = np.maximum(np.abs(found.x), 1.0)
+        sizes = np.maximum(np.abs(found.x), units)
         for nudge in (
             0.0,
             0.1 + 0.05 * irregular(program.n),
             0.1 * irregular(program.n),
             1 + irregular(program.n, 0.5) / 2,
         ):
-            if (nudged := program.at(inside_bounds(program, found.x + nudge * sizes, 1e-2))).is_defined:
+            if (nudged := program.at(inside_bounds(program, found.x + nudge * sizes, units))).is_defined:
                 return nudged
-        x = inside_bounds(program, found.x + 1e-2 * irregular(program.n) * sizes, 1e-2)
+        x = inside_bounds(program, found.x + 1e-2 * irregular(program.n) * sizes, units)
         if not (domains := _domain_problem(program.at(x), margin)):
             break
         found = program.at(find_feasible(domains.at(x)))

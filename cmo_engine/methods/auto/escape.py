@@ -4,9 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from cmo_engine.arrays import largest
+from cmo_engine.arrays import Floats, largest
 from cmo_engine.graph.program import Candidate, Point
-from cmo_engine.methods.auto.attempt import Report
+from cmo_engine.methods.auto.implicit import Report
 from cmo_engine.methods.flows.controllers.gain import Gain
 from cmo_engine.methods.flows.controllers.pi import PiLoop
 from cmo_engine.methods.flows.controllers.plant import Plant
@@ -21,11 +21,14 @@ LARGEST_FLOW = 1500  # variables and rows; beyond this, the flow costs far more 
 _NEAR = 1e-2  # from here, large steps finish the job
 
 
-def follow_true_flow(start: Point, report: Report) -> Point:
+def follow_true_flow(start: Point, units: Floats, report: Report) -> Point:
     """The point of least violation that the flow passes."""
     program = start.program
     plant = Plant(program, has_slacks=False)
-    weights = np.concatenate([Scales.at(start, np.ones(program.n)).rows, np.ones(program.n)])[plant.owner] ** 2
+    weights = (
+        np.concatenate([np.minimum(Scales.at(start, np.ones(program.n)).rows * 30, 1), np.ones(program.n)])[plant.owner]
+        ** 2
+    )
     loop = PiLoop(plant, Gain(_KP * weights), Gain(_KI * weights))
     reading = loop.read(loop.start(start.x, np.zeros(plant.outputs)))
     stepper = Adaptive(loop, reading, _DURATION, choose_integrator(loop), _RTOL, _ATOL)

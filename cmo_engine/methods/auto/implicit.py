@@ -1,5 +1,7 @@
 """The closed loop under implicit steps: its state, how far that is from a solution, and one step of it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cmo_engine.arrays import Floats, largest, plus_times, smallest_entry, total_size
@@ -10,8 +12,11 @@ from cmo_engine.methods.auto.scaled import ScaledProgram
 from cmo_engine.methods.auto.schedule import Schedule, Settings
 from cmo_engine.methods.auto.step_system import StepSystem
 
+Report = Callable[[Candidate, float, float | None], None]  # a step's candidate, its dt and, if known, its stationarity
+
 LONGEST_DT = 1e6  # what a Newton step counts as in the trajectory's time
 _HARD_CUT = 0.3  # of the step: after a deeper cut, dt is shortened
+_FAST = 0.8  # a step that leaves less than this share of a sum of squares has lowered it quickly
 _MOST_RETRIES = 6
 _MANY = 50  # bounds or rows; with more, the barrier weight and the softness start lower
 _AFFINE_SOFTNESS, _LEAST_CURVED_SOFTNESS = 1e-12, 1e-8
@@ -26,9 +31,8 @@ class ImplicitLoop:
         # The barrier is a sum over the bounds, and a long chain of soft rows is softer than each of them.
         weight = settings.barrier_weight * scaled.has_bounds * min(_MANY / max(len(scaled.bounded), 1), 1.0)
         # Softness helps to find the way along curved constraints. Affine ones can be met at once.
-        is_curved = np.count_nonzero(scaled.program.is_nonlinear_row) > 0
         softness = settings.softness * min(_MANY / max(scaled.m, 1), 1.0) ** 2
-        softness = max(softness, _LEAST_CURVED_SOFTNESS) if is_curved else _AFFINE_SOFTNESS
+        softness = max(softness, _LEAST_CURVED_SOFTNESS) if scaled.program.is_curved else _AFFINE_SOFTNESS
         self.schedule = Schedule(softness, weight, largest(self.position.outputs))
         self._system = StepSystem(scaled, system, self.schedule)
         self._line_search = LineSearch(scaled, self._system, self.schedule)
@@ -40,6 +44,9 @@ class ImplicitLoop:
             self.multipliers = self._balancing_multipliers(system)
         self.integral = self.multipliers
         self.dt, self._drag = 0.0, settings.drag
+        self._is_falling_fast = True
+        self._earlier_ratios: Floats | float = 1.0  # of gap to dual, before the barrier last fell
+        self._uses_squares = settings.uses_squares
         self._minus_is_inequality = -scaled.is_inequality
         self._measure()
 
@@ -74,6 +81,12 @@ class ImplicitLoop:
     def unscaled_stationarity(self) -> float:
         return largest(self._imbalance[: self.scaled.n] / self.scaled.gradient_factors)
 
+    @property
+    def sides(self) -> Floats:
+        """The ends that seem to hold. As the barrier falls, their gaps close, while the others' duals vanish."""
+        ratios = self.position.gaps / self.duals
+        return self.scaled.sides(ratios < self._earlier_ratios)
+
     def _reschedule(self) -> None:
         schedule, dual_error = self.schedule, self._stationarity
         while self.scaled.has_bounds:
@@ -82,6 +95,7 @@ class ImplicitLoop:
             dual_error = max(self._stationarity, off_centre)
             if not schedule.lower_barrier(max(dual_error, self.violation)):
                 break
+            self._earlier_ratios = self.position.gaps / self.duals
         if self.scaled.m and schedule.integrates(self.violation, largest(self._lag()), dual_error):
             self.integral = self.multipliers
 
@@ -96,16 +110,25 @@ class ImplicitLoop:
         """False if no step can be found."""
         self._reschedule()
         scaled, system, position = self.scaled, self._system, self.position
-        hessian, stiffness = scaled.hessian(position.point, self.multipliers), scaled.spread(self.duals / position.gaps)
+        stiffness = scaled.spread(self.duals / position.gaps)
         system.least_shift = max(system.least_shift, self._drag * self.schedule.barrier_weight)
         for _ in range(_MOST_RETRIES):
-            if not system.factor(hessian, self._jacobian, stiffness, position.z):
+            if not self._factor(stiffness):
                 return False
             if step := self._line_search.search(position, self.multipliers, self.integral, self._lag(), self._gradient):
                 self._take(step)
                 return True
             system.least_shift = max(100 * system.shift, 1e-2)
         return False
+
+    def _factor(self, stiffness: Floats) -> bool:
+        """A sum of squares takes Gauss–Newton's Hessian while that lowers it quickly, or its own is not convex."""
+        scaled, point, given = self.scaled, self.position.point, (self._jacobian, stiffness, self.position.z)
+        if not ((squares := scaled.squares) and self._uses_squares):
+            return self._system.factor(scaled.hessian(point, self.multipliers), *given)
+        if not self._is_falling_fast and self._system.factor(scaled.hessian(point, self.multipliers), *given, False):
+            return True
+        return self._system.factor(scaled.gauss_newton(squares, point, self.multipliers), *given)
 
     def _take(self, step: Step) -> None:
         system, weight = self._system, self.schedule.barrier_weight
@@ -116,6 +139,7 @@ class ImplicitLoop:
             products, lowest, highest = self.duals * step.position.gaps, weight / _DUAL_SPREAD, weight * _DUAL_SPREAD
             if not lowest <= smallest_entry(products) <= largest(products) <= highest:
                 self.duals = products.clip(lowest, highest) / step.position.gaps
+        self._is_falling_fast = step.position.objective < _FAST * self.position.objective
         self.position, self.multipliers = step.position, step.multipliers
         self.dt = step.length / max(system.shift, 1 / LONGEST_DT)
         if step.share < _HARD_CUT:

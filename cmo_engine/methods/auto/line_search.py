@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cmo_engine.arrays import EPSILON, Floats, dot, largest, plus_times, smallest_entry, where_true
+from cmo_engine.graph.squares import Squares
 from cmo_engine.methods.auto.scaled import Position, ScaledProgram
 from cmo_engine.methods.auto.schedule import Schedule
 from cmo_engine.methods.auto.step_system import Direction, StepSystem
 
 _ARMIJO, _ARMIJO_IN_FUNNEL = 1e-4, 0.1
 _FUNNEL_NARROWING = 0.9
-_MOST_CUTS, _MOST_CORRECTIONS, _MOST_STRETCHES = 30, 5, 4
+_MOST_CUTS, _MOST_CORRECTIONS, _MOST_BENDS, _MOST_STRETCHES = 30, 5, 3, 4
 _REACH = 10.0  # a step changes x by at most this many times its size
-_DAMPING = 1e-5  # keeps the barrier from pushing a variable with one bound off to infinity
+_SHORT, _FADED = 0.1, 1e-3  # a step this short cannot shrink a variable's effect to this share, which marks a plateau
+_DAMPING = 0.1  # a variable with one bound and no other concern comes to rest 1/this units from it
 _STILL_FALLING = 0.6  # of the linear prediction: a step that gains this much may gain more if it is longer
 
 
@@ -45,6 +47,9 @@ class LineSearch:
         self._has_bent_slacks = bool(np.count_nonzero(self._bent_slacks))
         self._damping = _DAMPING * scaled.is_one_sided
         self._drift = scaled.signs * self._damping
+        self._is_quadratic = scaled.program.has_constant_hessian and not scaled.program.tape.is_linear
+        self._is_unconstrained = not (scaled.m or scaled.has_bounds)
+        self._may_fade = scaled.program.tape.is_smooth and not scaled.program.tape.is_polynomial
         self._funnel = 1.0
         self._noise: float | None = None
 
@@ -54,6 +59,7 @@ class LineSearch:
         """`gradient` is that of the Lagrangian in z, without the barrier, and `lag` is h − δ·(λ − integral)."""
         scaled, softness, weight = self._scaled, self._schedule.softness, self._schedule.barrier_weight
         self._origin, self._integral = origin, integral
+        self._effects: Floats | None = None
         descent = -gradient
         if scaled.has_bounds:
             descent = plus_times(descent, weight, scaled.spread(scaled.signs / origin.gaps - self._drift))
@@ -65,7 +71,8 @@ class LineSearch:
             return None
         self._merit_here, self._noise, slope = self._merit_with(origin, lag), None, min(slope, 0.0)
         longest = room(origin.gaps, direction.gaps, weight) if scaled.has_bounds else 1.0
-        if (distance := longest * largest(direction.z[: scaled.n])) > _REACH:
+        is_exact = self._is_quadratic and not self._system.shift
+        if not is_exact and (distance := longest * largest(direction.z[: scaled.n])) > _REACH:
             longest *= min(_REACH * (1 + largest(origin.z[: scaled.n])) / distance, 1.0)
         length = longest
         for cuts in range(_MOST_CUTS):
@@ -81,13 +88,16 @@ class LineSearch:
             if self._has_bent_rows and (corrected := self._corrected(trial, moved, expected, length * slope)):
                 trial, moved = corrected
                 break
+            if scaled.squares and (corrected := self._bent(scaled.squares, trial, moved, length * slope)):
+                trial, moved = corrected
+                break
             length *= 0.5 if cuts < 2 else 0.25
         else:
             return None
         if length < longest:
             curvature = -slope / max(float(direction.z.dot(direction.z * self._system.metric(origin.z))), 1e-300)
             return Step(trial, moved, length, length / longest, direction.gaps, curvature)
-        if self._system.shift and length == 1.0:
+        if (self._system.shift or self._is_unconstrained) and length == 1.0:
             trial, length = self._stretched(trial, moved, direction, expected, slope)
         return Step(trial, moved, length, 1.0, direction.gaps * length if length > 1 else direction.gaps, np.nan)
 
@@ -119,7 +129,7 @@ class LineSearch:
             self._noise = (
                 10 * EPSILON * (abs(self._merit_here) + terms + float(np.abs(multipliers).dot(np.abs(slacks) + 1)))
             )
-        return excess <= (self._noise or 0.0) and trial.point.is_defined
+        return excess <= (self._noise or 0.0) and self._is_usable(trial)
 
     def _is_in_funnel(self, trial: Position, multipliers: Floats, predicted: float) -> bool:
         """A stiff penalty forbids long steps along curved constraints. So a step that lowers the Lagrangian may
@@ -128,7 +138,7 @@ class LineSearch:
             return False
         change = self._barrier_objective(trial) - self._barrier_objective(self._origin)
         change += dot(multipliers, trial.outputs - self._origin.outputs)
-        if not (change <= _ARMIJO_IN_FUNNEL * predicted and trial.point.is_defined):
+        if not (change <= _ARMIJO_IN_FUNNEL * predicted and self._is_usable(trial)):
             return False
         self._funnel *= _FUNNEL_NARROWING
         return True
@@ -173,10 +183,42 @@ class LineSearch:
                 return trial, multipliers
         return None
 
+    def _bent(
+        self, squares: Squares, trial: Position, multipliers: Floats, predicted: float
+    ) -> tuple[Position, Floats] | None:
+        """The same for the residuals of a sum of squares: a long step then follows a curved valley."""
+        scaled, origin = self._scaled, self._origin
+        straight, size = trial.point.x - origin.point.x, largest(trial.z - origin.z)
+        force = np.zeros(len(trial.z))
+        for turn in range(_MOST_BENDS):
+            force[: scaled.n] = -squares.bend(origin.point, trial.point, straight) * scaled.gradient_factors
+            correction = self._system.solve(force, np.zeros(scaled.m))
+            previous, size = size, largest(correction.z)
+            if not size < (0.5 if turn else 1) * previous or smallest_entry(correction.gaps / trial.gaps) < -0.99:
+                return None
+            multipliers = multipliers + correction.multipliers
+            trial = self._position(trial.z + correction.z, trial.gaps + correction.gaps)
+            if self._is_lower(trial, multipliers, predicted):
+                return trial, multipliers
+        return None
+
+    def _is_usable(self, trial: Position) -> bool:
+        """Defined, and on no plateau: no variable has all but lost its effect in this one step."""
+        origin, n = self._origin, self._scaled.n
+        if not trial.point.is_defined:
+            return False
+        if not self._may_fade or largest(trial.z[:n] - origin.z[:n]) < _SHORT:
+            return True
+        if self._effects is None:
+            self._effects = origin.point.gradient_terms
+        kept = _FADED * min(abs(trial.objective / origin.objective), 1.0) if origin.objective else _FADED
+        growths = np.maximum(np.abs(trial.z[:n] / origin.z[:n]), 1.0)
+        return not np.count_nonzero(trial.point.gradient_terms * growths < kept * self._effects)
+
     def _stretched(
         self, trial: Position, multipliers: Floats, direction: Direction, expected: Floats, slope: float
     ) -> tuple[Position, float]:
-        """Where the curvature is negative, dt must be short, but the merit may go on falling well past the step."""
+        """The merit may go on falling well past the step: where dt had to be short, or the curvature fades."""
         merit, length = self._merit(trial, multipliers), 1.0
         if not merit - self._merit_here < _STILL_FALLING * slope < -1e3 * EPSILON * abs(merit):
             return trial, length
@@ -185,7 +227,7 @@ class LineSearch:
             if (longer := min(3 * length, farthest)) < 1.3 * length:
                 break
             farther = self._trial(direction, longer, expected)
-            if not ((lower := self._merit(farther, multipliers)) < merit and farther.point.is_defined):
+            if not ((lower := self._merit(farther, multipliers)) < merit and self._is_usable(farther)):
                 break
             trial, merit, length = farther, lower, longer
         return trial, length

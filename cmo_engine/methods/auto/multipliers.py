@@ -15,17 +15,20 @@ def deflated(conditions: FirstOrder) -> Candidate | None:
     """The candidate with multipliers on independent constraints only, if its own are needlessly large."""
     program, point, m = conditions.program, conditions.point, conditions.program.m
     pulls = conditions.multipliers * conditions.slopes
-    is_inflated = largest(pulls) > _INFLATED * max(
-        largest(point.gradient * conditions.sizes), conditions.objective_floor
-    )
+    is_inflated = largest(pulls) > _INFLATED * largest(conditions.gradient_terms * conditions.sizes) > 0
     if not is_inflated or program.n * (m + program.n) > _LARGEST_SYSTEM:
         return None
-    allowed = conditions.allowed_violations(1e-7, True)
+    allowed = conditions.allowed_violations(1e-7)
     above, below = where_true(conditions.room_above <= allowed), where_true(conditions.room_below <= allowed)
     owners, signs = np.concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
-    normals = np.vstack([program.dense_jacobian(point.jacobian), np.eye(program.n)])[owners].T * signs
+    normals = (
+        np.vstack([program.dense_jacobian(point.jacobian), np.eye(program.n)])[owners].T
+        * signs
+        * conditions.sizes[:, None]
+    )
+    lengths = np.maximum(np.abs(normals).max(axis=0, initial=0.0), 1e-300)
     try:
-        sizes = nnls(normals, -point.gradient)[0] if len(owners) else signs
+        sizes = nnls(normals / lengths, -point.gradient * conditions.sizes)[0] / lengths if len(owners) else signs
     except RuntimeError:  # out of iterations
         return None
     multipliers = np.zeros(m + program.n)

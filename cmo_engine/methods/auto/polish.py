@@ -1,67 +1,107 @@
-"""The finish: with the active bounds held exactly and no barrier, a few Newton steps reach full precision.
+"""The finish: with the active bounds held exactly and no barrier, Newton's steps settle every variable.
 
 An inactive constraint then has a multiplier of exactly 0, and an active bound is met exactly. Constraints join and
 leave the active set on the way, so this also follows a solution that a change of parameters has moved.
 """
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import largest
+from cmo_engine.arrays import Floats, all_true, largest
+from cmo_engine.certificate.certifier import Certifier
+from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.graph.program import Candidate
-from cmo_engine.linear.kkt import KktSystem
-from cmo_engine.methods.auto.scaled import ScaledProgram
+from cmo_engine.methods.auto.implicit import LONGEST_DT, Report
 
-_SOFTNESS = 1e-12
-_SHIFTS = (1e-11, 1e-7)
+_MOST_STEPS = 60
+# Distances to a solution, in the variables' sizes.
+_TOO_FAR, _NEAR = 10.0, 1e-3
+_CLOSE = 1e-4  # from here on, it is traces and degenerate zeros that are left to settle
+_FAINT = 1e-12  # a step this short that rounding could explain is the last
+_FALL, _SLOW_FALL = 0.5, 0.95  # of the distance: what counts as closing in; and when close, or at a steady rate
+_SETBACKS_WHEN_CLOSE = 2
 
 
-def polished(
-    scaled: ScaledProgram, system: KktSystem, start: Candidate, most_steps: int
-) -> Iterator[tuple[Candidate, float]]:
-    """Each step's candidate and its scaled error, for as long as the steps converge."""
-    program, scales, n = scaled.program, scaled.scales, scaled.n
-    point = start.point
-    multipliers, pushes = scaled.multipliers_of(start)
-    is_equality = scaled.lower == scaled.upper
-    gradient, jacobian = scaled.gradient(point), scaled.jacobian(point)
-    z = np.concatenate([point.x / scales.variables, point.rows * scales.rows])
-    error, setbacks = np.inf, 0
-    for _ in range(most_steps):
-        # A bound is active if it is broken, or if its multiplier outweighs its gap.
-        is_low, is_high = pushes >= z - scaled.lower, -pushes >= scaled.upper - z
-        is_held = is_low | is_high | is_equality
-        ends = np.where(is_low, scaled.lower, scaled.upper)
-        moves = np.where(is_held, ends - z, 0.0)
-        is_free, is_active = ~is_held[:n], is_held[n:]
-        multipliers = multipliers * is_active
-        hessian = scaled.hessian(point, multipliers)
-        slope = gradient + program.transpose_times(jacobian, multipliers) + program.hessian_times(hessian, moves[:n])
-        shortfall = moves[n:] - program.jacobian_times(jacobian, moves[:n])
-        free_hessian = np.where(is_free[program.hessian.rows] & is_free[program.hessian.columns], hessian, 0.0)
-        free_jacobian = jacobian * (is_free[program.jacobian_columns] & is_active[program.jacobian_rows])
-        softness = np.where(is_active, _SOFTNESS, 1.0)
-        if not any(
-            system.factor(free_hessian, free_jacobian, np.where(is_free, shift, 1.0), softness) for shift in _SHIFTS
-        ):
-            return
-        solution = system.solve(np.concatenate([-slope * is_free, shortfall * is_active]))
-        x = np.where(is_free, z[:n] + solution[:n], ends[:n])
-        point, multipliers = program.at(x * scales.variables), multipliers + solution[n:]
-        if not point.is_defined:
-            return
-        gradient, jacobian = scaled.gradient(point), scaled.jacobian(point)
-        z = np.concatenate([x, point.rows * scales.rows])
-        pushes = np.concatenate([gradient + program.transpose_times(jacobian, multipliers), -multipliers])
-        # What a held bound cannot bear, as it would have to pull, counts as error.
-        borne = np.where(is_equality, pushes, np.where(is_low, np.maximum(pushes, 0), np.minimum(pushes, 0)) * is_held)
-        inside = np.minimum(np.maximum(z, scaled.lower), scaled.upper)
-        previous, error = error, max(largest(pushes - borne), largest(np.where(is_held, ends, inside) - z))
-        is_inside = not np.count_nonzero(inside[:n] != x)
-        reported = point if is_inside else program.at(inside[:n] * scales.variables)
-        yield scaled.candidate(reported, -borne[n:], borne), error
-        setbacks += not error < 0.5 * previous
-        if setbacks > most_steps // 4:
-            return
-        pushes = pushes * is_held
+class Polished(NamedTuple):
+    candidate: Candidate
+    distance: float  # 0 if no step could do better, and ∞ if the candidate is not acceptable
+    step: NewtonStep | None = None  # that shows the distance
+
+    def or_nearer(self, other: "Polished") -> "Polished":
+        return other if other.distance < self.distance else self
+
+
+def polish(certifier: Certifier, start: Candidate, sides: Floats, setbacks: int, report: Report) -> Polished:
+    """The nearest acceptable candidate on the way. `setbacks` are steps that may fail to close in."""
+    candidate, found, extrapolation = _on_its_bounds(start, sides), Polished(start, np.inf), _Extrapolation()
+    previous, spare, may_zero = np.inf, _SETBACKS_WHEN_CLOSE, True
+    for _ in range(_MOST_STEPS):
+        step = certifier.newton(candidate, sides)
+        changes = np.abs(step.changes) * step.unsettled(certifier.tolerances.aim)
+        distance = largest((changes if step.is_level else changes + np.abs(step.drift)) / step.conditions.extents)
+        stretch, is_steady = extrapolation.of(step)
+        is_closing_in = distance < (_SLOW_FALL if is_steady or previous < _CLOSE else _FALL) * previous
+        is_last = (distance < _FAINT or not is_closing_in) and step.is_level and all_true(changes <= 2 * step.noise)
+        if is_last and (finished := certifier.finished(step)):
+            report(finished, LONGEST_DT, None)
+            return Polished(finished, 0.0)
+        is_slow = not (is_closing_in and step.is_downhill)
+        is_worth_keeping = distance < min(found.distance, _NEAR) and (is_slow or is_steady or distance < _FAINT**0.5)
+        if is_worth_keeping and certifier.is_acceptable(candidate):
+            found = Polished(candidate, max(distance, 1e-300), step)
+        if may_zero and is_slow and distance < _CLOSE and (zeroed := _zeroed(step)):
+            may_zero, previous, candidate = False, np.inf, zeroed
+        else:
+            is_spared = not is_closing_in and previous < _CLOSE and spare > 0
+            spare, setbacks = spare - is_spared, setbacks - (not is_closing_in and not is_spared)
+            if setbacks < 0 or not (step.is_downhill and distance < _TOO_FAR) or distance == previous == 0:
+                break
+            previous, (candidate, sides) = distance, step.target(stretch)
+        if not candidate.point.is_defined:
+            break
+        report(candidate, LONGEST_DT, None)
+    return found
+
+
+def _on_its_bounds(start: Candidate, sides: Floats) -> Candidate:
+    """Slopes are then those that the held bounds leave: none, for q in p·q = 0 with p at 0."""
+    program, sides = start.point.program, sides[start.point.program.m :]
+    if not (program.is_curved and np.count_nonzero(sides)):
+        return start
+    return _moved(start, np.where(sides > 0, program.upper, np.where(sides < 0, program.lower, start.point.x))) or start
+
+
+def _zeroed(step: NewtonStep) -> Candidate | None:
+    """Steps close in on a degenerate 0 only slowly, so it is tried outright. If that is wrong, the next step tells."""
+    conditions, program, x = step.conditions, step.conditions.program, step.conditions.point.x
+    is_zeroed = np.abs(x) <= np.minimum(_CLOSE * conditions.extents, 20 * (np.abs(step.changes) + step.noise))
+    is_zeroed &= (x != 0) & (program.lower <= 0) & (program.upper >= 0) & ~program.is_logged
+    return _moved(conditions.candidate, x * ~is_zeroed) if np.count_nonzero(is_zeroed) else None
+
+
+def _moved(candidate: Candidate, x: Floats) -> Candidate | None:
+    point = candidate.point.program.at(x)
+    return Candidate(point, candidate.multipliers, candidate.bound_multipliers) if point.is_defined else None
+
+
+class _Extrapolation:
+    """At a minimum such as that of x⁴, each step is a fixed share ρ of the last. They add up to 1/(1 − ρ) steps."""
+
+    def __init__(self) -> None:
+        self._changes: Floats | None = None
+        self._ratios: Floats | float = np.nan
+
+    def of(self, step: NewtonStep) -> tuple[Floats | float, bool]:
+        """By variable, how far to stretch this step; and whether it carries on where the last one ended."""
+        earlier, self._changes = self._changes, step.changes
+        if earlier is None:
+            return 1.0, False
+        ratios, leader = step.changes / earlier, np.abs(step.changes / step.conditions.extents).argmax()
+        is_geometric = (ratios > 0.05) & (ratios < 0.97)
+        is_steady = is_geometric & (np.abs(ratios - self._ratios) < 0.05 * (1 - ratios))
+        if is_steady[leader]:
+            self._changes, self._ratios = None, np.nan
+            return np.where(is_geometric, 1 / (1 - ratios), 1.0), True
+        self._ratios = ratios
+        return 1.0, bool(is_geometric[leader])

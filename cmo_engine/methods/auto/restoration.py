@@ -4,7 +4,8 @@ from cmo_engine.arrays import largest
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.violation import least_violation, natural_units
 from cmo_engine.graph.program import Candidate, Point
-from cmo_engine.methods.auto.attempt import Report, attempt
+from cmo_engine.methods.auto.attempt import attempt
+from cmo_engine.methods.auto.implicit import Report
 from cmo_engine.methods.auto.schedule import Settings
 
 _FIRST = Settings(softness=1e-5, barrier_weight=1e-2, push=1e-3, patience=30, drag=0.1)
@@ -25,10 +26,10 @@ def restore(certifier: Certifier, point: Point, report: Report) -> Candidate:
         if certifier.is_feasible(point) or not point.is_defined:
             break
         before = largest(point.excess * weights)
-        start, settings = least_violation(point, weights), _FIRST
-        judge = Certifier(start.point, None, natural_units(start, certifier.scales.variables))
+        start, settings = least_violation(point, certifier.scales), _FIRST
+        judge = Certifier(start.point, units=natural_units(start, certifier.scales.variables))
         for _ in range(_MOST_SADDLES):
-            end = attempt(judge, judge.scales, start, settings, report_relaxed)
+            end = attempt(judge, judge.scales, start, settings, report_relaxed).candidate
             if end.point.objective < 1e-8 or not (better := judge.descent(end)):
                 break
             start, settings = Candidate.bare(better), _OFF_A_SADDLE

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, total_size, where_true
+from cmo_engine.arrays import Floats, Mask, total_size, where_true
 from cmo_engine.graph.program import Candidate, Point, Program
+from cmo_engine.graph.squares import Squares
 from cmo_engine.reformulation.units import Scales
 
 
@@ -39,6 +40,7 @@ class ScaledProgram:
         self._bound_factors = -1 / self.gradient_factors
         self._jacobian_factors = scales.rows[program.jacobian_rows] * units[program.jacobian_columns]
         self._hessian_factors = scales.objective * units[program.hessian.rows] * units[program.hessian.columns]
+        self.squares = Squares.of(program)
         self._constant_hessian: Floats | None = None
         self.is_soft = np.ones(self.m)
         self.is_soft[program.statement.ties.rows] = 0.0
@@ -84,10 +86,18 @@ class ScaledProgram:
             self._constant_hessian = hessian
         return hessian
 
+    def gauss_newton(self, squares: Squares, point: Point, multipliers: Floats) -> Floats:
+        return squares.gauss_newton(point, multipliers * self._multiplier_factors) * self._hessian_factors
+
     def spread(self, by_bound: Floats) -> Floats:
         """Added up for each entry of z."""
         size = self.n + self.m
         return np.bincount(self.bounded, by_bound, size) if self.has_bounds else np.zeros(size)  # type: ignore[return-value]
+
+    def sides(self, is_holding: Mask) -> Floats:
+        """From a choice of bounds, to the certificate's form: by row and then by variable, the sign of the end."""
+        sides = np.where(self.lower == self.upper, 1.0, -self.spread(self.signs * is_holding))
+        return np.concatenate([sides[self.n :], sides[: self.n]])
 
     def candidate(self, point: Point, multipliers: Floats, pushes: Floats) -> Candidate:
         """In the program's units. `pushes` is Σ sign·dual for each entry of z."""

@@ -5,15 +5,19 @@ from functools import partial
 import numpy as np
 
 from cmo_engine.arrays import largest
+from cmo_engine.certificate.accuracy import Tolerances
+from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.model import Model
 from cmo_engine.graph.program import Candidate
+from cmo_engine.methods.auto.multipliers import deflated
 from cmo_engine.methods.auto.search import Search
+from cmo_engine.methods.auto.strategy import from_cold_start, from_warm_start, locally
 from cmo_engine.methods.flows.controllers.gain import Gain
 from cmo_engine.methods.flows.controllers.pi import PiLoop
 from cmo_engine.methods.flows.controllers.plant import Plant
 from cmo_engine.methods.flows.controllers.theory import check_analysis_size
 from cmo_engine.methods.flows.controllers.tuning import complete_gains
-from cmo_engine.methods.observer import Observer, Sample
+from cmo_engine.methods.observer import Interrupted, Observer, Sample
 from cmo_engine.methods.run import Run, Start
 from cmo_engine.reformulation.bounds import absorb_bounds
 from cmo_engine.reformulation.centring import centre_data
@@ -23,11 +27,12 @@ from cmo_engine.reformulation.lifting import lift_long_sums
 from cmo_engine.reformulation.pieces import join_pieces
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Method, Request
+from cmo_engine.spec.result import StopReason
 
 
 class AutoSolver:
     def __init__(self, request: Request, model: Model, limits: Limits) -> None:
-        self._tolerance = request.stop.tolerance
+        self._tolerances = Tolerances.of(request.stop.tolerance)
         pieces = partial(join_pieces, nonzero_limit=limits.nonzeros)
         rewrites = (absorb_bounds, pieces, centre_data, smooth_kinks, lift_long_sums)
         self.formulation = Formulation(model, limits.nonzeros, rewrites)
@@ -36,22 +41,55 @@ class AutoSolver:
             check_analysis_size(self._plant.states + self._plant.outputs)
 
     def run(self, start: Start, observer: Observer) -> Run:
-        search = Search(self.formulation.program, start, self._tolerance, observer)
-        verdict, reason = search.run()
+        program = self.formulation.program
+        origin = program.at(np.minimum(np.maximum(start.x, program.lower), program.upper))
+        search = Search(origin, self._tolerances, partial(_report, observer), observer.check_in, locally)
+        try:
+            verdict, reason = _ending(search, start)
+        except Interrupted as stop:
+            verdict, reason = search.best_verdict(), stop.reason
+        warnings = []
+        if verdict.outcome == "optimal" and not verdict.branch and (smaller := deflated(verdict.conditions)):
+            warnings.append("The active constraints depend on each other, so other multipliers would do as well.")
+            if (other := search.certifier.verdict(smaller)).outcome == "optimal":
+                verdict = other
         final, latest = verdict.candidate, observer.latest
         if latest is None or latest.multipliers is not final.multipliers:
             # The answer is not always the last point tried, and a trajectory ends on the answer.
             if latest and largest(latest.x - final.point.x) and observer.step < observer.max_steps:
                 observer.advance(1.0)
             vectors = final.point.x, final.multipliers, final.bound_multipliers
-            residuals = verdict.conditions.residuals[:2]
+            residuals = verdict.residuals[:2]
             observer.record(Sample(observer.step, observer.t, final.point.objective, *residuals, *vectors))
-        run = Run(verdict, reason, {"name": "auto"})
-        if search.has_free_multipliers:
-            run.warnings.append("The active constraints depend on each other, so other multipliers would do as well.")
+        run = Run(verdict, reason, {"name": "auto"}, warnings=warnings)
         if self._plant and final.point.is_defined:
             _add_closed_loop(run, self._plant, final)
         return run
+
+
+def _report(observer: Observer, candidate: Candidate, duration: float, stationarity: float | None) -> None:
+    point = candidate.point
+    if stationarity is None:
+        stationarity = largest(point.lagrangian_gradient(candidate.multipliers) + candidate.bound_multipliers)
+    if duration:
+        observer.advance(duration)
+    vectors = point.x, candidate.multipliers, candidate.bound_multipliers
+    observer.observe(Sample(observer.step, observer.t, point.objective, largest(point.excess), stationarity, *vectors))
+
+
+def _ending(search: Search, start: Start) -> tuple[Verdict, StopReason]:
+    search.report(Candidate.bare(search.origin), 0.0, None)
+    if search.program.n and not search.origin.is_defined:
+        search.move_origin(search.defined_near(search.origin))
+    origin = search.origin
+    if not (search.program.n and origin.is_defined):
+        return search.judge(Candidate.bare(origin)), "converged" if origin.is_defined else "undefined"
+    warm = Candidate(origin, start.multipliers, start.bound_multipliers)
+    if not (start.is_warm and (verdict := from_warm_start(search, warm)).outcome == "optimal"):
+        verdict = from_cold_start(search)
+    if verdict.outcome in ("optimal", "infeasible"):
+        return verdict, "converged"
+    return verdict, "diverged" if verdict.outcome == "unbounded" or len(verdict.running_off) else "stalled"
 
 
 def _add_closed_loop(run: Run, plant: Plant, final: Candidate) -> None:

@@ -40,7 +40,7 @@ class StepSystem:
         ratios = _PROPORTIONAL_FROM / np.maximum(np.abs(z), _PROPORTIONAL_FROM)
         return ratios * ratios
 
-    def factor(self, hessian: Floats, jacobian: Floats, stiffness: Floats, z: Floats) -> bool:
+    def factor(self, hessian: Floats, jacobian: Floats, stiffness: Floats, z: Floats, may_shorten: bool = True) -> bool:
         """With the longest dt for which the step is a way down. `stiffness` is Σ."""
         scaled, schedule, n = self._scaled, self._schedule, self._scaled.n
         shift, metric = self.least_shift, None
@@ -56,6 +56,8 @@ class StepSystem:
                 return True
             if self._system.negatives < scaled.m and schedule.softness < _NOISY_SOFTNESS:
                 schedule.softness *= 100
+            if not may_shorten:
+                break
             if shift == self.least_shift and shift < self._last_shift / _SHIFT_DECAY:
                 shift = max(self._last_shift / _SHIFT_DECAY, 1e-40)
             else:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.graph.model import Model
 from cmo_engine.methods.flows.advice import advise
@@ -82,7 +83,7 @@ class FlowSolver:
     def run(self, start: Start, observer: Observer) -> Run:
         plant, stop = self.plant, self.request.stop
         origin = plant.program.at(start.x)
-        certifier = Certifier(origin, stop.tolerance)
+        certifier = Certifier(origin, Tolerances.of_a_flow(stop.tolerance))
         method = self.method.model_dump(exclude_none=True)
         if not self._law:
             method["kp"], method["ki"] = complete_gains(self.method, plant, origin)

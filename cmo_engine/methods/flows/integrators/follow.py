@@ -28,7 +28,7 @@ class Follower:
 
     def follow(self, stepper: Stepper, t_end: float, stops_early: bool) -> StopReason:
         observer, n = self.observer, self.loop.plant.program.n
-        tolerance = self.certifier.tolerance if stops_early else -1.0
+        tolerance = self.certifier.tolerances.aim if stops_early else -1.0
         began = observer.t
         try:
             while True:
@@ -65,7 +65,7 @@ class Follower:
             self.best, self._least_error = reading, error
         if error < 0.9 * self._error_at_progress:
             self._error_at_progress, self._progress_step, self._progress_t = error, step, stepper.t
-        may_be_done = error <= self.certifier.tolerance or step % _LOOK_EVERY == 0
+        may_be_done = error <= self.certifier.tolerances.aim or step % _LOOK_EVERY == 0
         if stops_early and may_be_done and self.certifier.is_converged(self.loop.candidate(reading)):
             return "converged"
         self.observer.observe(sample)

@@ -1,0 +1,77 @@
+"""What is asked of a solution, and how far one falls short of that."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cmo_engine.arrays import NO_INDICES, Indices, Mask, all_true, where_true
+from cmo_engine.certificate.newton import NewtonStep
+from cmo_engine.spec.request import DEFAULT_TOLERANCE
+
+_NEGLIGIBLE = 1e-13  # of its unit: a variable this small is 0 to rounding
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """All but `bound` are relative to what they measure."""
+
+    aim: float = DEFAULT_TOLERANCE
+    fallback: float = 1e-6  # what a run settles for if it can get no further
+    feasibility: float = 1e-7  # likewise; it lets redundant equations hold that were written with eight digits
+    bound: float | None = None  # on the residuals in the problem's own units
+
+    @classmethod
+    def of(cls, tolerance: float | None) -> "Tolerances":
+        """One that the request names has no fallback."""
+        return cls(tolerance, tolerance, tolerance, tolerance) if tolerance else cls()
+
+    @classmethod
+    def of_a_flow(cls, tolerance: float | None) -> "Tolerances":
+        """A flow runs in the problem's own units, and nears its constraints no faster than the rest."""
+        return cls.of(tolerance) if tolerance else cls(feasibility=cls.fallback, bound=cls.aim)
+
+    @property
+    def change(self) -> float:
+        """Of each variable's own size: six digits, by default."""
+        return min(100 * self.aim, float(np.sqrt(self.aim)))
+
+    @property
+    def gain(self) -> float:
+        return 10 * self.aim
+
+
+class Accuracy(NamedTuple):
+    """Of an optimal point."""
+
+    digits: float  # that were asked of each variable
+    doubtful: Indices = NO_INDICES  # the variables that may have fewer
+    undetermined: Indices = NO_INDICES  # those that can move along a flat direction
+    objective_error: float = 0.0  # if it is above the tolerance
+    meets_rows: bool = True
+    can_improve: bool = False  # something other than rounding keeps a doubtful variable from its digits
+
+    @classmethod
+    def of(cls, step: NewtonStep | None, tolerances: Tolerances) -> "Accuracy":
+        digits = -float(np.log10(tolerances.change))
+        if step is None:
+            return cls(digits)
+        doubts = is_doubtful(step, tolerances)
+        return cls(
+            digits,
+            doubtful=where_true(doubts),
+            undetermined=where_true(step.is_free & ~doubts & step.conditions.program.has_objective),
+            objective_error=0.0 if step.leaves_little(tolerances.fallback) else step.gain,
+            meets_rows=step.meets_rows,
+            can_improve=not all_true((np.abs(step.changes) <= 2 * step.noise)[doubts]),
+        )
+
+
+def is_doubtful(step: NewtonStep, tolerances: Tolerances) -> Mask:
+    """By variable: whether it may lack some of its digits. One that is 0 has none to lack."""
+    conditions, doubts = step.conditions, step.unsettled(tolerances.change, at_zero=tolerances.change)
+    if np.count_nonzero(doubts):
+        units = conditions.scales.variables
+        zeros = np.clip(10 * step.noise, _NEGLIGIBLE * units, max(tolerances.change, _NEGLIGIBLE) * units)
+        doubts &= (np.abs(conditions.point.x) + np.abs(step.changes) > zeros) | conditions.program.is_logged
+    return doubts

@@ -1,0 +1,32 @@
+"""Whether a local minimum of the violation shows that no point at all is feasible."""
+
+import numpy as np
+
+from cmo_engine.arrays import largest
+from cmo_engine.graph.intervals import intervals
+from cmo_engine.graph.program import Candidate, Program
+from cmo_engine.linear.kkt import KktSystem
+
+_INVOLVED = 1e-9  # of the largest share in the violation
+
+
+def is_proof(clash: Candidate, system: KktSystem) -> bool:
+    """It is if the weighted sum of the rows that clash is convex, as it is then at its least everywhere."""
+    program, point = clash.point.program, clash.point
+    shares = np.abs(clash.multipliers * point.excess)
+    is_involved = shares > _INVOLVED * largest(shares)
+    is_involved[program.statement.ties.rows] = True
+    if not (program.is_nonlinear_row & is_involved).any() or has_row_out_of_reach(program):
+        return True
+    if not program.has_quadratic(program.row_nodes[is_involved]):
+        return False
+    hessian = point.hessian(clash.multipliers * is_involved, objective_weight=0.0)
+    slack = 1e-12 * np.abs(program.hessian_diagonal(hessian)) + 1e-100
+    return system.factor(hessian, np.zeros(len(program.jacobian_rows)), slack, np.ones(program.m))
+
+
+def has_row_out_of_reach(program: Program) -> bool:
+    """Whether the bounds alone keep some row from its ends, by a margin that rounding cannot explain."""
+    lowest, highest = intervals(program.statement)[:, program.statement.rows]
+    margins = 1e-6 * program.constants
+    return bool(((lowest - program.row_upper > margins) | (program.row_lower - highest > margins)).any())

@@ -1,0 +1,184 @@
+"""How far is a candidate from a solution? As far as one more Newton step on its active set would take it.
+
+Unlike a residual, that step is the same under any linear change of the variables and the rows.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, Mask, all_true, dot, irregular, largest
+from cmo_engine.certificate.active_set import ActiveSet
+from cmo_engine.certificate.first_order import ROUNDING, FirstOrder, finite
+from cmo_engine.graph.program import Candidate
+from cmo_engine.linear.kkt import KktSystem
+
+_SHIFTS = (1e-13, 1e-10, 1e-7, 1e-4)  # the first is just above the Hessian's rounding error
+_SOFTNESSES = (1e-18, 1e-24)  # for rows that depend on each other nearly, but not quite
+_ACTIVE = 1e-4  # of a value's slope: with a multiplier, an end this near is taken to hold it
+_CANCELLED = 1e-9  # of a step: what is left of a variable after it is 0
+_NOTHING = 1e-30  # of a variable's unit
+_FREE = 1e-3  # of a variable's size: rounding that can move it this far shows a flat direction
+
+
+def active_sides(conditions: FirstOrder, reach: float = _ACTIVE) -> Floats:
+    """By value: 1 if its upper end holds it, −1 if its lower end does, else 0."""
+    program = conditions.program
+    sides = np.sign(conditions.multipliers) * (conditions.distances <= reach * conditions.slopes)
+    sides *= np.where(sides > 0, conditions.room_above, conditions.room_below) < np.inf
+    sides = np.where(conditions.room_below < 0, -1.0, np.where(conditions.room_above < 0, 1.0, sides))
+    sides[: program.m][program.is_equality] = 1.0
+    return sides
+
+
+class NewtonStep:
+    """`changes` is the step in x. `drift` is what a direction without curvature would add: its length is arbitrary."""
+
+    def __init__(self, conditions: FirstOrder, system: KktSystem, sides: Floats) -> None:
+        program, point, m = conditions.program, conditions.point, conditions.program.m
+        self.conditions, self._ends = conditions, np.where(sides > 0, program.upper_ends, program.lower_ends)
+        is_held = sides != 0
+        is_held[m:] &= ~(program.is_logged & (self._ends[m:] == 0))
+        self.sides = sides * is_held
+        moves = np.where(is_held, self._ends - conditions.values, 0.0)
+        multipliers, hessian = conditions.candidate.multipliers * is_held[:m], conditions.hessian
+        if np.count_nonzero(multipliers != conditions.candidate.multipliers) and not program.has_constant_hessian:
+            hessian = finite(point.hessian(multipliers))
+        self._hessian, self._kept, self._moves, self._system = hessian, multipliers, moves, system
+        self._solve(is_held)
+        # A variable without effect has no step to speak of. Whether that is a plateau is a question of its own.
+        is_wild = not (self.is_downhill and largest((self.changes + self.drift) / conditions.sizes) < 1e-3)
+        self.is_frozen = np.zeros(program.n, bool)
+        if (
+            is_wild
+            and program.has_objective
+            and not program.has_constant_hessian
+            and np.count_nonzero(conditions.is_idle)
+        ):
+            is_idle = conditions.is_idle & ~is_held[m:]
+            changes = np.abs(point.jacobian) * conditions.sizes[program.jacobian_columns]
+            is_needed = is_held[program.jacobian_rows] & (changes > 1e-12 * conditions.slopes[program.jacobian_rows])
+            is_idle[program.jacobian_columns[is_needed]] = False
+            if np.count_nonzero(is_idle):
+                self._ends[m:][is_idle], self.is_frozen = point.x[is_idle], is_idle & (conditions.imbalance > 0)
+                self._solve(is_held | np.pad(is_idle, (m, 0)))
+
+    def _solve(self, is_held: Mask) -> None:
+        conditions, moves, hessian = self.conditions, self._moves, self._hessian
+        program, point, m = conditions.program, conditions.point, conditions.program.m
+        active = self.active = ActiveSet(conditions, self._system, is_held, hessian)
+        shift = next((each for each in _SHIFTS if active.factor(each)), None)
+        self.is_downhill, shift = shift is not None, shift or _SHIFTS[-1]
+        slope = point.lagrangian_gradient(self._kept)
+        forces, shortfall = -slope, moves[:m]
+        if np.count_nonzero(moves[m:]):
+            forces = forces - program.hessian_times(hessian, moves[m:])
+            shortfall = shortfall - program.jacobian_times(point.jacobian, moves[m:])
+        whole, corrections = active.solve(forces, shortfall)
+        self.meets_rows = self._meets(whole, shortfall)
+        if not self.meets_rows and self.is_downhill and (stiff := self._stiffly(shift, forces, shortfall)):
+            self.meets_rows, (whole, corrections) = True, stiff
+        self.drift = active.solve(active.force_of_shift(shift, whole), np.zeros(m))[0]
+        self.changes: Floats = whole + moves[m:] - self.drift
+        self.multipliers: Floats = (self._kept + corrections) * program.has_objective
+        self.gain = abs(dot(slope, whole)) + dot(np.abs(np.concatenate([self._kept, slope])), np.abs(moves))
+        self.noise = self._noise()
+
+    def _stiffly(self, shift: float, forces: Floats, shortfall: Floats) -> tuple[Floats, Floats] | None:
+        for softness in _SOFTNESSES:
+            if self.active.factor(shift, softness):
+                changes, corrections = self.active.solve(forces, shortfall)
+                if self._meets(changes, shortfall):
+                    return changes, corrections
+        self.active.factor(shift)
+        return None
+
+    def _meets(self, changes: Floats, shortfall: Floats) -> bool:
+        """Whether these changes make up the held rows' shortfall. If none do, the rows clash, however slightly."""
+        conditions, factors = self.conditions, self.active.row_factors
+        if not conditions.program.m:
+            return True
+        unmet = np.abs(shortfall - conditions.program.jacobian_times(conditions.point.jacobian, changes))
+        rounding = 10 * ROUNDING * largest(conditions.magnitudes[: len(factors)] * factors)
+        return largest(unmet * factors) <= 1e-2 * largest(shortfall * factors) + max(rounding, ROUNDING)
+
+    def _noise(self) -> Floats:
+        """By variable: how far rounding errors in the equations move it."""
+        conditions, program = self.conditions, self.conditions.program
+        bends = program.hessian_times(np.abs(self._hessian), np.abs(conditions.point.x))
+        signs = irregular(program.n + program.m)
+        signs = ROUNDING * (signs + np.sign(signs))
+        forces = (conditions.gradient_terms + conditions.pulls + bends) * signs[: program.n]
+        return np.abs(self.active.solve(forces, conditions.magnitudes[: program.m] * signs[program.n :])[0])
+
+    @cached_property
+    def is_level(self) -> bool:
+        """Whether nothing but rounding pushes along the directions without curvature."""
+        return all_true(np.abs(self.drift) <= 10 * self.noise + 1e-9 * self.conditions.sizes)
+
+    @cached_property
+    def is_vanishing(self) -> Mask:
+        """By variable: whether the step takes it to 0, as far as can be told."""
+        conditions = self.conditions
+        blur = np.minimum(self.noise, _CANCELLED * conditions.sizes) + _CANCELLED * np.abs(self.changes)
+        blur += _NOTHING * conditions.scales.variables
+        is_vanishing: Mask = np.abs(conditions.point.x + self.changes) <= blur
+        return is_vanishing & ~conditions.program.is_logged
+
+    def unsettled(self, tolerance: float, at_zero: float = 0.0) -> Mask:
+        """The variables that change by more than this share of their own size; or, on the way to 0, of their unit."""
+        conditions, changes = self.conditions, np.abs(self.changes)
+        is_moving = ~(changes <= tolerance * np.abs(conditions.point.x))
+        if np.count_nonzero(is_moving):
+            blur = 2 * self.noise + (at_zero + 2 * _NOTHING) * conditions.scales.variables
+            is_moving &= ~(self.is_vanishing & (changes <= blur))
+        return is_moving
+
+    @property
+    def is_free(self) -> Mask:
+        """The variables that neither curvature nor a constraint keeps in place."""
+        return (self.noise > _FREE * self.conditions.sizes) | self.is_frozen
+
+    def leaves_little(self, tolerance: float) -> bool:
+        """Whether the objective has no more than this share to gain."""
+        conditions, program = self.conditions, self.conditions.program
+        slopes, height = np.abs(conditions.point.gradient), abs(conditions.point.objective)
+        # An objective near 0 is measured by its slope, as far as constraints balance that or it is all to be gained.
+        balanced = conditions.pulls + np.abs(conditions.candidate.bound_multipliers)
+        scale = height + dot(slopes if self.gain > 0.1 * height else np.minimum(slopes, balanced), conditions.sizes)
+        return self.is_level and (
+            not program.has_objective or self.gain <= tolerance * scale + conditions.objective_rounding
+        )
+
+    def is_degenerate(self) -> bool:
+        """Where a constraint's slope vanishes, no multipliers exist, and each step is a fixed share of the last."""
+        conditions = self.conditions
+        if not (self.meets_rows and conditions.program.is_curved):
+            return False
+        target, sides = self.target()
+        if not target.point.is_defined or np.count_nonzero(sides != self.sides):
+            return False
+        following = NewtonStep(FirstOrder(target, conditions.scales), self._system, sides)
+        first, second = self.changes / conditions.sizes, following.changes / conditions.sizes
+        share = dot(first, second) / (dot(first, first) or 1.0)
+        return 0.3 < share < 1 and largest(second - share * first) < 0.3 * largest(first)
+
+    def target(self, stretch: Floats | float = 1.0) -> tuple[Candidate, Floats]:
+        """Where the step leads, within the bounds; and the sides that hold there."""
+        conditions, program, m = self.conditions, self.conditions.program, self.conditions.program.m
+        origin, changes = conditions.point.x, stretch * self.changes + (0.0 if self.is_level else self.drift)
+        x = origin + changes
+        x[self.is_vanishing | (np.abs(x) <= _CANCELLED * np.abs(changes))] = 0.0
+        if np.count_nonzero(is_falling := program.is_logged & (changes / origin < -0.5)):
+            # Newton's step in log(x), which is exact for x·log(x).
+            x[is_falling] = (origin * np.exp(np.maximum(changes / origin, -200.0)))[is_falling]
+        x = np.where(self.active.is_free, x, self._ends[m:])
+        point = program.at(np.minimum(np.maximum(x, program.lower), program.upper))
+        wanted = np.concatenate([self.multipliers, -point.lagrangian_gradient(self.multipliers)])
+        # An end that would have to pull lets go, and one that is passed takes hold.
+        is_borne = self.sides * wanted > 0
+        is_borne[:m] |= program.is_equality
+        values = np.concatenate([point.rows, x])
+        passed = (values > program.upper_ends) * 1.0 - (values < program.lower_ends)
+        wanted *= is_borne
+        return Candidate(point, wanted[:m], wanted[m:]), np.where(self.sides == 0, passed, self.sides * is_borne)

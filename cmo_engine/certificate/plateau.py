@@ -1,0 +1,148 @@
+"""A plateau is no minimum: there a variable has no effect, though it has one elsewhere.
+
+It is where exp(−t/τ) has vanished, and on the flat parts of floor and Piecewise. Every derivative is 0 there, so each
+such variable is scanned over decades instead.
+"""
+
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, Indices, Mask, all_true, dot, irregular, largest, where_true
+from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.graph import operations as op
+from cmo_engine.graph.intervals import intervals
+from cmo_engine.graph.program import Point, Program
+
+_DECADES = 10.0 ** np.arange(-3.0, 6.1, 1 / 3)  # of a variable's size
+_BESIDE = 1e-3
+_MOST_SCANNED = 12  # one at a time; more than this are scanned all together
+_FELT = 1e-9  # of the objective's scale
+
+
+class Plateau(NamedTuple):
+    variables: Indices
+    exits: list[Point]  # where these have an effect again, the most promising first
+
+
+def find_plateau(conditions: FirstOrder) -> Plateau | None:
+    program = conditions.program
+    if program.tape.is_polynomial or not program.has_objective or not np.count_nonzero(conditions.is_idle):
+        return None
+    scan = _Scan(conditions)
+    is_involved = np.zeros(program.n, bool)
+    is_involved[program.objective_columns] = True
+    is_involved[program.jacobian_columns[scan.multipliers[program.jacobian_rows] != 0]] = True
+    is_suspect = conditions.is_idle & is_involved & _can_saturate(program)
+    if not np.count_nonzero(is_suspect):
+        return None
+    is_level = _is_exactly_level(conditions)
+    is_suspect &= ~scan.rises_both_ways(is_suspect) & ~(is_level & _is_as_good_as_can_be(conditions, scan.multipliers))
+    suspects = where_true(is_suspect)
+    groups = list(suspects[:, None]) if len(suspects) <= _MOST_SCANNED else [suspects]
+    found = [(group, seen) for group in groups if (seen := scan.along(group))]
+    if not program.tape.has_jumps:  # the piece of a Max that is not chosen is no more a plateau than an idle constraint
+        found = [
+            (group, seen) for group, seen in found if any(each.change < 0 for each in seen) or not is_level[group].all()
+        ]
+    if not found:
+        return None
+    exits = sorted(chain.from_iterable(seen for _, seen in found), key=_Seen.rank)
+    return Plateau(np.concatenate([group for group, _ in found]), [each.point for each in exits])
+
+
+def find_way_off(conditions: FirstOrder, variables: Indices) -> Plateau | None:
+    """Variables may also have no effect only together, as b and c in tanh(b·t + c) once that has become a step.
+
+    That is no different from a valley of minima, unless a smaller multiple of them is lower.
+    """
+    if conditions.program.tape.is_polynomial:
+        return None
+    seen = _Scan(conditions).at(variables, np.outer(1 / _DECADES[_DECADES > 1], conditions.point.x[variables]))
+    lower = [each for each in seen if each.is_feasible and each.change < 0]
+    return Plateau(variables, [min(lower, key=_Seen.rank).point]) if lower else None
+
+
+class _Seen(NamedTuple):
+    change: float  # of the Lagrangian
+    is_feasible: bool
+    point: Point
+
+    def rank(self) -> tuple[bool, float]:
+        return (not self.is_feasible, self.change) if self.change < 0 else (True, self.change)
+
+
+class _Scan:
+    def __init__(self, conditions: FirstOrder) -> None:
+        self._conditions, self._origin, program = conditions, conditions.point, conditions.program
+        felt, multipliers = _FELT * conditions.objective_scale, conditions.candidate.multipliers
+        self.multipliers = multipliers * (np.abs(multipliers) * conditions.slopes[: program.m] > felt)
+        self._noticeable = min(felt, _FELT * abs(self._origin.objective)) + 1e3 * conditions.objective_rounding
+
+    def rises_both_ways(self, is_moved: Mask) -> Mask:
+        """As x⁴ does at 0, where its derivatives vanish too."""
+        program, x, rises = self._origin.program, self._origin.x, is_moved.copy()
+        steps = _BESIDE * (1.5 + irregular(len(x))) * self._conditions.sizes * is_moved
+        for sign in (1, -1):
+            beside = np.clip(x + sign * steps, program.lower, program.upper)
+            rises &= (beside == x) | (sign * program.at(beside).lagrangian_gradient(self.multipliers) > 0)
+        return rises
+
+    def along(self, variables: Indices) -> list[_Seen]:
+        """On either side: the lowest point at which these variables make a difference, and the most telling."""
+        origin, exits = self._origin, []
+        here, sizes = origin.x[variables], self._conditions.sizes[variables]
+        for sign in (1.0, -1.0):
+            steps = sign * np.outer(_DECADES, sizes)
+            if seen := self.at(variables, np.vstack([here + steps, sign * np.outer(1 / _DECADES, sizes), 0 * here])):
+                lowest = min(seen, key=_Seen.rank)
+                # Beside a change as large as the objective itself, all else would be lost.
+                moderate = [each for each in seen if abs(each.change) <= abs(origin.objective)] or [lowest]
+                telling = max(moderate, key=lambda each: largest((each.point.gradient_terms * each.point.x)[variables]))
+                exits += [lowest] if telling is lowest else [lowest, telling]
+        return exits
+
+    def at(self, variables: Indices, values: Floats) -> list[_Seen]:
+        """Those rows of values that make a difference."""
+        origin, program, seen = self._origin, self._origin.program, []
+        allowed = (self._conditions.violations + self._conditions.allowed_violations(0.0))[: program.m]
+        for each in np.unique(np.clip(values, program.lower[variables], program.upper[variables]), axis=0):
+            x = origin.x.copy()
+            x[variables] = each
+            point = program.at(x)
+            change = point.objective - origin.objective + dot(self.multipliers, point.rows - origin.rows)
+            if self._noticeable < abs(change) < np.inf and point.is_defined:
+                seen.append(_Seen(change, all_true(np.abs(point.excess) <= allowed), point))
+        return seen
+
+
+def _can_saturate(program: Program) -> Mask:
+    """By variable: whether some function of it is other than a sum, a product or a square."""
+    tape, plan, can = program.tape, program.gradients, np.zeros(program.n, bool)
+    is_tame = tape.is_sum | np.isin(tape.operation, (op.VARIABLE.code, op.PRODUCT.code, op.SQUARE.code))
+    can[plan.column[plan.entries(where_true(~is_tame))]] = True
+    return can
+
+
+def _is_exactly_level(conditions: FirstOrder) -> Mask:
+    """By variable. An exponential that has underflowed only seems so."""
+    try:
+        with np.errstate(under="raise"):
+            conditions.program.at(conditions.point.x).hessian(conditions.candidate.multipliers)
+    except FloatingPointError:
+        return np.zeros(conditions.program.n, bool)
+    is_level: Mask = conditions.gradient_terms + conditions.pulls + conditions.curvatures == 0
+    return is_level
+
+
+def _is_as_good_as_can_be(conditions: FirstOrder, multipliers: Floats) -> Mask:
+    """By variable: whether it only acts on terms of the objective that are at their least, as in a dead zone."""
+    program, point, tape = conditions.program, conditions.point, conditions.program.tape
+    plan, weights, is_excused = program.gradients, program.objective_weights, np.ones(program.n, bool)
+    is_excused[program.jacobian_columns[multipliers[program.jacobian_rows] != 0]] = False
+    ends, nodes = np.zeros((2, tape.size)), where_true(tape.place >= 0)
+    ends[:, tape.place[nodes]] = intervals(program.statement)[:, nodes]
+    could_fall = (weights != 0) & ~tape.is_sum & (point.values != np.where(weights > 0, *ends))
+    is_excused[plan.column[plan.entries(where_true(could_fall))]] = False
+    return is_excused

@@ -1,0 +1,56 @@
+"""What a point is, with the evidence; and how two such findings compare."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cmo_engine.arrays import NO_INDICES, Indices, largest
+from cmo_engine.certificate.accuracy import Accuracy
+from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.certificate.plateau import Plateau
+from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.spec.result import Outcome
+
+# A feasible point anywhere disproves "infeasible", so that ranks below it.
+_PLACES = {"unbounded": 0, "optimal": 1, "saddle": 2, "feasible": 2, "infeasible": 3, "unsolved": 4}
+
+
+def rank(outcome: Outcome, objective: float, violation: float) -> tuple[int, float]:
+    """Lower is better: by outcome, and then feasible points by their objective and others by their violation."""
+    place = _PLACES[outcome]
+    value = objective if place <= _PLACES["feasible"] else violation
+    return place, value if value == value else np.inf
+
+
+@dataclass(frozen=True)
+class Verdict:
+    outcome: Outcome
+    conditions: FirstOrder
+    accuracy: Accuracy | None = None
+    better: Point | None = None  # for a saddle: a lower point nearby
+    clash: Candidate | None = None  # for an infeasible point: the multipliers of the least violation
+    is_proved: bool = False  # no point at all is feasible
+    plateau: Plateau | None = None
+    running_off: Indices = field(default_factory=lambda: NO_INDICES)
+    branch: FirstOrder | None = None  # at a kink no one slope can balance, so the residuals are those of a branch
+
+    @property
+    def candidate(self) -> Candidate:
+        return self.conditions.candidate
+
+    @property
+    def residuals(self) -> tuple[float, float, float]:
+        return (self.branch or self.conditions).residuals
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        return rank(self.outcome, self.candidate.point.objective, largest(self.conditions.violations))
+
+    @property
+    def is_feasible(self) -> bool:
+        return _PLACES[self.outcome] <= _PLACES["feasible"]
+
+    @property
+    def is_final(self) -> bool:
+        """Whether there is nothing more to look for."""
+        return self.outcome in ("optimal", "unbounded")

@@ -1,0 +1,109 @@
+"""The sizes that a problem's own numbers suggest for its variables: dimensional analysis, by least squares.
+
+Terms that are added are taken to be alike in size, and the argument of a function such as exp to be near 1. In the
+logarithms of the sizes these are linear equations, since a product adds them and a power multiplies them. Scaling a
+variable shifts their solution by just that factor, and scaling a row or the objective leaves it as it is.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dposv
+from scipy.sparse.linalg import LinearOperator, cg
+
+from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, owners, where_true
+from cmo_engine.graph import operations as op
+from cmo_engine.graph.program import Program
+from cmo_engine.graph.tape import Tape
+
+_SUMS = (op.LINEAR, op.MAXIMUM, op.PEAK, op.SELECT)
+_POWERS = {op.PRODUCT: 1.0, op.ABS: 1.0, op.SQUARE: 2.0, op.SQRT: 0.5, op.RECIPROCAL: -1.0}
+_ANY_SIZE = (*_SUMS, *_POWERS, op.POWER, op.VARIABLE_POWER, op.IS_POSITIVE, op.ATAN2)
+_HINT = 1e-2  # the weight of what only counts where nothing else does
+_ROW_CONSTANT = 0.1
+_RESIDUE = 1e-13  # such a constant is most likely what rounding left of a 0
+_IS_SUM = np.array([each in _SUMS for each in op.OPERATIONS])
+_POWER = np.array([_POWERS.get(each, 0.0) for each in op.OPERATIONS])
+_WANTS_ONE = np.array([_HINT if each is op.LOG else float(each not in _ANY_SIZE) for each in op.OPERATIONS])
+_LAST_RESORT = 1e-9  # the weight of the guess that a size is 1
+_LARGEST_DENSE = 50_000  # nodes times unknowns
+_MOST_ITERATIONS = 60
+
+
+def suggested_sizes(program: Program, hints: Floats, is_known: Mask) -> Floats:
+    """`hints` has the sizes that are known and, for the others, a guess or 0."""
+    if all_true(is_known):
+        return hints
+    tape, plan = program.tape, program.gradients
+    logs = np.log(np.where(hints > 0, hints, 1.0))
+    powers, sizes, weights, misfits = _equations(tape, logs, program.row_nodes)
+    ends = np.abs([program.row_lower, program.row_upper])
+    ends = np.where(ends < np.inf, ends, 0.0).max(axis=0)
+    nodes = program.row_nodes[rows := where_true((ends > 0) & (sizes[program.row_nodes] > -np.inf))]
+    weights[nodes] += 1.0
+    misfits[nodes] += sizes[nodes] - np.log(ends[rows])
+    weights[: program.n] += np.where(hints > 0, _HINT, _LAST_RESORT)
+    # A node's log size changes by A·d when those of the unknowns change by d. So Aᵀ·weights·A·d = −Aᵀ·misfits.
+    unknowns = where_true(~is_known)
+    entries = plan.entries(np.arange(tape.size))
+    pattern, slopes = (owners(plan.count), plan.column[entries]), plan.evaluate(powers)[entries]
+    if tape.size * program.n <= _LARGEST_DENSE:
+        table = np.zeros((tape.size, program.n))
+        table[pattern] = slopes
+        table = table[:, unknowns]
+        logs[unknowns] -= dposv((table.T * weights) @ table, misfits @ table)[1]
+    else:
+        logs[unknowns] -= _iterated(
+            sparse.csc_array((slopes, pattern), (tape.size, program.n))[:, unknowns], weights, misfits
+        )
+    suggested: Floats = np.exp(np.where(np.abs(logs) < 150, logs, 0.0))
+    return suggested
+
+
+def _equations(tape: Tape, logs: Floats, rows: Indices) -> tuple[Floats, Floats, Floats, Floats]:
+    """By edge, the power of the child's size in its parent's. By node, its log size, and its normal equation."""
+    parents, children, size = tape.parent, tape.child, tape.size
+    codes = tape.operation[parents]
+    is_term, is_linear = _IS_SUM[codes], tape.operation == op.LINEAR.code
+    powers = np.where(codes == op.POWER.code, tape.parameter[parents], _POWER[codes])
+    factors = np.where(is_linear[parents], np.log(np.abs(tape.weight)), 0.0)
+    factors[tape.first_edge[:-1][tape.operation == op.SELECT.code]] = -np.inf  # a condition is no term
+    constants = np.log(np.abs(tape.parameter * is_linear))
+    has_constant = constants > -np.inf
+    # A row of several terms may balance them among themselves, whatever its constant.
+    say = has_constant.astype(float)
+    several = rows[tape.arity[rows] > 1]
+    say[several] *= np.where(constants[several] < np.log(_RESIDUE), _HINT**2, _ROW_CONSTANT)
+    sizes, counts = constants.copy(), np.zeros(size)  # −∞ for what is always 0
+    sizes[: tape.input_count], constants[~has_constant] = logs, 0.0
+    deviations = np.zeros(len(children))
+    for nodes, edges in tape.levels:
+        terms, owner = sizes[children[edges]] + factors[edges], parents[edges] - nodes.start
+        is_live = terms > -np.inf
+        counted = is_term[edges] & is_live
+        varying = np.bincount(owner, counted)
+        spread = np.log(np.maximum(varying, 1.0))  # a constant balances all the other terms together
+        count = counts[nodes] = varying + say[nodes]
+        powers[edges] = np.where(counted, 1 / count[owner], powers[edges])
+        means = np.bincount(owner, np.where(powers[edges] != 0, powers[edges] * terms, 0.0))
+        means += np.where(has_constant[nodes], (constants[nodes] - spread) * say[nodes] / count, 0.0)
+        deviations[edges] = np.where(counted, terms - means[owner], 0.0)
+        sizes[nodes] = np.where(
+            np.isfinite(means) & (~_IS_SUM[tape.operation[nodes]] | (count > 0)), means + spread, -np.inf
+        )
+    is_live = sizes[children] > -np.inf
+    wants_one = _WANTS_ONE[codes] * is_live
+    weights = add_up(children, (is_term & (powers != 0)) + wants_one, size) - counts
+    return (
+        powers,
+        sizes,
+        weights,
+        add_up(children, deviations + wants_one * np.where(is_live, sizes[children], 0.0), size),
+    )
+
+
+def _iterated(table: sparse.csc_array, weights: Floats, misfits: Floats) -> Floats:
+    """By conjugate gradients, as the normal matrix may be dense. A size needs few digits."""
+    count, transposed = table.shape[1], table.T
+    normal = LinearOperator((count, count), lambda vector: transposed @ (weights * (table @ vector)), dtype=float)
+    diagonal = np.maximum(transposed.power(2) @ weights, _LAST_RESORT)
+    return cg(normal, transposed @ misfits, rtol=1e-3, maxiter=_MOST_ITERATIONS, M=sparse.diags_array(1 / diagonal))[0]

@@ -1,0 +1,38 @@
+"""The KKT matrix in full, by LAPACK's Bunch–Kaufman LDLᵀ."""
+
+import numpy as np
+from scipy.linalg.lapack import dsytrf, dsytrs
+
+from cmo_engine.arrays import Floats
+from cmo_engine.graph.program import Program
+
+_ZERO_INDEX = np.array(0, np.int32)
+
+
+class DenseKkt:
+    def __init__(self, program: Program) -> None:
+        self.n, self.m = program.n, program.m
+        order = self.order = program.n + program.m
+        # The upper triangle in C's order is the lower one in LAPACK's.
+        self._hessian_places = program.hessian.rows * order + program.hessian.columns
+        self._jacobian_places = program.jacobian_columns * order + program.jacobian_rows + program.n
+
+    def factor(
+        self, hessian: Floats, jacobian: Floats, primal_diagonal: Floats, dual_diagonal: Floats, verify: bool = False
+    ) -> bool:
+        order = self.order
+        entries = np.zeros(order * order)
+        entries[self._hessian_places] = hessian
+        entries[self._jacobian_places] = jacobian
+        diagonal = entries[:: order + 1]
+        diagonal[: self.n] += primal_diagonal
+        np.negative(dual_diagonal, diagonal[self.n :])
+        self._factors, self._pivots, singular = dsytrf(entries.reshape(order, order).T, 1, 32 * order, 1)
+        # Each 2×2 block, marked by two negative pivot indices, has one negative eigenvalue.
+        singles = diagonal[self._pivots > _ZERO_INDEX]
+        self.negatives = int(np.count_nonzero(np.signbit(singles))) + (order - len(singles)) // 2
+        return self.negatives == self.m and not singular
+
+    def solve(self, right_side: Floats) -> Floats:
+        solution: Floats = dsytrs(self._factors, self._pivots, right_side, 1)[0]
+        return solution

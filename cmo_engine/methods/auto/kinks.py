@@ -1,0 +1,83 @@
+"""Settling on a kink: solve the smooth problem of one branch, and cross to the next for as long as that gains."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, Indices, dot, where_true
+from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.certificate.sampling import roots_at_zero
+from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.methods.auto.search import Search
+from cmo_engine.reformulation.branches import Branches
+from cmo_engine.reformulation.kinks import is_in_convex_position
+
+_MOST_CROSSINGS = 200
+_MOST_SINGLE_CROSSINGS = 12
+_TOUCHING = 1e-7  # of a row's slope
+_GAIN = 1e-9  # of the objective's scale
+_MARGIN = 1e-12  # of an argument's terms: keeps it on its own side of a jump, whichever way it is rounded
+
+
+def kinked_roots(conditions: FirstOrder) -> Indices:
+    """The roots that are at 0, and that a bound from above can stand in for."""
+    roots = roots_at_zero(conditions)
+    return roots[is_in_convex_position(conditions.program.statement)[roots]] if len(roots) else roots
+
+
+def settle_on_kinks(search: Search, verdict: Verdict) -> Verdict:
+    point = verdict.candidate.point
+    branches = Branches(point, kinked_roots(verdict.conditions))
+    states, no_margins = branches.states, np.zeros(len(branches.states))
+
+    def solved(start: Point, states: Floats, margins: Floats = no_margins) -> Verdict:
+        return search.solve_rewritten(branches.rewritten(states, margins), start)
+
+    best = solved(point, states)
+    for _ in range(_MOST_CROSSINGS):
+        point, gain = search.narrowed(best.candidate).point, _GAIN * best.conditions.objective_scale
+        for crossed in _crossings(best, branches, states):
+            other = solved(point, crossed)
+            if other.rank < (best.rank[0], best.rank[1] - gain):
+                best, states = other, crossed
+                break
+        else:
+            break
+    else:
+        return search.judge(search.narrowed(best.candidate))
+    if len(states) and not _is_true(search, best):
+        margins = _MARGIN * (best.conditions.magnitudes + best.conditions.slopes)[branches.rows]
+        best = solved(point, states, margins)
+    stated = search.judge(search.narrowed(best.candidate))
+    if best.outcome != "optimal" or stated.plateau or not _is_true(search, best):
+        return stated
+    assert best.accuracy
+    doubtful, undetermined = (
+        each[each < point.program.n] for each in (best.accuracy.doubtful, best.accuracy.undetermined)
+    )
+    accuracy = best.accuracy._replace(doubtful=doubtful, undetermined=undetermined, can_improve=False)
+    return search.keep(Verdict("optimal", stated.conditions, accuracy, branch=best.conditions))
+
+
+def _crossings(verdict: Verdict, branches: Branches, states: Floats) -> Iterator[Floats]:
+    """The states across all the edges that the point touches, and then across each."""
+    conditions, rows = verdict.conditions, branches.rows
+    near = _TOUCHING * conditions.slopes[rows]
+    sides = (conditions.room_above[rows] <= near) * 1.0 - (conditions.room_below[rows] <= near)
+    if len(touched := where_true(sides != 0)):
+        yield states + sides
+    for switch in touched if 1 < len(touched) <= _MOST_SINGLE_CROSSINGS else ():
+        yield states + sides * (np.arange(len(states)) == switch)
+
+
+def _is_true(search: Search, verdict: Verdict) -> bool:
+    """Whether the problem itself has the branch's values at its answer."""
+    point, certifier = search.narrowed(verdict.candidate).point, search.certifier
+    branch = verdict.conditions
+    allowed = (
+        certifier.tolerances.fallback * dot(np.abs(branch.point.gradient), branch.sizes)
+        + 1e3 * branch.objective_rounding
+    )
+    is_feasible = certifier.conditions(Candidate.bare(point)).is_feasible(certifier.tolerances.fallback)
+    return is_feasible and abs(point.objective - verdict.candidate.point.objective) <= allowed

@@ -1,0 +1,127 @@
+"""What is done when an attempt ends short of a solution: for each symptom, a remedy."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.graph.program import Candidate
+from cmo_engine.methods.auto.kinks import kinked_roots, settle_on_kinks
+from cmo_engine.methods.auto.schedule import FROM_FEASIBLE, NEARBY, SOFT
+from cmo_engine.methods.auto.search import Search
+from cmo_engine.reformulation.units import Scales
+
+_MOST_EXITS = 6
+_TRACE = 1e-3  # of its unit
+
+
+class Remedy(NamedTuple):
+    symptom: Callable[[Search, Verdict], bool]
+    cure: Callable[[Search, Verdict], Verdict]
+    most_times: int
+
+
+def on_a_saddle(search: Search, verdict: Verdict) -> bool:
+    return verdict.better is not None
+
+
+def go_on_from_below(search: Search, verdict: Verdict) -> Verdict:
+    assert verdict.better
+    end, scales = verdict.candidate, search.certifier.scales
+    # A barrier that outweighed the gain would pull the point back.
+    gain = (end.point.objective - verdict.better.objective) * scales.objective
+    settings = replace(NEARBY, barrier_weight=min(max(1e-3 * gain, 1e-14), NEARBY.barrier_weight), push=1e-8)
+    return search.descend(Candidate(verdict.better, end.multipliers, end.bound_multipliers), settings, scales)
+
+
+def on_a_plateau(search: Search, verdict: Verdict) -> bool:
+    """Unless the steps have come down to it from afar, or an earlier exit has led back to it."""
+    if not verdict.plateau:
+        return False
+    height = verdict.candidate.point.objective
+    if len(verdict.running_off) and not verdict.plateau.exits[0].objective < height:
+        return False
+    earlier = (each.candidate.point.objective for each in search.verdicts if each.plateau and each is not verdict)
+    return not any(abs(other - height) <= 1e-9 * abs(height) for other in earlier)
+
+
+def leave_the_plateau(search: Search, verdict: Verdict) -> Verdict:
+    """By several exits, as a start on a plateau says nothing of where to look."""
+    assert verdict.plateau
+    exits = verdict.plateau.exits[:_MOST_EXITS]
+    ends = [search.descend(Candidate.bare(each), SOFT, Scales.at(each)) for each in exits]
+    return min(ends, key=lambda each: (not each.is_feasible, each.rank[1]))
+
+
+def at_a_kink(search: Search, verdict: Verdict) -> bool:
+    if (
+        verdict.is_final
+        or verdict.plateau
+        or len(verdict.running_off)
+        or not np.isfinite(verdict.candidate.point.objective)
+    ):
+        return False
+    return search.program.tape.has_kinks or len(kinked_roots(verdict.conditions)) > 0
+
+
+def short_of_the_constraints(search: Search, verdict: Verdict) -> bool:
+    is_leaving = (
+        len(verdict.running_off) > 0
+        and search.has_been_feasible
+        and not search.certifier.has_run_away(verdict.candidate.point)
+    )
+    return not (verdict.is_final or is_leaving) and not search.certifier.is_feasible(verdict.candidate.point)
+
+
+def restore_feasibility(search: Search, verdict: Verdict) -> Verdict:
+    # With affine constraints the violation is convex, and the start is as good a place as any.
+    is_lost = search.certifier.has_run_away(verdict.candidate.point) or not search.program.is_curved
+    verdict = search.judge(search.restore(search.origin if is_lost else verdict.candidate.point))
+    if verdict.clash or verdict.is_final:
+        return verdict
+    return search.descend(Candidate.bare(verdict.candidate.point), FROM_FEASIBLE)
+
+
+def in_outgrown_units(search: Search, verdict: Verdict) -> bool:
+    """It has stalled, or left a trace amount unsettled."""
+    if accuracy := verdict.accuracy:
+        shares = np.abs(verdict.candidate.point.x) / search.certifier.scales.variables
+        return accuracy.can_improve and bool((shares[accuracy.doubtful] < _TRACE).any())
+    return verdict.outcome in ("feasible", "unsolved") and not (
+        verdict.plateau or search.certifier.has_run_away(verdict.candidate.point)
+    )
+
+
+def renew_the_units(search: Search, verdict: Verdict) -> Verdict:
+    point = verdict.candidate.point
+    renewed = search.descend(Candidate.bare(point), FROM_FEASIBLE, Scales.at(point))
+    is_better = renewed.accuracy is not None and not renewed.accuracy.can_improve
+    return verdict if verdict.is_final and not is_better else renewed
+
+
+SMOOTH_REMEDIES = (
+    Remedy(on_a_saddle, go_on_from_below, 50),
+    Remedy(short_of_the_constraints, restore_feasibility, 1),
+    Remedy(in_outgrown_units, renew_the_units, 1),
+)
+REMEDIES = (
+    SMOOTH_REMEDIES[0],
+    Remedy(on_a_plateau, leave_the_plateau, 10),
+    Remedy(at_a_kink, settle_on_kinks, 2),
+    *SMOOTH_REMEDIES[1:],
+)
+
+
+def remedied(search: Search, verdict: Verdict, remedies: tuple[Remedy, ...] = REMEDIES) -> Verdict:
+    """Applies the first remedy whose symptom shows, for as long as there is one."""
+    used = Counter[Remedy]()
+    while not verdict.clash:
+        due = (each for each in remedies if used[each] < each.most_times and each.symptom(search, verdict))
+        if (remedy := next(due, None)) is None:
+            break
+        used[remedy] += 1
+        verdict = remedy.cure(search, verdict)
+    return verdict

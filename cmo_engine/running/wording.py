@@ -1,0 +1,125 @@
+"""A verdict in words that claim no more than it does, with the user's names."""
+
+import numpy as np
+
+from cmo_engine.arrays import Floats, Indices, largest, where_true
+from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.graph.layout import Layout
+from cmo_engine.graph.program import Candidate
+from cmo_engine.methods.run import Run
+from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.spec.faults import quoted
+from cmo_engine.spec.result import Result
+
+_MOST_NAMED = 12
+_NEGLIGIBLE = 1e-7  # of the largest part in a clash
+_STOPS = {
+    "converged": "",
+    "t_end": "The run reached t_end.",
+    "max_steps": "The run reached max_steps.",
+    "time_limit": "The run reached its time limit.",
+    "cancelled": "The run was cancelled.",
+    "diverged": "The run diverged.",
+    "stalled": "The run stalled.",
+    "undefined": "The run stopped where a function or its slope is undefined.",
+}
+_ADVICE = {
+    "t_end": "To go further, raise t_end or leave it out.",
+    "max_steps": "Raise stop.max_steps, or warm-start from this job.",
+    "time_limit": "Raise stop.time_limit, or warm-start from this job.",
+    "diverged": "The best value may be approached but never attained. Add bounds.",
+    "stalled": "Try another start, state the domain of any root as a constraint, and check for kinks, jumps and poles.",
+    "undefined": "Give a start and bounds that keep every function inside its domain.",
+}
+
+
+def message(formulation: Formulation, run: Run, violation: float) -> str:
+    verdict, stop = run.verdict, _STOPS[run.stop_reason]
+    best, way = ("minimum", "falls") if formulation.model.sense > 0 else ("maximum", "rises")
+    if verdict.outcome == "optimal":
+        found = f"A local {best}" if formulation.program.has_objective else "A feasible point"
+        return f"{found} was found. {stop}".strip()
+    leaving = _variables(formulation, verdict.running_off)
+    if verdict.outcome == "unbounded":
+        where = f", with {leaving} running off" * bool(leaving)
+        return f"The objective {way} without limit over feasible points{where}. Add a bound or a constraint."
+    if verdict.clash:
+        return f"{_clashing(formulation, verdict, verdict.clash)} {_certainty(verdict, violation)} {stop}".strip()
+    advice = run.advice or _ADVICE.get(run.stop_reason, "")
+    if verdict.outcome == "saddle":
+        what = f"The point is stationary, but no {best}: a better one lies nearby."
+        advice = "Start elsewhere, or use the method 'auto', which leaves such points."
+    elif verdict.outcome == "feasible":
+        what = f"The point is feasible, but not shown to be a {best}."
+    elif np.isfinite(violation) and violation > 0:
+        what = f"No solution was found: a constraint is violated by {violation:.3g}."
+    else:
+        what = "No solution was found."
+    if leaving and run.stop_reason == "diverged":
+        what += f" It got here with {leaving} running off."
+    elif verdict.plateau and (idle := _variables(formulation, verdict.plateau.variables)):
+        what += f" It is on a plateau, with no effect from {idle}."
+        advice = run.advice or "Start where every variable has an effect, or use 'multistart'."
+    return " ".join(filter(None, (stop, what, advice)))
+
+
+def as_cancelled(interim: Result) -> Result:
+    text = interim.message.replace(_STOPS["time_limit"], _STOPS["cancelled"]).replace(_ADVICE["time_limit"], "")
+    return interim.model_copy(update={"stop_reason": "cancelled", "message": text.strip()})
+
+
+def doubts(formulation: Formulation, verdict: Verdict) -> list[str]:
+    """What an optimal answer falls short by."""
+    if not (accuracy := verdict.accuracy):
+        return []
+    found = []
+    if names := _variables(formulation, accuracy.doubtful):
+        found.append(f"Fewer than {accuracy.digits:.0f} digits may be right in {names}.")
+    if names := _variables(formulation, accuracy.undetermined):
+        found.append(f"The problem does not fix {names} here: to rounding, other values may do as well.")
+    if accuracy.objective_error:
+        found.append(f"The objective may be off by {accuracy.objective_error:.1g} or a few times that.")
+    if not accuracy.meets_rows:
+        found.append("The active constraints are met within the tolerance, but they may not be able to hold exactly.")
+    return found
+
+
+def _certainty(verdict: Verdict, violation: float) -> str:
+    if verdict.is_proved:
+        return f"That is proved, for any start. The violation here is {violation:.3g}. Relax or correct them."
+    return (
+        f"That is only local: the violation is at a local minimum, {violation:.3g}, and another start may do. "
+        "Try 'multistart', or relax or correct them."
+    )
+
+
+def _clashing(formulation: Formulation, verdict: Verdict, clash: Candidate) -> str:
+    """Those with a part in it, judged in the problem's scales."""
+    model, conditions, m = formulation.model, verdict.conditions, formulation.program.m
+    shares = np.abs(np.concatenate([clash.multipliers, clash.bound_multipliers]))
+    shares *= np.maximum(conditions.slopes, conditions.violations)
+    has_part = shares > _NEGLIGIBLE * largest(shares)
+    main = Candidate(clash.point, clash.multipliers * has_part[:m], clash.bound_multipliers * has_part[m:])
+    _, multipliers, bounds = formulation.answer(main, objective_weight=0.0)
+    parts = [
+        f"the {kind} {names}"
+        for kind, layout, values in (
+            ("constraints", model.row_layout, multipliers),
+            ("bounds of", model.variable_layout, bounds),
+        )
+        if (names := _listed(layout, where_true(values != 0), values))
+    ]
+    return "T" + " together with ".join(parts or ["the constraints"])[1:] + " cannot be met."
+
+
+def _variables(formulation: Formulation, columns: Indices) -> str:
+    """Those that are the user's own."""
+    layout, positions = formulation.model.variable_layout, formulation.program.free[columns]
+    return _listed(layout, positions[positions < layout.size])
+
+
+def _listed(layout: Layout, positions: Indices, strengths: Floats | None = None) -> str:
+    if strengths is not None:
+        positions = positions[np.argsort(-np.abs(strengths[positions]), kind="stable")]
+    more = f" and {len(positions) - _MOST_NAMED:,} more" * (len(positions) > _MOST_NAMED)
+    return ", ".join(map(quoted, layout.labels(np.sort(positions[:_MOST_NAMED])))) + more if len(positions) else ""
