@@ -14,6 +14,7 @@ from cmo_engine.certificate.plateau import find_plateau, find_way_off
 from cmo_engine.certificate.unboundedness import falls_without_end
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.certificate.violation import least_violation, natural_units
+from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.program import Candidate, Point
 from cmo_engine.linear.kkt import KktSystem, kkt_system
 from cmo_engine.reformulation.units import Scales
@@ -110,6 +111,15 @@ class Certifier:
             return False
         return step.leaves_little(tolerances.fallback) or (step.leaves_little(_MOST_BOUGHT) and step.is_degenerate())
 
+    def _is_at_its_floor(self, conditions: FirstOrder) -> bool:
+        """An objective that cannot be negative has no more to gain than its value, however long Newton's step is."""
+        tolerances, statement = self.tolerances, self.program.statement
+        return (
+            0 <= conditions.point.objective <= tolerances.fallback**2 * conditions.objective_scale
+            and self._has_small_residuals(conditions)
+            and intervals(statement)[0, statement.outputs[0]] >= 0
+        )
+
     def _step_if_needed(self, conditions: FirstOrder) -> NewtonStep | None:
         program = self.program
         is_needed = program.n and conditions.point.is_defined and (program.has_objective or conditions.violations.any())
@@ -153,7 +163,7 @@ class Certifier:
             return Verdict("unbounded", conditions, running_off=leaving)
         if not np.isfinite(conditions.values.sum() + point.objective):
             return Verdict("unsolved", conditions)
-        if not (is_solution := self.is_acceptable(candidate)):
+        if not (is_solution := self.is_acceptable(candidate) or self._is_at_its_floor(conditions)):
             if not has_run_away and (infeasible := self._infeasible(conditions)):
                 return infeasible
             if not conditions.is_feasible(self.tolerances.fallback):

@@ -11,7 +11,7 @@ import numpy as np
 
 from cmo_engine.arrays import EPSILON, Floats, dot, irregular, largest
 from cmo_engine.certificate.active_set import ActiveSet
-from cmo_engine.certificate.first_order import FirstOrder, finite
+from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.certificate.sampling import is_singular, sample_around
 from cmo_engine.graph.program import Point
@@ -40,7 +40,7 @@ def find_descent(conditions: FirstOrder, step: NewtonStep, system: KktSystem) ->
     hessian = conditions.hessian
     if step.is_downhill and not program.has_constant_hessian:
         ahead = program.at(conditions.point.x + _AHEAD * step.changes * ~is_held[program.m :])
-        hessian = finite(ahead.hessian(conditions.candidate.multipliers)) if ahead.is_defined else hessian
+        hessian = conditions.finite(ahead.hessian(conditions.candidate.multipliers)) if ahead.is_defined else hessian
     for _ in range(_MOST_ROUNDS):
         search = _Search(conditions, ActiveSet(conditions, system, is_held, hessian, _FAINT))
         if better := search.run():

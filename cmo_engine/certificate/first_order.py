@@ -7,12 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, Mask, all_true, dot, largest, largest_by, where_true
+from cmo_engine.arrays import EPSILON, Floats, Mask, all_true, dot, largest, largest_by, total_size, where_true
 from cmo_engine.graph.operations import SQUARE
 from cmo_engine.graph.program import Candidate
 from cmo_engine.reformulation.units import Scales
 
 ROUNDING = 8 * EPSILON
+_STIFF = 1e10
 _UNFELT = 1e3  # rounding errors
 _LOST_DIGITS = 1e-4  # a row whose terms cancel is still held to this share of the tolerance of those terms
 _MOST_EXCUSED = 1e-4  # of a function's scale: large terms excuse no more than this, or a huge x would excuse anything
@@ -52,7 +53,15 @@ class FirstOrder:
 
     @cached_property
     def hessian(self) -> Floats:
-        return finite(self.point.hessian(self.candidate.multipliers))
+        return self.finite(self.point.hessian(self.candidate.multipliers))
+
+    def finite(self, hessian: Floats) -> Floats:
+        """A very stiff spring stands in for an infinite one, as of |x|^1.5 at 0."""
+        if total_size(hessian) < 1e100:
+            return hessian
+        pattern = self.program.hessian
+        stiff = _STIFF / (self.scales.objective * self.sizes[pattern.rows] * self.sizes[pattern.columns])
+        return np.where(np.abs(hessian) < 1e100, hessian, np.nan_to_num(np.sign(hessian)) * stiff)
 
     @cached_property
     def slopes(self) -> Floats:
@@ -104,9 +113,12 @@ class FirstOrder:
 
     @cached_property
     def is_idle(self) -> Mask:
+        return self.is_unfelt(self.curvatures)
+
+    def is_unfelt(self, curvatures: Floats) -> Mask:
         """By variable: whether a change of its own size would be lost in the rounding of the Lagrangian."""
         unfelt = max(_UNFELT * self.objective_rounding, EPSILON**2 * self.objective_scale)
-        return ((self.gradient_terms + self.pulls + self.curvatures) * self.sizes <= unfelt) & ~self.program.is_logged
+        return ((self.gradient_terms + self.pulls + curvatures) * self.sizes <= unfelt) & ~self.program.is_logged
 
     def allowed_violations(self, tolerance: float) -> Floats:
         """A row is measured against its constant, so that h·oh = 1e-14 is not met by 0; without one, by its slope."""
@@ -152,8 +164,3 @@ class FirstOrder:
         is_balanced = self.imbalance <= bound + ROUNDING * (self.gradient_terms + self.pulls + self.curvatures)
         gaps = np.abs(self.multipliers) * (self.distances - ROUNDING * self.magnitudes)
         return all_true(is_balanced) and all_true(gaps <= bound)
-
-
-def finite(hessian: Floats) -> Floats:
-    """A very stiff spring stands in for an infinite one, as of |x|^1.5 at 0."""
-    return hessian if largest(hessian) < 1e100 else np.nan_to_num(hessian).clip(-1e100, 1e100)

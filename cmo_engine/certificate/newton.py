@@ -9,7 +9,7 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, Mask, all_true, dot, irregular, largest
 from cmo_engine.certificate.active_set import ActiveSet
-from cmo_engine.certificate.first_order import ROUNDING, FirstOrder, finite
+from cmo_engine.certificate.first_order import ROUNDING, FirstOrder
 from cmo_engine.graph.program import Candidate
 from cmo_engine.linear.kkt import KktSystem
 
@@ -43,19 +43,22 @@ class NewtonStep:
         moves = np.where(is_held, self._ends - conditions.values, 0.0)
         multipliers, hessian = conditions.candidate.multipliers * is_held[:m], conditions.hessian
         if np.count_nonzero(multipliers != conditions.candidate.multipliers) and not program.has_constant_hessian:
-            hessian = finite(point.hessian(multipliers))
+            hessian = conditions.finite(point.hessian(multipliers))
         self._hessian, self._kept, self._moves, self._system = hessian, multipliers, moves, system
         self._solve(is_held)
         # A variable without effect has no step to speak of. Whether that is a plateau is a question of its own.
         is_wild = not (self.is_downhill and largest((self.changes + self.drift) / conditions.sizes) < 1e-3)
         self.is_frozen = np.zeros(program.n, bool)
-        if (
-            is_wild
-            and program.has_objective
-            and not program.has_constant_hessian
-            and np.count_nonzero(conditions.is_idle)
-        ):
-            is_idle = conditions.is_idle & ~is_held[m:]
+        if is_wild and program.has_objective and not program.has_constant_hessian:
+            self._freeze_the_idle(is_held)
+
+    def _freeze_the_idle(self, is_held: Mask) -> None:
+        conditions, program, point, m = self.conditions, self.conditions.program, self.conditions.point, len(self._kept)
+        is_free = ~is_held[m:]
+        is_idle = is_free & conditions.is_unfelt(
+            program.hessian_times(np.abs(self._hessian), conditions.sizes * is_free)
+        )
+        if np.count_nonzero(is_idle):
             changes = np.abs(point.jacobian) * conditions.sizes[program.jacobian_columns]
             is_needed = is_held[program.jacobian_rows] & (changes > 1e-12 * conditions.slopes[program.jacobian_rows])
             is_idle[program.jacobian_columns[is_needed]] = False
@@ -67,18 +70,23 @@ class NewtonStep:
         conditions, moves, hessian = self.conditions, self._moves, self._hessian
         program, point, m = conditions.program, conditions.point, conditions.program.m
         active = self.active = ActiveSet(conditions, self._system, is_held, hessian)
-        shift = next((each for each in _SHIFTS if active.factor(each)), None)
-        self.is_downhill, shift = shift is not None, shift or _SHIFTS[-1]
         slope = point.lagrangian_gradient(self._kept)
         forces, shortfall = -slope, moves[:m]
         if np.count_nonzero(moves[m:]):
             forces = forces - program.hessian_times(hessian, moves[m:])
             shortfall = shortfall - program.jacobian_times(point.jacobian, moves[m:])
-        whole, corrections = active.solve(forces, shortfall)
-        self.meets_rows = self._meets(whole, shortfall)
-        if not self.meets_rows and self.is_downhill and (stiff := self._stiffly(shift, forces, shortfall)):
-            self.meets_rows, (whole, corrections) = True, stiff
-        self.drift = active.solve(active.force_of_shift(shift, whole), np.zeros(m))[0]
+        for shift in _SHIFTS:
+            self.is_downhill = active.factor(shift)
+            if not self.is_downhill and shift < _SHIFTS[-1]:
+                continue
+            whole, corrections = active.solve(forces, shortfall)
+            self.meets_rows = self._meets(whole, shortfall)
+            if not self.meets_rows and self.is_downhill and (stiff := self._stiffly(shift, forces, shortfall)):
+                self.meets_rows, (whole, corrections) = True, stiff
+            self.drift = active.solve(active.force_of_shift(shift, whole), np.zeros(m))[0]
+            # The drift is a part of the whole, unless the shift was lost in rounding.
+            if not largest(self.drift / conditions.sizes) > 2 * largest(whole / conditions.sizes):
+                break
         self.changes: Floats = whole + moves[m:] - self.drift
         self.multipliers: Floats = (self._kept + corrections) * program.has_objective
         self.gain = abs(dot(slope, whole)) + dot(np.abs(np.concatenate([self._kept, slope])), np.abs(moves))

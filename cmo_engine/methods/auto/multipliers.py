@@ -11,12 +11,15 @@ _INFLATED = 1e2  # times ∇f: a pull this large is mostly cancelled by another
 _LARGEST_SYSTEM = 10**6  # entries
 
 
+def are_inflated(conditions: FirstOrder) -> bool:
+    strongest = largest(conditions.multipliers * conditions.slopes)
+    return strongest > _INFLATED * largest(conditions.gradient_terms * conditions.sizes) > 0
+
+
 def deflated(conditions: FirstOrder) -> Candidate | None:
     """The candidate with multipliers on independent constraints only, if its own are needlessly large."""
     program, point, m = conditions.program, conditions.point, conditions.program.m
-    pulls = conditions.multipliers * conditions.slopes
-    is_inflated = largest(pulls) > _INFLATED * largest(conditions.gradient_terms * conditions.sizes) > 0
-    if not is_inflated or program.n * (m + program.n) > _LARGEST_SYSTEM:
+    if not are_inflated(conditions) or program.n * (m + program.n) > _LARGEST_SYSTEM:
         return None
     allowed = conditions.allowed_violations(1e-7)
     above, below = where_true(conditions.room_above <= allowed), where_true(conditions.room_below <= allowed)
@@ -33,5 +36,5 @@ def deflated(conditions: FirstOrder) -> Candidate | None:
         return None
     multipliers = np.zeros(m + program.n)
     np.add.at(multipliers, owners, signs * sizes)
-    is_smaller = largest(multipliers * conditions.slopes) < 0.5 * largest(pulls)
+    is_smaller = largest(multipliers * conditions.slopes) < 0.5 * largest(conditions.multipliers * conditions.slopes)
     return Candidate(point, multipliers[:m], multipliers[m:]) if is_smaller else None

@@ -10,8 +10,10 @@ import numpy as np
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.program import Candidate
 from cmo_engine.methods.auto.kinks import kinked_roots, settle_on_kinks
+from cmo_engine.methods.auto.multipliers import are_inflated
 from cmo_engine.methods.auto.schedule import FROM_FEASIBLE, NEARBY, SOFT
 from cmo_engine.methods.auto.search import Search
+from cmo_engine.reformulation.rewrite import Chain
 from cmo_engine.reformulation.units import Scales
 
 _MOST_EXITS = 6
@@ -85,6 +87,25 @@ def restore_feasibility(search: Search, verdict: Verdict) -> Verdict:
     return search.descend(Candidate.bare(verdict.candidate.point), FROM_FEASIBLE)
 
 
+def in_a_slight_clash(search: Search, verdict: Verdict) -> bool:
+    """The constraints hold within the tolerance and no better, so their multipliers grow until rounding hides ∇f."""
+    conditions, tolerances = verdict.conditions, search.certifier.tolerances
+    is_nearly_met = conditions.is_feasible(tolerances.feasibility) and not conditions.is_feasible(tolerances.aim)
+    return verdict.outcome == "feasible" and is_nearly_met and are_inflated(conditions)
+
+
+def widen_the_constraints(search: Search, verdict: Verdict) -> Verdict:
+    conditions, statement, m = verdict.conditions, search.program.statement, search.program.m
+    allowed = conditions.allowed_violations(search.certifier.tolerances.feasibility)[:m]
+    room = (allowed + conditions.violations[:m]) / 2 * (conditions.violations[:m] > 1e-3 * allowed)
+    widened = replace(statement, row_lower=statement.row_lower - room, row_upper=statement.row_upper + room)
+    found = search.solve_rewritten(Chain(widened, ()), conditions.point)
+    stated = search.certifier.conditions(search.narrowed(found.candidate))
+    if not (found.accuracy and stated.is_feasible(search.certifier.tolerances.feasibility)):
+        return verdict
+    return search.keep(Verdict("optimal", stated, found.accuracy._replace(meets_rows=False, can_improve=False)))
+
+
 def in_outgrown_units(search: Search, verdict: Verdict) -> bool:
     """It has stalled, or left a trace amount unsettled."""
     if accuracy := verdict.accuracy:
@@ -111,6 +132,7 @@ REMEDIES = (
     SMOOTH_REMEDIES[0],
     Remedy(on_a_plateau, leave_the_plateau, 10),
     Remedy(at_a_kink, settle_on_kinks, 2),
+    Remedy(in_a_slight_clash, widen_the_constraints, 1),
     *SMOOTH_REMEDIES[1:],
 )
 
