@@ -56,7 +56,9 @@ class Accuracy(NamedTuple):
         digits = -float(np.log10(tolerances.change))
         if step is None:
             return cls(digits)
-        doubts = is_doubtful(step, tolerances)
+        # The noise is an estimate on the safe side, and a step may be 0 only because its residual rounds to 0.
+        is_blurred = (step.noise > 10 * tolerances.change * np.abs(step.conditions.point.x)) & ~step.is_free
+        doubts = is_doubtful(step, tolerances, is_blurred)
         return cls(
             digits,
             doubtful=where_true(doubts),
@@ -67,9 +69,9 @@ class Accuracy(NamedTuple):
         )
 
 
-def is_doubtful(step: NewtonStep, tolerances: Tolerances) -> Mask:
+def is_doubtful(step: NewtonStep, tolerances: Tolerances, is_blurred: Mask | bool = False) -> Mask:
     """By variable: whether it may lack some of its digits. One that is 0 has none to lack."""
-    conditions, doubts = step.conditions, step.unsettled(tolerances.change, at_zero=tolerances.change)
+    conditions, doubts = step.conditions, step.unsettled(tolerances.change, at_zero=tolerances.change) | is_blurred
     if np.count_nonzero(doubts):
         units = conditions.scales.variables
         zeros = np.clip(10 * step.noise, _NEGLIGIBLE * units, max(tolerances.change, _NEGLIGIBLE) * units)

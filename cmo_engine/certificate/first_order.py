@@ -127,12 +127,22 @@ class FirstOrder:
         units = np.maximum(constants, 1 / self.scales.rows)
         excused, most = (_LOST_DIGITS * tolerance + ROUNDING) * magnitudes, _MOST_EXCUSED * units
         if not all_true(excused <= most):  # but terms that were there at the start may be the problem's own constants
-            start = self.scales.origin
-            at_start = program.tape.magnitudes(start.values, start.partials)[program.row_nodes]
-            excused = np.minimum(excused, most + ROUNDING * np.fmin(at_start, magnitudes))
+            excused = np.minimum(excused, most + ROUNDING * np.fmin(self._row_magnitudes_at_start, magnitudes))
         # Where a slope vanishes, as that of x² at 0, a distance counts squared.
         own = np.where(constants > 0, constants, np.minimum(self.slopes[:m], units) + tolerance * units)
         return np.concatenate([tolerance * own + excused, tolerance * self.scales.variables + ROUNDING * self.sizes])
+
+    @cached_property
+    def _row_magnitudes_at_start(self) -> Floats:
+        start = self.scales.origin
+        return self.program.tape.magnitudes(start.values, start.partials)[self.program.row_nodes]
+
+    def _turns_on_the_last_bit(self) -> bool:
+        """Beside a pole, a row's rounding error can outgrow the row. Then it is not known to hold."""
+        m = self.program.m
+        errors, units = ROUNDING * self.magnitudes[:m], np.maximum(self.program.constants, 1 / self.scales.rows)
+        is_lost = errors > np.maximum(units, np.minimum(self.room_below, self.room_above)[:m])
+        return bool(np.count_nonzero(is_lost) and np.count_nonzero(is_lost & (errors > self._row_magnitudes_at_start)))
 
     def is_feasible(self, tolerance: float) -> bool:
         if not largest(self.values) < np.inf:
@@ -151,7 +161,7 @@ class FirstOrder:
 
     def holds(self, feasibility: float, stationarity: float) -> bool:
         """Without an objective, every feasible point is a solution."""
-        if not (self.is_feasible(feasibility) and np.isfinite(self.point.objective)):
+        if not (self.is_feasible(feasibility) and np.isfinite(self.point.objective)) or self._turns_on_the_last_bit():
             return False
         return not self.program.has_objective or (self.point.is_defined and self.is_stationary(stationarity))
 

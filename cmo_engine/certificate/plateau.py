@@ -17,6 +17,7 @@ from cmo_engine.graph.program import Point, Program
 
 _DECADES = 10.0 ** np.arange(-3.0, 6.1, 1 / 3)  # of a variable's size
 _BESIDE = 1e-3
+_BISECTIONS = 12
 _MOST_SCANNED = 12  # one at a time; more than this are scanned all together
 _FELT = 1e-9  # of the objective's scale
 
@@ -59,7 +60,8 @@ def find_way_off(conditions: FirstOrder, variables: Indices) -> Plateau | None:
     """
     if conditions.program.tape.is_polynomial:
         return None
-    seen = _Scan(conditions).at(variables, np.outer(1 / _DECADES[_DECADES > 1], conditions.point.x[variables]))
+    scan = _Scan(conditions)
+    seen = scan.felt(scan.moved(variables, np.outer(1 / _DECADES[_DECADES > 1], conditions.point.x[variables])))
     lower = [each for each in seen if each.is_feasible and each.change < 0]
     return Plateau(variables, [min(lower, key=_Seen.rank).point]) if lower else None
 
@@ -95,7 +97,8 @@ class _Scan:
         here, sizes = origin.x[variables], self._conditions.sizes[variables]
         for sign in (1.0, -1.0):
             steps = sign * np.outer(_DECADES, sizes)
-            if seen := self.at(variables, np.vstack([here + steps, sign * np.outer(1 / _DECADES, sizes), 0 * here])):
+            points = self.moved(variables, np.vstack([here + steps, sign * np.outer(1 / _DECADES, sizes), 0 * here]))
+            if seen := self.felt(points + self._past_a_tail(variables, points)):
                 lowest = min(seen, key=_Seen.rank)
                 # Beside a change as large as the objective itself, all else would be lost.
                 moderate = [each for each in seen if abs(each.change) <= abs(origin.objective)] or [lowest]
@@ -103,18 +106,46 @@ class _Scan:
                 exits += [lowest] if telling is lowest else [lowest, telling]
         return exits
 
-    def at(self, variables: Indices, values: Floats) -> list[_Seen]:
-        """Those rows of values that make a difference."""
-        origin, program, seen = self._origin, self._origin.program, []
-        allowed = (self._conditions.violations + self._conditions.allowed_violations(0.0))[: program.m]
-        for each in np.unique(np.clip(values, program.lower[variables], program.upper[variables]), axis=0):
-            x = origin.x.copy()
-            x[variables] = each
-            point = program.at(x)
-            change = point.objective - origin.objective + dot(self.multipliers, point.rows - origin.rows)
-            if self._noticeable < abs(change) < np.inf and point.is_defined:
-                seen.append(_Seen(change, all_true(np.abs(point.excess) <= allowed), point))
-        return seen
+    def moved(self, variables: Indices, values: Floats) -> list[Point]:
+        """A point for each row of values."""
+        program = self._origin.program
+        rows = np.unique(np.clip(values, program.lower[variables], program.upper[variables]), axis=0)
+        points = np.tile(self._origin.x, (len(rows), 1))
+        points[:, variables] = rows
+        return list(map(program.at, points))
+
+    def felt(self, points: list[Point]) -> list[_Seen]:
+        """Those that make a difference."""
+        conditions, origin = self._conditions, self._origin
+        allowed = (conditions.violations + conditions.allowed_violations(0.0))[: origin.program.m]
+        return [
+            _Seen(change, all_true(np.abs(point.excess) <= allowed), point)
+            for point in points
+            if self._noticeable < abs(change := self._change(point)) < np.inf and point.is_defined
+        ]
+
+    def _change(self, point: Point) -> float:
+        return point.objective - self._origin.objective + dot(self.multipliers, point.rows - self._origin.rows)
+
+    def _past_a_tail(self, variables: Indices, points: list[Point]) -> list[Point]:
+        """A narrow well may show only its faint tail to the scan. Bisection on the slope's sign finds its bottom."""
+
+        def slope(point: Point) -> float:
+            return float(point.lagrangian_gradient(self.multipliers)[variables[0]])
+
+        faint = _FELT / self._conditions.scales.objective
+        if len(variables) > 1 or any(self._change(each) < -faint for each in points):
+            return []
+        slopes = np.array([slope(each) if abs(self._change(each)) < faint else 0.0 for each in points])
+        steepest = int(np.abs(np.nan_to_num(slopes)).argmax())
+        way = -int(np.sign(np.nan_to_num(slopes[steepest])))
+        if not (way and 0 <= steepest + way < len(points)):
+            return []
+        near, far = points[steepest], points[steepest + way]
+        for _ in range(_BISECTIONS):
+            middle = near.program.at((near.x + far.x) / 2)
+            near, far = (middle, far) if way * slope(middle) < 0 else (near, middle)
+        return [near]
 
 
 def _can_saturate(program: Program) -> Mask:

@@ -222,7 +222,9 @@ class Stop(Part):
     """When the run ends."""
 
     tolerance: NotNegative | None = Field(
-        None, description="Bound on the KKT residuals; left out, 1e-8. With 0 the run never stops early."
+        None,
+        description="Left out, 1e-8 of each quantity's own size, which gives about six digits. If given, it also "
+        "bounds the KKT residuals in the problem's units. With 0 the run never stops early.",
     )
     max_steps: Count = Field(1_000_000, description="Most steps of one run.")
     time_limit: Positive = Field(60.0, description="Most seconds, over all starts.")

@@ -17,6 +17,15 @@ def minimize(objective, *constraints, **more):
     return {"minimize": objective, "constraints": list(constraints), **more}
 
 
+def fit(model, t, y, **more):
+    """Least squares of a model in t[k]."""
+    return minimize(f"Sum(({model} - y[k])**2, (k, 0, {len(t) - 1}))", parameters={"t": t, "y": y}, **more)
+
+
+def positive(*names, **more):
+    return {name: {"lower": 0, **more} for name in names}
+
+
 def satisfy(*constraints, **more):
     return {"constraints": list(constraints), **more}
 

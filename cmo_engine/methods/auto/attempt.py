@@ -18,9 +18,9 @@ from cmo_engine.reformulation.units import Scales
 _MOST_STEPS = 3000
 # The scaled errors at which to try the finish. Without a barrier the steps are Newton's already, and cheaper, so
 # they go on for as long as they converge quickly.
-_FIRST_POLISH, _FIRST_POLISH_WITHOUT_BARRIER, _QUICKLY = 1e-2, 1e-4, 0.05
+_FIRST_POLISH, _FIRST_POLISH_WITHOUT_BARRIER, _QUICKLY = 1e-4, 1e-6, 0.05
 _POLISH_EVERY = 0.1  # and again at each such fall of the error
-_LAST_SETBACKS = 2
+_LAST_POLISH, _LAST_SETBACKS = 1e-2, 2  # when the steps have ended
 _OUTGROWN = 1e-20  # an error this small, short of a solution, shows that the scales no longer fit
 _JAMMED = 1e-2  # stuck above this violation, restoration is the better use of steps
 _PATIENCE_AT_NOISE, _PATIENCE_AT_A_KINK, _PATIENCE_IF_ACCEPTABLE = 40, 20, 5
@@ -67,7 +67,7 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
         if not error < np.inf or is_resisted or is_stuck or not loop.step():
             break
         report(loop.candidate, loop.dt, loop.unscaled_stationarity)
-    if error < _FIRST_POLISH:
+    if error < _LAST_POLISH:
         nearest = nearest.or_nearer(polished(candidate, _LAST_SETBACKS))
     if nearest.step:
         certifier.remember(nearest.candidate, nearest.step)

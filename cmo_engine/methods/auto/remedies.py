@@ -17,7 +17,7 @@ from cmo_engine.reformulation.rewrite import Chain
 from cmo_engine.reformulation.units import Scales
 
 _MOST_EXITS = 6
-_TRACE = 1e-3  # of its unit
+_DECADES = 3
 
 
 class Remedy(NamedTuple):
@@ -107,10 +107,10 @@ def widen_the_constraints(search: Search, verdict: Verdict) -> Verdict:
 
 
 def in_outgrown_units(search: Search, verdict: Verdict) -> bool:
-    """It has stalled, or left a trace amount unsettled."""
+    """It has stalled, or left a variable unsettled that is decades from its unit, such as a trace amount."""
     if accuracy := verdict.accuracy:
         shares = np.abs(verdict.candidate.point.x) / search.certifier.scales.variables
-        return accuracy.can_improve and bool((shares[accuracy.doubtful] < _TRACE).any())
+        return accuracy.can_improve and bool((np.abs(np.log10(shares[accuracy.doubtful])) > _DECADES).any())
     return verdict.outcome in ("feasible", "unsolved") and not (
         verdict.plateau or search.certifier.has_run_away(verdict.candidate.point)
     )

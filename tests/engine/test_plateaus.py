@@ -1,0 +1,96 @@
+"""Where derivatives mislead: plateaus, minima that are not attained, and violations that are only locally least."""
+
+import numpy as np
+import pytest
+
+from cmo_engine import solve
+from tests.engine.hard_problems import fit, minimize, positive, starting
+
+TIMES, YEARS = np.linspace(0, 5000, 20), np.linspace(1900, 2000, 21)
+DECAY = 3 * np.exp(-TIMES / 1200) + 1
+FROM_A_PLATEAU = {
+    "a time constant": (fit("a*exp(-t[k]/tau) + c", TIMES, DECAY, variables=starting(a=1, tau=1, c=1)), "tau", 1200),
+    "a rate": (fit("a*exp(-b*t[k]) + c", TIMES, DECAY, variables=starting(a=1, b=1, c=1)), "b", 1 / 1200),
+    "a logistic curve": (
+        fit(
+            "L/(1 + exp(-r*(t[k] - t0)))",
+            YEARS,
+            300 / (1 + np.exp(-0.05 * (YEARS - 1960))),
+            variables=starting(L=1, r=1, t0=1),
+        ),
+        "t0",
+        1960,
+    ),
+    "a far well": (minimize("y**2 - exp(-(x - 50)**2)", variables=starting(x=0, y=1)), "x", 50),
+    "a flat piece": (minimize("Piecewise((9, x < 10), ((x - 13)**2, True))", variables=starting(x=1)), "x", 13),
+}
+
+
+@pytest.mark.parametrize("name", FROM_A_PLATEAU)
+def test_it_leaves_a_plateau(name):
+    problem, variable, value = FROM_A_PLATEAU[name]
+    result = solve({"problem": problem})
+    assert result.outcome == "optimal"
+    assert result.variables[variable] == pytest.approx(value, rel=1e-6)
+
+
+@pytest.mark.parametrize("steps", ["floor(x)", "ceiling(x/10)"])
+def test_the_tread_of_a_staircase_is_no_minimum(steps):
+    result = solve({"problem": minimize(f"({steps} - 3.3)**2 + (y - 1)**2", variables=starting(x=77.5, y=0))})
+    assert result.outcome == "feasible"
+    assert "no effect from 'x'." in result.message
+    assert result.objective == pytest.approx(0.09)
+
+
+def test_a_flow_that_rests_on_a_plateau_is_not_optimal():
+    problem = minimize("y**2 - exp(-(x - 50)**2)", variables=starting(x=0, y=1))
+    result = solve({"problem": problem, "method": {"name": "pi"}})
+    assert result.outcome == "feasible"
+    assert "no effect from 'x'." in result.message
+
+
+@pytest.mark.parametrize("zone", ["Piecewise((0, Abs(x) < 1), ((Abs(x) - 1)**2, True))", "Max(0, x - 1)**2", "x**4"])
+def test_a_flat_bottom_is_a_minimum(zone):
+    result = solve({"problem": minimize(f"{zone} + (y - 1)**2", variables=starting(x=3, y=0))})
+    assert (result.outcome, result.objective) == ("optimal", pytest.approx(0, abs=1e-15))
+
+
+NOT_ATTAINED = {
+    "a decay": (minimize("exp(-x) + y**2"), "'x'"),
+    "a reciprocal": (minimize("1 + 1/x", "x >= 1"), "'x'"),
+    "a hyperbola": (minimize("y", "x*y >= 1", variables=positive("x", "y")), "'x'"),
+    "classes that a line separates": (
+        minimize(
+            "Sum(log(1 + exp(-y[k]*(a + b*t[k]))), (k, 0, 3))", parameters={"t": [1, 2, 3, 4], "y": [-1, -1, 1, 1]}
+        ),
+        "'a', 'b'",
+    ),
+    "data that never saturates": (
+        fit("V*t[k]/(K + t[k])", np.arange(1.0, 6), np.arange(1.0, 6) ** 1.1, variables=positive("V", "K", start=1)),
+        "'V', 'K'",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", NOT_ATTAINED)
+def test_a_minimum_that_is_not_attained_ends_early_and_names_what_runs_off(name):
+    problem, names = NOT_ATTAINED[name]
+    result = solve({"problem": problem})
+    assert (result.outcome, result.stop_reason) == ("feasible", "diverged")
+    assert f"{names} running off" in result.message
+    assert result.steps < 600
+
+
+@pytest.mark.parametrize(
+    ("constraints", "certainty"),
+    [
+        (["x + y >= 3", "x + 2*y <= 1", "y >= 0"], "proved"),
+        (["x**2 + y**2 <= 1", "x + y >= 3"], "proved"),
+        (["sin(x) + cos(y) >= 3"], "proved"),
+        (["x**4 - 3*x**2*y + y**4 + x <= -20"], "only local"),
+    ],
+)
+def test_infeasible_says_how_sure_it_is(constraints, certainty):
+    result = solve({"problem": minimize("x**2 + y**2", *constraints)})
+    assert result.outcome == "infeasible"
+    assert f"That is {certainty}" in result.message
