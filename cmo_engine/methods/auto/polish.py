@@ -44,7 +44,7 @@ def polish(certifier: Certifier, start: Candidate, sides: Floats, setbacks: int,
         is_closing_in = distance < (_SLOW_FALL if is_steady or previous < _CLOSE else _FALL) * previous
         is_last = (distance < _FAINT or not is_closing_in) and step.is_level and all_true(changes <= 2 * step.noise)
         if is_last and (finished := certifier.finished(step)):
-            report(finished, LONGEST_DT, None)
+            report(finished, LONGEST_DT if distance else 0.0, None)  # a step that settles nothing is not counted
             return Polished(finished, 0.0)
         is_slow = not (is_closing_in and step.is_downhill)
         is_worth_keeping = distance < min(found.distance, _NEAR) and (is_slow or is_steady or distance < _FAINT**0.5)
