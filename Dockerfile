@@ -12,6 +12,7 @@ COPY --from=build /opt/cmo /opt/cmo
 RUN useradd --create-home --uid 10001 cmo
 USER 10001
 WORKDIR /home/cmo
-ENV PATH=/opt/cmo/bin:$PATH
+# On all interfaces, or a published port would lead nowhere. So it needs CMO_API_KEYS or CMO_ALLOW_UNAUTHENTICATED.
+ENV PATH=/opt/cmo/bin:$PATH CMO_HOST=0.0.0.0
 EXPOSE 8000
 CMD ["cmo", "serve"]

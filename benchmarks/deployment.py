@@ -146,17 +146,25 @@ class Deployment:
         return until(lambda: is_settled((job := self.job(id))["progress"]) and job)
 
     @contextmanager
+    def paused(self, role: str | None = None) -> Iterator[None]:
+        """As `docker pause` would: every process, or those of a role."""
+        processes = self.processes(role) + [psutil.Process(self.process.pid)] * (role is None)
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                process.suspend()
+        try:
+            yield
+        finally:
+            for process in processes:
+                with suppress(psutil.NoSuchProcess):
+                    process.resume()
+
+    @contextmanager
     def holding(self, request: dict[str, Any]) -> Iterator[str]:
         """A job that is running, and cannot end before the block does: every compute process is stopped."""
         workers = int(str(self.settings["workers"]))
-        computing = until(lambda: len(found := self.processes("compute")) == workers and found)
-        for process in computing:
-            process.suspend()
-        try:
+        until(lambda: len(self.processes("compute")) == workers)
+        with self.paused("compute"):
             id = self.submit(request)
             until(lambda: any(id in line and "job started" in line for line in self.log.splitlines()))
             yield id
-        finally:
-            for process in computing:
-                with suppress(psutil.NoSuchProcess):
-                    process.resume()

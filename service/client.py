@@ -21,7 +21,7 @@ from cmo_engine.spec.body import read_json
 from cmo_engine.spec.numbers import flatten
 from cmo_engine.spec.schema_faults import schema_faults
 from cmo_engine.spec.symbolic import to_text
-from service.models import Batch, BatchReceipt, ErrorDetails, Job, JobList, JobSummary, Status
+from service.models import Batch, BatchReceipt, Deleted, ErrorDetails, Job, JobList, JobSummary, Status
 
 __all__ = ["ApiError", "Batch", "Client", "Job", "JobError", "JobSummary", "Refused", "TrajectoryArrays"]
 
@@ -244,6 +244,11 @@ class Client:
 
     def delete(self, id: str) -> None:
         self._send("DELETE", _path("jobs", id))
+
+    def delete_ended(self, *, older_than: float, status: Status | None = None) -> int:
+        """Delete the jobs that ended at least this many seconds ago, and tell how many they were."""
+        response = self._send("DELETE", "/v1/jobs", older_than=older_than, status=status)
+        return Deleted.model_validate_json(response.content).deleted
 
     def trajectory(self, id: str, *, max_points: int | None = None) -> TrajectoryArrays:
         response = self._send("GET", _path("jobs", id) + "/trajectory", max_points=max_points)

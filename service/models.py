@@ -44,6 +44,12 @@ class JobList(BaseModel):
     next_cursor: str | None = Field(description="Pass it as `cursor` for the next page; null on the last.")
 
 
+class Deleted(BaseModel):
+    """What a deletion by age removed."""
+
+    deleted: int = Field(description="How many jobs.")
+
+
 class BatchRequest(BaseModel):
     """A request, and the ways in which to vary it."""
 
@@ -63,7 +69,7 @@ class BatchRequest(BaseModel):
 
     request: Request
     variations: list[dict[str, Any]] = Field(
-        min_length=1, description="JSON merge patches (RFC 7386) on the request: one job each."
+        min_length=1, description="JSON merge patches (RFC 7396) on the request: one job each."
     )
 
 

@@ -6,7 +6,10 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
+from worker.processes import usable_cores
 from worker.settings import WorkerSettings
+
+PATH_PREFIX = r"^(/[\w~%-][\w.~%-]*)*/?$"
 
 
 def _split(value: Any) -> Any:
@@ -27,7 +30,8 @@ CommaSeparated = Annotated[tuple[str, ...], BeforeValidator(_split)]
 class ServiceSettings(WorkerSettings):
     host: str = "127.0.0.1"
     port: int = Field(8000, ge=0, le=65535)
-    workers: int = Field(default_factory=lambda: min(os.cpu_count() or 1, 4), ge=0)
+    root_path: str = Field("", pattern=PATH_PREFIX)
+    workers: int = Field(default_factory=lambda: min(usable_cores(), 4), ge=0)
     data_dir: Path = Field(default_factory=_default_data_dir)
     api_keys: CommaSeparated = Field((), repr=False)
     allow_unauthenticated: bool = False

@@ -14,10 +14,11 @@ from redis import RedisError
 
 from service.settings import ServiceSettings
 from worker import logs
+from worker.connection import connect
 from worker.embedded import EmbeddedServer
 from worker.processes import Process, python_module, spawn, stop
 from worker.settings import SetupError
-from worker.store import connect
+from worker.store import Store
 
 _RESTART_PAUSE = 1.0  # seconds between starts of the same process, so that a crash loop stays calm
 _EXAMPLE = '{"problem": {"minimize": "x**2 + y**2", "constraints": ["x + y = 1"]}}'
@@ -44,6 +45,7 @@ def serve(settings: ServiceSettings) -> None:
         listener = cleanup.enter_context(_listen(settings))
         supervised, redis_url = [], settings.redis_url
         if redis_url:
+            Store(settings).check_setup()
             _warn_if_not_durable(redis_url)
         else:
             server = EmbeddedServer(settings.data_dir)

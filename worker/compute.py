@@ -3,14 +3,17 @@
 import gc
 import json
 import traceback
+import warnings
 from contextlib import suppress
 from itertools import islice
 from time import monotonic, process_time
 from typing import Any
 
-from cmo_engine import Limits, Progress, RequestError, Result, solve
+from cmo_engine import Limits, Progress, RequestError, Result, Trajectory, solve
 from cmo_engine.running.trajectory import thinned
 from worker.channel import Channel, ChannelClosed, Message, parent_channel
+from worker.packing import packed, unpacked
+from worker.processes import megabytes_held
 
 _TRAJECTORY_SHARE = 0.1  # of the time, at most, goes into sending the trajectory so far
 _INTERIM_SHARE = 0.05  # and this much into the result that stands in if the process has to be killed
@@ -20,25 +23,27 @@ _SUMMARY_VARIABLES = 50
 
 def main() -> None:
     channel = parent_channel()
+    warnings.simplefilter("ignore")  # SciPy's would break up the log, and the result says what went wrong
     solve({"problem": {"minimize": "x**2", "constraints": ["x >= 1"]}})  # so that no job pays for first calls
     gc.freeze()  # or each full collection would walk all that is imported
+    at_first = megabytes_held()
     with suppress(ChannelClosed):
         while message := channel.receive(None):
             if message.header["kind"] == "solve":  # a cancel may arrive just after its job has ended
                 header, *payloads = _answer(channel, message)
-                channel.send(header, *payloads)
+                channel.send(header | {"grown_megabytes": megabytes_held() - at_first}, *payloads)
 
 
 def _answer(channel: Channel, message: Message) -> list[Any]:
-    request, warm_start = message.payloads
     try:
+        request, warm_start = map(unpacked, message.payloads)
         result = solve(
             request,
             on_progress=_Reporter(channel),
             warm_start=Result.model_validate_json(warm_start) if warm_start else None,
             limits=Limits(**message.header["limits"]),
         )
-        return [{"kind": "result", "outcome": result.outcome}, *_stored_parts(result, message.header["free_bytes"])]
+        return [{"kind": "result", "outcome": result.outcome}, *map(packed, _stored_parts(result))]
     except MemoryError:
         return [{"kind": "out_of_memory"}]
     except RequestError as error:
@@ -52,12 +57,10 @@ def _answer(channel: Channel, message: Message) -> list[Any]:
         return [{"kind": "error", "message": message_text, "traceback": traceback.format_exc()}]
 
 
-def _stored_parts(result: Result, free_bytes: int) -> list[bytes]:
+def _stored_parts(result: Result) -> list[bytes]:
+    """The store's `Parts`; and then the trajectory's ends, if it has more, for when the store has no room."""
     trajectory = result.trajectory()
-    stored_trajectory = trajectory.model_dump_json().encode()
-    if len(stored_trajectory) > free_bytes and len(trajectory.step) > 2:
-        stored_trajectory = json.dumps(thinned(trajectory.model_dump(), 2)).encode()
-        result.warnings.append("The store is full, so only the first and the last point of the trajectory were kept.")
+    ends = Trajectory.model_construct(**thinned(dict(trajectory), 2)) if len(trajectory.step) > 2 else None
     runs = len(result.runs or [None])
     progress = Progress(
         step=result.steps,
@@ -69,7 +72,8 @@ def _stored_parts(result: Result, free_bytes: int) -> list[bytes]:
         run=runs,
         runs=runs,
     )
-    return [result.model_dump_json().encode(), stored_trajectory, progress.model_dump_json().encode(), summary(result)]
+    stored = [part.model_dump_json().encode() for part in (result, trajectory, progress)]
+    return [*stored, summary(result), ends.model_dump_json().encode() if ends else b""]
 
 
 def summary(result: Result) -> bytes:
@@ -95,7 +99,7 @@ class _Reporter:
             self._next_interim = began + (process_time() - used) / _INTERIM_SHARE
         if (began := monotonic()) >= self._next_trajectory:
             used = process_time()
-            trajectory = progress.trajectory().model_dump_json().encode()
+            trajectory = packed(progress.trajectory().model_dump_json().encode())
             pause = max((process_time() - used) / _TRAJECTORY_SHARE, len(trajectory) / _TRAJECTORY_BYTES_A_SECOND)
             self._next_trajectory = began + pause
         self._channel.send({"kind": "progress"}, progress.model_dump_json().encode(), trajectory, interim)

@@ -12,9 +12,9 @@ from urllib.parse import quote
 from redis import RedisError
 from redis.exceptions import BusyLoadingError
 
+from worker.connection import connect
 from worker.processes import Process, spawn
 from worker.settings import SetupError
-from worker.store import connect
 
 _LONGEST_SOCKET_PATH = 100  # bytes; the system's limit is 104 or 108
 _LOCK_PATIENCE = 2.0  # seconds, for the processes of a run that was just killed to vanish

@@ -1,5 +1,6 @@
-"""Seeing one claimed job through: relay progress, renew the lease, enforce the caps, and store the end."""
+"""Seeing one claimed job through: relay progress, enforce the caps, and store the end."""
 
+import json
 import signal
 from collections.abc import Callable
 from threading import Event
@@ -13,14 +14,19 @@ from cmo_engine.running.wording import as_cancelled
 from worker import logs
 from worker.channel import ChannelClosed, Child, Message
 from worker.compute import summary
+from worker.packing import unpacked
 from worker.recovery import Upkeep
 from worker.settings import WorkerSettings
-from worker.store import Claim, Store
+from worker.store import Claim, Hold, Parts, Store, new_id
 
 T = TypeVar("T")
 _BEAT = 0.15  # seconds between looks at the store: the delay of a progress report, and of noticing a cancel
 _CANCEL_PATIENCE = 0.5  # seconds for a cancelled job to hand in its own answer
 _RETRY = 0.2
+_PAUSED = 1.0  # seconds; a longer gap between two looks is not the job's doing
+_UPLOAD_SHARE = 0.1  # of the time, at most, goes into uploading the trajectory so far
+_GROWN = 1 / 16  # of the memory cap: a process that keeps this much more than it began with is renewed
+_NO_ROOM = "The store is full, so only the first and the last point of the trajectory were kept."
 
 
 class Stopping(Exception):
@@ -30,15 +36,15 @@ class Stopping(Exception):
 class Executor:
     def __init__(self, store: Store, upkeep: Upkeep, settings: WorkerSettings, stopping: Event) -> None:
         self._store, self._upkeep, self._settings, self._stopping = store, upkeep, settings, stopping
-        self._child = self._new_child()
+        self._start_child()
 
-    def _new_child(self) -> Child:
-        return Child("worker.compute", self._settings.memory_megabytes)
+    def _start_child(self) -> None:
+        self._child, self._is_child_fresh = Child("worker.compute", self._settings.memory_megabytes), True
 
     def _replace_child(self) -> None:
         self._child.kill()
         if not self._stopping.is_set():
-            self._child = self._new_child()
+            self._start_child()
 
     def keep_child_alive(self) -> None:
         if not self._child.is_alive:
@@ -52,14 +58,18 @@ class Executor:
             try:
                 return action()
             except RedisError:
-                self._upkeep.do_if_due()
                 if self._stopping.wait(_RETRY):
                     raise Stopping from None
 
     def execute(self, id: str) -> None:
-        claim = self._patiently(lambda: self._store.claim(id))
-        if claim is None:
-            return
+        hold = self._upkeep.hold = Hold(id, new_id())
+        try:
+            if claim := self._patiently(lambda: self._store.claim(hold)):
+                self._see_through(claim)
+        finally:
+            self._upkeep.hold = None
+
+    def _see_through(self, claim: Claim) -> None:
         began = monotonic()
         self.keep_child_alive()
         try:
@@ -68,67 +78,100 @@ class Executor:
             self._child.kill()
             cause = _cause_of_death(self._child.process.returncode)
             self._replace_child()
-            logs.warning("compute process died", job_id=id, cause=cause)
+            logs.warning("compute process died", job_id=claim.id, cause=cause)
             status = self._patiently(lambda: self._store.give_back(claim, cause))
-        logs.info("job left the worker", job_id=id, status=status, seconds=round(monotonic() - began, 4))
+        logs.info("job left the worker", job_id=claim.id, status=status, seconds=round(monotonic() - began, 4))
 
     def _run(self, claim: Claim) -> str:
-        store, settings = self._store, self._settings
-        header = {"kind": "solve", "limits": settings.limits.model_dump(), "free_bytes": claim.free_bytes}
-        self._child.send(header, claim.request, claim.warm_start)
+        settings, reports = self._settings, _Reports(self._store, claim)
+        self._child.send({"kind": "solve", "limits": settings.limits.model_dump()}, claim.request, claim.warm_start)
         logs.info("job started", job_id=claim.id, attempt=claim.attempts)
-        deadline = monotonic() + claim.time_limit + settings.grace_seconds
-        next_beat, cancelled_at = monotonic() + _BEAT, None
-        progress = trajectory = interim = b""
+        time_left, is_cancelled = claim.time_limit + settings.grace_seconds, False
+        last_beat = monotonic()
         while not self._stopping.is_set():
-            if message := self._child.receive(max(next_beat - monotonic(), 0.0)):
+            if message := self._child.receive(max(last_beat + _BEAT - monotonic(), 0.0)):
                 if message.header["kind"] != "progress":
                     return self._complete(claim, message)
-                progress = message.payloads[0]
-                trajectory, interim = message.payloads[1] or trajectory, message.payloads[2] or interim
-            if (now := monotonic()) < next_beat:
+                reports.add(*message.payloads)
+            if (gap := monotonic() - last_beat) < _BEAT:
                 continue
-            try:
-                order = store.beat(claim, progress, trajectory)
-                progress = trajectory = b""
-            except RedisError:
-                order = "go_on"  # the work is not thrown away because the store is briefly gone
-            self._upkeep.do_if_due()
-            next_beat = monotonic() + _BEAT
+            time_left -= min(gap, _PAUSED)
+            if time_left < 0:
+                return self._cut_short(claim, reports, is_cancelled)
+            order, last_beat = reports.beat(), monotonic()
             if order == "lost":
                 self._replace_child()
                 return "lost"
-            if order == "cancel" and cancelled_at is None:
+            if order == "cancel" and not is_cancelled:
                 self._child.send({"kind": "cancel"})
-                cancelled_at = now
-            if now > deadline or (cancelled_at is not None and now > cancelled_at + _CANCEL_PATIENCE):
-                return self._cut_short(claim, interim, is_cancelled=cancelled_at is not None)
+                time_left, is_cancelled = min(time_left, _CANCEL_PATIENCE), True
         self._child.kill()
-        return self._patiently(lambda: store.give_back(claim))
+        return self._patiently(lambda: self._store.give_back(claim))
 
-    def _cut_short(self, claim: Claim, interim: bytes, is_cancelled: bool) -> str:
+    def _cut_short(self, claim: Claim, reports: "_Reports", is_cancelled: bool) -> str:
         """A factorization cannot be interrupted, so the process is killed, and its interim result is the answer."""
         self._replace_child()
-        if not interim:
-            error = (
-                f"The job was killed: it had not begun to solve {self._settings.grace_seconds:g} s past its time limit."
-            )
-            return self._patiently(lambda: self._store.complete(claim, error=error))
-        result = Result.model_validate_json(interim)
+        if not reports.interim:
+            grace = self._settings.grace_seconds
+            return self._fail(claim, f"The job was killed: it had not begun to solve {grace:g} s past its time limit.")
+        result = Result.model_validate_json(reports.interim)
         if is_cancelled:
             result = as_cancelled(result)
-        parts = [result.model_dump_json().encode(), b"", b"", summary(result)]
-        return self._patiently(lambda: self._store.complete(claim, parts, result.outcome))
+        parts = Parts(result.model_dump_json().encode(), reports.trajectory, b"", summary(result))
+        return self._finish(claim, parts, result.outcome, trajectory_ends=b"")
 
     def _complete(self, claim: Claim, message: Message) -> str:
-        header = message.header
+        header, cap = message.header, self._settings.memory_megabytes
+        was_fresh, self._is_child_fresh = self._is_child_fresh, False
         if header["kind"] == "result":
-            return self._patiently(lambda: self._store.complete(claim, message.payloads, header["outcome"]))
+            *parts, trajectory_ends = message.payloads
+            status = self._finish(claim, Parts(*parts), header["outcome"], trajectory_ends)
+            if header["grown_megabytes"] > _GROWN * cap:
+                logs.info("compute process renewed", grown_megabytes=header["grown_megabytes"])
+                self._replace_child()
+            return status
         self._replace_child()
-        cap = self._settings.memory_megabytes
+        if header["kind"] == "out_of_memory" and not was_fresh:  # earlier jobs may have left too little
+            logs.warning("job ran out of memory, and is tried in a fresh process", job_id=claim.id)
+            return self._run(claim)
         error = header.get("message", f"The job needed more memory than the limit of {cap:,} MB. Make it smaller.")
         logs.warning("job failed", job_id=claim.id, cause=error, traceback=header.get("traceback"))
-        return self._patiently(lambda: self._store.complete(claim, error=error))
+        return self._fail(claim, error)
+
+    def _finish(self, claim: Claim, parts: Parts, outcome: str, trajectory_ends: bytes) -> str:
+        if (status := self._patiently(lambda: self._store.complete(claim, parts, outcome))) != "no_room":
+            return status
+        if trajectory_ends:
+            result = json.loads(unpacked(parts.result))
+            result["warnings"].append(_NO_ROOM)
+            parts = parts._replace(result=json.dumps(result).encode(), trajectory=trajectory_ends)
+        return self._patiently(lambda: self._store.complete(claim, parts, outcome, is_lean=True))
+
+    def _fail(self, claim: Claim, error: str) -> str:
+        return self._patiently(lambda: self._store.fail(claim, error))
+
+
+class _Reports:
+    """The latest that the compute process has said, and that the store has not yet been told."""
+
+    def __init__(self, store: Store, claim: Claim) -> None:
+        self._store, self._claim = store, claim
+        self._progress = self.trajectory = self.interim = b""
+        self._next_upload = 0.0
+
+    def add(self, progress: bytes, trajectory: bytes, interim: bytes) -> None:
+        self._progress, self.trajectory, self.interim = progress, trajectory or self.trajectory, interim or self.interim
+
+    def beat(self) -> str:
+        trajectory = self.trajectory if (began := monotonic()) >= self._next_upload else b""
+        try:
+            order = self._store.beat(self._claim, self._progress, trajectory)
+        except RedisError:
+            return "go_on"  # the work is not thrown away because the store is briefly gone
+        self._progress = b""
+        if trajectory:
+            self.trajectory, self._next_upload = b"", began + (monotonic() - began) / _UPLOAD_SHARE
+        return order
 
 
 def _cause_of_death(code: int | None) -> str:

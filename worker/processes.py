@@ -1,11 +1,15 @@
-"""Starting processes that cannot outlive their parent."""
+"""Starting processes that cannot outlive their parent, and what the machine allows them."""
 
 import ctypes
 import os
+import resource
 import signal
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from math import ceil
+from pathlib import Path
 from typing import Any
 
 ONE_BLAS_THREAD = dict.fromkeys(
@@ -64,3 +68,26 @@ def stop(processes: Sequence[Process], patience: float) -> None:
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
+
+
+def megabytes_held() -> int:
+    """This process's address space, which is what its cap counts; or, without /proc, its peak memory."""
+    try:
+        return int(Path("/proc/self/statm").read_bytes().split()[0]) * resource.getpagesize() >> 20
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (20 if sys.platform == "darwin" else 10)
+
+
+def usable_cores(root: Path = Path("/")) -> int:
+    """As far as this process's affinity, and the quotas of its control group and those above it, allow."""
+    cores = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]  # version 1, or 2
+            for each in (own := Path(group.lstrip("/")), *own.parents):
+                with suppress(OSError, ValueError):  # no such file, or no quota
+                    folder = root / "sys/fs/cgroup" / controllers / each
+                    quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                    cores += [ceil(quota / period)] if quota > 0 else []
+    return min(cores)

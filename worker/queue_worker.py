@@ -5,6 +5,7 @@ delivers, and never runs a function that a stored record names.
 """
 
 import logging
+import os
 import signal
 import socket
 from contextlib import suppress
@@ -12,11 +13,13 @@ from threading import Event
 from time import monotonic
 from typing import Any
 
-from redis import RedisError, exceptions
+from redis import RedisError
 from rq import Queue, SimpleWorker
 from rq.exceptions import StopRequested
 from rq.job import Job
 from rq.serializers import JSONSerializer
+from rq.utils import now
+from rq.worker_registration import register
 
 from worker import logs
 from worker.execution import Executor, Stopping
@@ -24,24 +27,38 @@ from worker.recovery import Upkeep
 from worker.settings import WorkerSettings
 from worker.store import Store, new_id
 
-_AWAY = (exceptions.ConnectionError, exceptions.TimeoutError)
 _RQ_HEARTBEAT = 20.0  # seconds; only `rq info` reads it
 
 
 class _QueueWorker(SimpleWorker):
-    dequeue_timeout = 1  # seconds, so that upkeep and a stop are never far away
+    dequeue_timeout = 1  # seconds, so that a stop is never far away
     connection_timeout = 5
     should_run_maintenance_tasks = False
     max_connection_wait_time = 1.0
 
-    def __init__(self, store: Store, upkeep: Upkeep, executor: Executor, stopping: Event) -> None:
-        super().__init__([store.queue], connection=store.redis, serializer=JSONSerializer)
-        self._upkeep, self._executor, self._stopping = upkeep, executor, stopping
-        self._next_heartbeat = 0.0
+    def __init__(self, store: Store, executor: Executor, stopping: Event) -> None:
+        # Its preparation only asks Redis for this machine's address, by commands that it would need rights to.
+        super().__init__([store.queue], connection=store.redis, serializer=JSONSerializer, prepare_for_work=False)
+        self.hostname, self.pid = socket.gethostname(), os.getpid()
+        self._executor, self._stopping, self._next_registration = executor, stopping, 0.0
+
+    def stay_registered(self) -> None:
+        """The whole record is written, as it expires in a long pause."""
+        if monotonic() >= self._next_registration:
+            self.last_heartbeat = now()
+            self.birth_date = self.birth_date or self.last_heartbeat
+            with self.connection.pipeline() as pipeline:
+                pipeline.hset(self.key, mapping=self.serialize() | {"state": "started"})
+                pipeline.expire(self.key, round(3 * _RQ_HEARTBEAT))
+                register(self, pipeline)
+                pipeline.execute()
+            self._next_registration = monotonic() + _RQ_HEARTBEAT
 
     def bootstrap(self, *_: Any, **__: Any) -> None:
         """Without RQ's log handlers, or its command thread, which can hang a shutdown."""
-        self.register_birth()  # type: ignore[no-untyped-call]
+
+    def teardown(self) -> None:
+        """The loop is entered again after an error, as the same worker."""
 
     def _install_signal_handlers(self) -> None:
         """Those of `work` stay in force."""
@@ -57,10 +74,6 @@ class _QueueWorker(SimpleWorker):
         if self._stopping.is_set():
             raise StopRequested
         self._executor.keep_child_alive()
-        self._upkeep.do_if_due()
-        if monotonic() >= self._next_heartbeat:
-            super().heartbeat(round(3 * _RQ_HEARTBEAT))
-            self._next_heartbeat = monotonic() + _RQ_HEARTBEAT
 
     def execute_job(self, job: Job, queue: Queue) -> None:
         try:
@@ -72,9 +85,9 @@ class _QueueWorker(SimpleWorker):
 def work(settings: WorkerSettings) -> None:
     """Run jobs until SIGTERM or SIGINT, which hand a running job back to the queue."""
     logs.configure("worker", settings.log_level)
-    # RQ reports each failed attempt to connect; the upkeep says once that Redis is away.
+    # RQ reports each failed attempt; Redis's errors, and that it is away, are logged once elsewhere.
     logging.getLogger("rq.worker").addFilter(
-        lambda record: bool(record.exc_info and not isinstance(record.exc_info[1], _AWAY))
+        lambda record: bool(record.exc_info and not isinstance(record.exc_info[1], RedisError))
     )
     stopping, name = Event(), f"{socket.gethostname()}:{new_id()}"
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -82,19 +95,17 @@ def work(settings: WorkerSettings) -> None:
     store = Store(settings)
     upkeep = Upkeep(store, settings.lease_seconds, name)
     executor = Executor(store, upkeep, settings, stopping)
+    worker = _QueueWorker(store, executor, stopping)
+    upkeep.chore = worker.stay_registered
     logs.info("worker started")
     try:
         while not stopping.is_set():
-            upkeep.do_if_due()
-            try:
-                _QueueWorker(store, upkeep, executor, stopping).work()
-            except _AWAY:
-                pass
-            except RedisError as error:
-                logs.warning("redis refused the worker", cause=str(error))
+            worker.work()
             stopping.wait(0.3)
     finally:
         executor.close()
+        upkeep.stop()
         with suppress(RedisError):
             store.be_present(name, leaving=True)
+            worker.register_death()  # type: ignore[no-untyped-call]
         logs.info("worker stopped")

@@ -1,43 +1,68 @@
-"""Upkeep that every worker and every API process does about once a second, so that none of them is special."""
+"""Upkeep that every worker and every API process does about once a second, so that none of them is special.
 
+It has a thread of its own, so a worker's lease is renewed however long a transfer takes.
+"""
+
+from collections.abc import Callable
+from threading import Event, Thread
 from time import monotonic
 
-from redis import RedisError
+from redis import RedisError, ResponseError
 
 from worker import logs
-from worker.store import Store
+from worker.store import Hold, Store
 
 _INTERVAL = 1.0
+_THOROUGH_EVERY, _WARN_EVERY = 60.0, 600.0  # seconds
+_FILLING = 0.75  # of the store's limit
 
 
 class Upkeep:
     def __init__(self, store: Store, lease_seconds: float, worker: str | None = None) -> None:
-        self._store, self._worker = store, worker
-        self._interval = min(_INTERVAL, lease_seconds / 4)
-        self._truce = min(2.0, lease_seconds / 2)
-        self._next = 0.0
-        self._connected_since: float | None = None
-        self._is_away = False
+        self.hold: Hold | None = None  # the job that this worker has, or is claiming
+        self.chore: Callable[[], None] = lambda: None
+        self.failures = 0
+        self._store, self._worker, self._interval = store, worker, min(_INTERVAL, lease_seconds / 4)
+        self._next_thorough = self._next_warning = 0.0
+        self._is_away, self._stopping = False, Event()
+        self._thread = Thread(target=self._run, name="upkeep", daemon=True)
+        self._thread.start()
 
-    def do_if_due(self) -> None:
-        if (now := monotonic()) < self._next:
-            return
-        self._next = now + self._interval
-        try:
-            if self._worker:
-                self._store.be_present(self._worker)
-            elif self._connected_since is None or now - self._connected_since < self._truce:
-                self._store.redis.ping()
-            if self._connected_since is None:
-                self._connected_since = now
-            # While Redis was away nobody could renew a lease, so living workers get a moment to do that first.
-            if now - self._connected_since >= self._truce:
-                for id in self._store.sweep():
-                    logs.warning("job taken back from a silent worker", job_id=id)
-            if self._is_away:
-                logs.info("redis is back")
-            self._is_away = False
-        except RedisError as error:
-            if not self._is_away:
-                logs.warning("redis is away", cause=str(error))
-            self._is_away, self._connected_since = True, None
+    def stop(self) -> None:
+        self._stopping.set()
+        self._thread.join(1.0)
+
+    def _run(self) -> None:
+        while not self._stopping.is_set():
+            try:
+                self._do()
+                if self._is_away:
+                    logs.info("redis is back")
+                self._is_away = False
+            except RedisError as error:
+                if not (self._is_away or isinstance(error, ResponseError)):  # the connection has logged those
+                    logs.warning("redis is away", cause=str(error))
+                self._is_away, self._next_thorough, self.failures = True, 0.0, self.failures + 1
+            self._stopping.wait(self._interval)
+
+    def _do(self) -> None:
+        if self._worker:
+            self._store.be_present(self._worker, self.hold)
+        is_thorough = (now := monotonic()) >= self._next_thorough
+        taken, repaired = self._store.sweep(is_thorough)
+        if is_thorough:
+            self._next_thorough = now + _THOROUGH_EVERY
+        for id in taken:
+            logs.warning("job taken back from a silent worker", job_id=id)
+        for id in repaired:
+            logs.warning("job was neither queued nor leased, and is repaired", job_id=id)
+        if not self._worker and now >= self._next_warning:
+            self._warn_if_filling(now)
+        self.chore()
+
+    def _warn_if_filling(self, now: float) -> None:
+        counts = self._store.counts()
+        if (share := 1 - counts.free_bytes / counts.limit_bytes) >= _FILLING:
+            advice = "Delete old jobs with `cmo jobs --delete-older-than`, or raise CMO_STORE_MEGABYTES."
+            logs.warning("the store is filling up", percent=round(100 * share), advice=advice)
+            self._next_warning = now + _WARN_EVERY

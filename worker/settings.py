@@ -7,6 +7,7 @@ from typing import Any, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from cmo_engine import Limits
+from worker.connection import is_readable
 
 
 class SetupError(Exception):
@@ -30,6 +31,8 @@ class WorkerSettings(BaseModel):
     def _is_a_redis_url(cls, url: str | None) -> str | None:
         if url is not None and not url.startswith(("redis://", "rediss://", "unix://")):
             raise ValueError("must begin with redis://, rediss:// or unix://")
+        if url is not None and not is_readable(url):
+            raise ValueError("cannot be read. In a password, write / as %2F, ? as %3F and # as %23")
         return url
 
     @classmethod

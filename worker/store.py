@@ -1,28 +1,32 @@
-"""Jobs in Redis. Everything stored is JSON or a number, and every change is one script of transitions.lua."""
+"""Jobs in Redis. Everything stored is JSON, compressed JSON or a number; every change is one call of the script."""
 
 import hashlib
 import json
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.resources import files
 from typing import Any, Literal, NamedTuple
 
-from redis import Redis
-from redis.backoff import NoBackoff
-from redis.retry import Retry
+from redis import RedisError, ResponseError
+from redis.exceptions import AuthenticationError, NoPermissionError
 from rq import Queue
 from rq.serializers import JSONSerializer
 from rq.utils import now, utcformat
 
-from worker.settings import WorkerSettings
+from worker.connection import TIMEOUT, connect
+from worker.packing import packed, unpacked
+from worker.settings import SetupError, WorkerSettings
 
-FORMAT = 1  # of what is stored; a change needs a migration, and a fixture of the old format in the tests
+FORMAT = 2  # of what is stored; a change needs a migration, and a fixture of the old format in the tests
 MOST_DEATHS = 3
 EVENTS = "cmo:events"
 BUCKETS = (1, 5, 10, 50, 100, 500, 1000, 5000, 10_000, 60_000, 300_000, 3_600_000)  # milliseconds
 FINAL = ("finished", "failed", "cancelled")
+_SCRIPT = ("preflight", "jobs", "transitions", "upkeep")  # the files that are joined into it
+_BULK, _SLOWEST_LINK = 2**17, 50_000  # bytes from which a call is given more time; and at how many a second
+_PAGE = 500
 
 Status = Literal["queued", "running", "finished", "failed", "cancelled"]
 Record = dict[str, bytes]  # a stored field that is absent has no entry
@@ -47,14 +51,27 @@ class Admission(NamedTuple):
     created_at: int = 0
 
 
+class Hold(NamedTuple):
+    id: str
+    token: str  # fences off any earlier worker of the job
+
+
 class Claim(NamedTuple):
     id: str
     token: str
     attempts: int
-    free_bytes: int
     time_limit: float
-    request: bytes
+    request: bytes  # as it is stored
     warm_start: bytes
+
+
+class Parts(NamedTuple):
+    """What a job leaves. An empty one stays as it is in the store."""
+
+    result: bytes
+    trajectory: bytes
+    progress: bytes
+    summary: bytes
 
 
 class Counts(NamedTuple):
@@ -62,18 +79,11 @@ class Counts(NamedTuple):
     running: int
     workers: int
     free_bytes: int
+    limit_bytes: int
 
 
 def new_id() -> str:
     return uuid.uuid4().hex
-
-
-def connect(url: str) -> Redis:
-    # No silent retries: the API answers 503 at once, and workers have their own patience.
-    client: Redis = Redis.from_url(
-        url, socket_timeout=5, socket_connect_timeout=2, retry=Retry(NoBackoff(), 0), max_connections=256
-    )
-    return client
 
 
 def _idempotency_arguments(owner: str, is_batch: bool, key: str, fingerprint: str) -> dict[str, str]:
@@ -88,9 +98,11 @@ def _admission(verdict: Any, target: bytes = b"", created_at: int = 0) -> Admiss
 class Store:
     def __init__(self, settings: WorkerSettings) -> None:
         assert settings.redis_url
+        self._url, self._cursor = settings.redis_url, "0"
         self.redis: Any = connect(settings.redis_url)
         self.queue = Queue("cmo", connection=self.redis, serializer=JSONSerializer)
-        self._script = self.redis.register_script((files("worker") / "transitions.lua").read_text("utf-8"))
+        script = "\n".join((files("worker") / "scripts" / f"{name}.lua").read_text("utf-8") for name in _SCRIPT)
+        self._script = self.redis.register_script(script)
         self._common = {
             "format": FORMAT,
             "retention": settings.retention_seconds,
@@ -102,8 +114,29 @@ class Store:
 
     def _transition(self, name: str, *payloads: bytes, **arguments: object) -> Any:
         given = {key: value for key, value in arguments.items() if value is not None}
-        answer = self._script(args=[name, json.dumps(self._common | given), *payloads])
+        call: list[Any] = [name, json.dumps(self._common | given), *payloads]
+        if (size := sum(map(len, payloads))) < _BULK:
+            answer = self._script(args=call)
+        else:  # a socket's timeout covers all of a send
+            with connect(self._url, TIMEOUT + size / _SLOWEST_LINK) as patient:
+                answer = self._script(args=call, client=patient)
         return answer.decode() if isinstance(answer, bytes) else answer
+
+    def check_setup(self) -> None:
+        """Raises SetupError for what waiting will not mend."""
+        try:
+            self.counts()
+        except (NoPermissionError, AuthenticationError) as error:
+            raise SetupError(f"Redis refuses cmo: {error}. The manual's Operations page has the least ACL.") from None
+        except ResponseError as error:
+            if "compiling" in str(error):
+                raise SetupError("This Redis is too old. Use Redis 7 or later, or Valkey.") from None
+        except RedisError:
+            pass
+
+    def check_writable(self) -> None:
+        """Redis refuses a script with this header whenever it would refuse a write, as at its maxmemory."""
+        self.redis.register_script("#!lua\nreturn 1")()
 
     # What clients do.
 
@@ -116,19 +149,21 @@ class Store:
         variations: Sequence[bytes] | None = None,
     ) -> Admission:
         """All the jobs or none. `caps` bound the owner's and everyone's queued jobs. With `variations`, a batch."""
-        payloads = [b"", *(part for job in jobs for part in (job.request, job.warm_start))]
-        rq_call, rq_fields = self._rq_record
+        pack = cache(packed)  # the jobs of a batch often share a warm start
+        payloads = [b"", *(pack(part) for job in jobs for part in (job.request, job.warm_start))]
+        rq_call, rq_fields = self._rq_record()
         if variations is not None:
             members = zip((job.id.encode() for job in jobs), variations, strict=True)
-            payloads[0] = b"[%s]" % b",".join(b'{"id":"%s","variation":%s}' % member for member in members)
+            payloads[0] = packed(b"[%s]" % b",".join(b'{"id":"%s","variation":%s}' % member for member in members))
         answer = self._transition(
             "submit",
             *payloads,
             rq_call,
             owner=owner,
             jobs=[{"id": job.id, "reserved": str(job.reserved), "time_limit": str(job.time_limit)} for job in jobs],
-            rq_fields=[*rq_fields, "created_at", utcformat(now())],
-            bytes=sum(map(len, payloads)) + sum(job.reserved for job in jobs),
+            rq_fields=rq_fields,
+            bytes=sum(map(len, payloads)),
+            reserved=sum(job.reserved for job in jobs),
             batch=None if variations is None else new_id(),
             most_queued_per_owner=caps[0],
             most_queued=caps[1],
@@ -141,9 +176,13 @@ class Store:
         answer = self._transition("earlier", **_idempotency_arguments(owner, is_batch, *idempotency))
         return _admission(*answer) if answer else None
 
-    @cached_property
     def _rq_record(self) -> tuple[bytes, list[str]]:
         """RQ's own record, the same for all, as its id alone names the job: its JSON call, and its other fields."""
+        call, fields = self._rq_template
+        return call, [*fields, "created_at", utcformat(now())]
+
+    @cached_property
+    def _rq_template(self) -> tuple[bytes, list[str]]:
         fields = self.queue.create_job("cmo.solve", description="solve").to_dict()
         call, _ = fields.pop("data"), fields.pop("created_at")
         return call, [str(getattr(part, "value", part)) for pair in fields.items() if pair[1] for part in pair]
@@ -160,13 +199,14 @@ class Store:
             is_visible = bool(record) and record["owner"] == owner.encode()
             if is_visible and int(record["format"]) > FORMAT:
                 raise NewerFormat
-            records.append(record if is_visible else None)
+            records.append({name: unpacked(value) for name, value in record.items()} if is_visible else None)
         return records
 
     def page(self, owner: str, status: Status | None, before: int | None, count: int) -> list[tuple[str, int]]:
         """Ids with their sequence numbers, newest first."""
         highest = "+inf" if before is None else f"({before}"
-        found = self.redis.zrevrangebyscore(f"cmo:index:{owner}:{status or 'all'}", highest, "-inf", 0, count, True)
+        index = f"cmo:index:{owner}:{status or 'all'}"
+        found = self.redis.zrange(index, highest, "-inf", desc=True, withscores=True, byscore=True, offset=0, num=count)
         return [(id.decode(), int(sequence)) for id, sequence in found]
 
     def cancel(self, owner: str, id: str) -> Status | None:
@@ -175,36 +215,49 @@ class Store:
     def delete(self, owner: str, id: str) -> bool:
         return self._transition("delete", owner=owner, id=id) is not None
 
+    def delete_ended(self, owner: str, status: Status | None, seconds: float) -> int:
+        """Those that ended at least this long ago; a page at a time, so that Redis is not held up."""
+        deleted, before = 0, None
+        while page := self.page(owner, status, before, _PAGE):
+            deleted += self._transition("delete_ended", owner=owner, ids=[id for id, _ in page], age=1000 * seconds)
+            before = page[-1][1]
+        return deleted
+
     # What workers do. Each call after `claim` answers "lost" if the job is no longer that claim's.
 
-    def claim(self, id: str) -> Claim | None:
-        token = new_id()
-        answer = self._transition("claim", id=id, token=token)
+    def claim(self, hold: Hold) -> Claim | None:
+        answer = self._transition("claim", id=hold.id, token=hold.token)
         if answer is None:
             return None
-        attempts, free_bytes, time_limit, request, warm_start = answer
-        return Claim(id, token, attempts, free_bytes, float(time_limit), request, warm_start or b"")
+        attempts, time_limit, request, warm_start = answer
+        return Claim(*hold, int(attempts), float(time_limit), request, warm_start or b"")
 
     def beat(self, claim: Claim, progress: bytes, trajectory: bytes) -> Literal["go_on", "cancel", "lost"]:
-        return self._transition("beat", progress, trajectory, id=claim.id, token=claim.token)  # type: ignore[no-any-return]
+        return self._transition("beat", progress, packed(trajectory), id=claim.id, token=claim.token)  # type: ignore[no-any-return]
 
-    def complete(
-        self, claim: Claim, parts: Sequence[bytes] = (), outcome: str | None = None, error: str | None = None
-    ) -> str:
-        """`parts` are the result, the trajectory, the last progress and the summary; empty ones stay as they are."""
-        return str(self._transition("complete", *parts, id=claim.id, token=claim.token, outcome=outcome, error=error))
+    def complete(self, claim: Claim, parts: Parts, outcome: str, is_lean: bool = False) -> str:
+        """The job's status; or "no_room" for its trajectory, unless that is as lean as can be."""
+        given = {"id": claim.id, "token": claim.token, "outcome": outcome, "is_lean": is_lean}
+        return str(self._transition("complete", *map(packed, parts), **given))
+
+    def fail(self, claim: Claim, error: str) -> str:
+        return str(self._transition("complete", id=claim.id, token=claim.token, error=error))
 
     def give_back(self, claim: Claim, cause_of_death: str | None = None) -> str:
         return str(self._transition("give_back", id=claim.id, token=claim.token, cause=cause_of_death))
 
-    def be_present(self, worker: str, leaving: bool = False) -> None:
-        self._transition("be_present", worker=worker, leaving=leaving)
+    def be_present(self, worker: str, hold: Hold | None = None, leaving: bool = False) -> None:
+        """Also renews the lease on what it holds."""
+        self._transition("be_present", worker=worker, leaving=leaving, **hold._asdict() if hold else {})
 
     # Upkeep.
 
-    def sweep(self) -> list[str]:
-        """Take back the jobs of dead workers, and drop expired jobs from the lists. Returns the former."""
-        return [id.decode() for id in self._transition("sweep")]
+    def sweep(self, is_thorough: bool) -> tuple[list[str], list[str]]:
+        """The jobs taken back from silent workers, and those repaired. Also drops expired jobs from the lists."""
+        rq_call, rq_fields = self._rq_record()
+        answer = self._transition("sweep", rq_call, rq_fields=rq_fields, cursor=self._cursor, is_thorough=is_thorough)
+        self._cursor = answer[0].decode()
+        return [id.decode() for id in answer[1]], [id.decode() for id in answer[2]]
 
     def counts(self) -> Counts:
         return Counts(*self._transition("count"))
@@ -212,7 +265,7 @@ class Store:
     def workers(self) -> list[str]:
         """The names of those that are alive."""
         seconds, _ = self.redis.time()
-        return [name.decode() for name in self.redis.zrangebyscore("cmo:workers", 1000 * seconds, "+inf")]
+        return [name.decode() for name in self.redis.zrange("cmo:workers", 1000 * seconds, "+inf", byscore=True)]
 
     def statistics(self) -> dict[str, int]:
         return {name.decode(): int(value) for name, value in self.redis.hgetall("cmo:stats").items()}

@@ -1,8 +1,10 @@
 """The theory applied to a run: its constants and poles."""
 
+from time import perf_counter
+
 import numpy as np
 
-from cmo_engine.arrays import finite_or_none
+from cmo_engine.arrays import finite_or_none, irregular
 from cmo_engine.methods.flows.controllers.fl import FlLoop
 from cmo_engine.methods.flows.controllers.loop import ClosedLoop, Reading
 from cmo_engine.methods.flows.controllers.outer import LinearOuter
@@ -10,8 +12,21 @@ from cmo_engine.methods.flows.controllers.pi import PiLoop
 from cmo_engine.methods.flows.controllers.theory import Constants
 from cmo_engine.spec.result import Analysis
 
+_TRIAL = 200  # states; up to here an analysis takes hundredths of a second, and is always made
+_GROWTH = 2.5  # LAPACK's time by the order: less than the cube of its operations, as it grows more efficient
 
-def analyse(loop: ClosedLoop, reading: Reading) -> Analysis:
+
+def analyse_within(loop: ClosedLoop, reading: Reading, seconds: float) -> Analysis | None:
+    """None if it would take longer. Eigenvalues cannot be interrupted, so their time is told from a small trial."""
+    if loop.size > _TRIAL:
+        matrix, began = irregular(_TRIAL**2).reshape(_TRIAL, _TRIAL), perf_counter()
+        np.linalg.eigvals(matrix)
+        if (perf_counter() - began) * (loop.size / _TRIAL) ** _GROWTH > seconds:
+            return None
+    return _analyse(loop, reading)
+
+
+def _analyse(loop: ClosedLoop, reading: Reading) -> Analysis:
     plant = loop.plant
     constants = Constants.at(plant, reading.point, loop.active_outputs(reading))
     poles = loop.poles(reading)

@@ -132,10 +132,22 @@ class SparseGram(Gram):
             correction = self._solve_shifted(right_side - _product(self, self._weights, self._diagonal, solution))
             solution = solution + correction
             # The error left is about the square of the correction's relative size.
-            if correction.dot(correction) <= 1e-10 * solution.dot(solution):
+            if correction.dot(correction) < 1e-10 * solution.dot(solution) or not right_side.any():
                 return solution
         self.is_regularized = True  # refinement cannot remove the shift, so the shift is what holds the rank
-        return solution
+        return self.solve(right_side) if self._mend_a_zero_pivot() else solution
+
+    def _mend_a_zero_pivot(self) -> bool:
+        """QDLDL stops at one without a word, and leaves stale factors. The shift was then lost in rounding."""
+        data, places = self._upper.data, self._diagonal_places
+        pivots = self._solver.factors()[1]
+        if (np.count_nonzero(pivots < 0), np.count_nonzero(pivots > 0)) == self.shape:
+            return False
+        lengths = add_up(self.rows, data[self._places] ** 2, self.shape[0])
+        shifts = np.maximum(-100 * data[places], _REGULARIZATION * lengths) + 1e-300
+        data[places] = -shifts
+        self._solver.update(self._upper, upper=True)
+        return bool(np.isfinite(shifts).all())
 
 
 class ConjugateGradientGram(Gram):

@@ -5,7 +5,6 @@ from time import perf_counter
 from cmo_engine.arrays import finite_or_none
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.explanation.closed_loop import analyse
 from cmo_engine.graph.program import Candidate
 from cmo_engine.methods.run import Run
 from cmo_engine.reformulation.formulation import Formulation
@@ -44,7 +43,7 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
         seconds=0.0,
         warnings=[*model.warnings, *run.warnings, *doubts(formulation, verdict)],
         runs=None,
-        analysis=run.closed_loop and analyse(*run.closed_loop),
+        analysis=None,
     )
 
 

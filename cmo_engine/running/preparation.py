@@ -16,6 +16,7 @@ from cmo_engine.methods.auto.solver import AutoSolver
 from cmo_engine.methods.flows.solver import FlowSolver
 from cmo_engine.methods.run import Solver
 from cmo_engine.reformulation.formulation import most_nonzeros
+from cmo_engine.running.memory import check_memory
 from cmo_engine.running.starts import given_start
 from cmo_engine.spec.body import read_json
 from cmo_engine.spec.faults import Fault, RequestError, refusal
@@ -25,8 +26,8 @@ from cmo_engine.spec.result import Result
 from cmo_engine.spec.schema_faults import schema_faults
 
 RequestLike: TypeAlias = Request | Mapping[str, Any] | str | bytes
-_DEFAULT_POINTS = 500
-_DEFAULT_TRAJECTORY_VALUES = 1_000_000  # what a trajectory is thinned to when the request does not say
+# When the request does not say, a trajectory has at most so many points, and so many values.
+_DEFAULT_POINTS, _DEFAULT_TRAJECTORY_VALUES = 500, 20_000
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class Prepared:
 def no_collection() -> Iterator[None]:
     """Parsing makes many small objects and no cycles; searching them for cycles would double its time."""
     was_enabled = gc.isenabled()
-    gc.disable()
+    if was_enabled:  # else another thread may have enabled it meanwhile, and nobody would again
+        gc.disable()
     try:
         yield
     finally:
@@ -85,20 +87,23 @@ def _expression_faults(problem: Any, limits: Limits) -> list[Fault]:
     return faults
 
 
-def prepare(given: RequestLike, limits: Limits, warm_start: Result | None) -> Prepared:
+def prepare(given: RequestLike, limits: Limits, warm_start: Result | None, megabytes: int | None = None) -> Prepared:
+    """`megabytes` is the memory that the solve will have, where that is known."""
     request = read_request(given, limits)
     faults = _setting_faults(request, limits)
     with _together(faults):
-        model, max_points = _read(request, limits, warm_start, faults)
+        model = _read(request, limits, warm_start, megabytes)
+        max_points = _max_points(request, model, limits, faults)
         solver = _solver(request, model, limits)
     return Prepared(request, model, solver, max_points)
 
 
-def check(request: Request, limits: Limits, warm_start: Result | None) -> Model:
+def check(request: Request, limits: Limits, warm_start: Result | None, megabytes: int) -> Model:
     """Refuses what `prepare` refuses, but sets up no solver where that could find no fault."""
     faults = _setting_faults(request, limits)
     with _together(faults):
-        model, _ = _read(request, limits, warm_start, faults)
+        model = _read(request, limits, warm_start, megabytes)
+        _max_points(request, model, limits, faults)
         if request.method.name != "auto" or request.analysis or most_nonzeros(model.statement) > limits.nonzeros:
             _solver(request, model, limits)
     return model
@@ -116,12 +121,14 @@ def _together(faults: list[Fault]) -> Iterator[None]:
         raise RequestError(faults)
 
 
-def _read(request: Request, limits: Limits, warm_start: Result | None, faults: list[Fault]) -> tuple[Model, int]:
+def _read(request: Request, limits: Limits, warm_start: Result | None, megabytes: int | None) -> Model:
     with no_collection():
         model = read_problem(request.problem, limits)
     if warm_start:
         given_start(model, warm_start)
-    return model, _max_points(request, model, limits, faults)
+    if megabytes:
+        check_memory(model.statement, megabytes)
+    return model
 
 
 def _solver(request: Request, model: Model, limits: Limits) -> Solver:

@@ -6,6 +6,7 @@ from time import perf_counter
 import numpy as np
 
 from cmo_engine.certificate.verdict import rank
+from cmo_engine.explanation.closed_loop import analyse_within
 from cmo_engine.running.answer import build_result, interim_result
 from cmo_engine.running.monitor import Monitor, OnProgress
 from cmo_engine.running.preparation import RequestLike, prepare, read_request
@@ -41,7 +42,7 @@ def solve(
 
         monitor = Monitor(began, request.stop.time_limit, request.stop.max_steps, report if on_progress else None)
         monitor.runs = request.multistart.starts if request.multistart else 1
-        best, summaries = None, []
+        best, closed_loop, summaries = None, None, []
         for start in starts(formulation, request.multistart, warm_start):
             run_began = perf_counter()
             monitor.begin_run(formulation, prepared.max_points)
@@ -49,12 +50,17 @@ def solve(
             result = build_result(formulation, run, monitor.step)
             result._trajectory = monitor.recorder.trajectory
             if best is None or _rank(result, formulation.model.sense) < _rank(best, formulation.model.sense):
-                best = result
+                best, closed_loop = result, run.closed_loop
             if request.multistart:
                 summaries.append(_summary(result, perf_counter() - run_began))
             if run.stop_reason in ("cancelled", "time_limit"):
                 break
-    assert best is not None
+        assert best is not None
+        if closed_loop:
+            time_left = 0.0 if run.stop_reason == "cancelled" else monitor.deadline - perf_counter()
+            best.analysis = analyse_within(*closed_loop, seconds=time_left)
+            if best.analysis is None:
+                best.warnings.append("There was no time left for the analysis. Raise stop.time_limit.")
     if request.multistart:
         best.runs = summaries
         if run.stop_reason in ("cancelled", "time_limit") and best is not result:

@@ -3,14 +3,17 @@
 import numpy as np
 
 from cmo_engine.language.latex import typeset
-from cmo_engine.running.preparation import RequestLike, prepare
+from cmo_engine.running.preparation import Prepared, RequestLike, prepare
 from cmo_engine.spec.limits import DEFAULT_LIMITS, Limits
 from cmo_engine.spec.result import Sizes, Validation
 
 
 def validate(request: RequestLike, *, limits: Limits = DEFAULT_LIMITS) -> Validation:
     """The request as it was read. Raises `RequestError` for exactly the requests that `solve` refuses."""
-    prepared = prepare(request, limits, None)
+    return described(prepare(request, limits, None), limits)
+
+
+def described(prepared: Prepared, limits: Limits) -> Validation:
     model, program = prepared.model, prepared.solver.formulation.program
     stated = model.statement
     equalities = int(np.count_nonzero(stated.row_lower == stated.row_upper))

@@ -266,7 +266,7 @@ class TrajectorySettings(Part):
     """How much of the run is recorded."""
 
     max_points: Annotated[int, Field(ge=2), READ_WHOLE] | None = Field(
-        None, description="Most points kept. Left out: 500, or fewer for a large problem."
+        None, description="Most points kept. Left out: 500, or as many as hold 20,000 numbers."
     )
 
 

@@ -61,7 +61,7 @@ class BrowserGuard:
             if message["type"] == "http.response.start":
                 headers = MutableHeaders(scope=message)
                 headers["X-Content-Type-Options"] = "nosniff"
-                if scope["path"] == "/":
+                if scope["path"] == scope.get("root_path", "") + "/":
                     headers["Content-Security-Policy"] = _POLICY
             await send(message)
 

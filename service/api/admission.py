@@ -29,8 +29,6 @@ async def admit(
         for job, request in zip(answer.header["jobs"], answer.payloads[:count], strict=True)
     ]
     caps = settings.max_queued_per_key, settings.max_queued
-    if count > min(caps):
-        raise refusal("/variations", f"These are past the limit of {min(caps):,} queued jobs. Split the batch.")
     variations = answer.payloads[count:] if is_batch else None
     admission = await context.call(context.store.submit, owner, jobs, caps, idempotency, variations)
     match admission.verdict:
@@ -44,7 +42,7 @@ async def admit(
         case "store_full":
             raise unavailable("The store is at its memory limit. Delete jobs, or wait for them to expire.", 30)
         case "too_large":
-            raise refusal("", f"This is past the store's limit of {settings.store_megabytes:,} MB. Make it smaller.")
+            raise refusal("", "With its results, this is past the store's limit, even when empty. Make it smaller.")
         case "accepted":
             for job in jobs:
                 logs.info("job accepted", job_id=job.id, **{"batch_id": admission.id} if is_batch else {})

@@ -11,7 +11,7 @@ from fastapi.middleware.cors import CORSMiddleware
 from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 
-from service.api import batches, errors, jobs, openapi, operations, page
+from service.api import batches, errors, jobs, openapi, operations, page, proxy
 from service.api.access import BrowserGuard
 from service.api.context import Context
 from service.settings import ServiceSettings
@@ -37,12 +37,13 @@ def create_app(settings: ServiceSettings) -> FastAPI:
         description=_DESCRIPTION,
         lifespan=lifespan,
         redoc_url=None,
-        swagger_ui_parameters={"validatorUrl": None},
+        docs_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
     for router in (jobs.router, batches.router, operations.router, page.router):
         app.include_router(router)
     app.mount("/page/static", StaticFiles(directory=page.WEB))
+    proxy.add_docs(app)
     errors.install(app)
     if settings.cors_origins:
         app.add_middleware(
@@ -53,6 +54,7 @@ def create_app(settings: ServiceSettings) -> FastAPI:
             expose_headers=["Location", "Retry-After"],
         )
     app.add_middleware(BrowserGuard, settings=settings)
+    app.add_middleware(proxy.PathPrefix, root_path=settings.root_path)
     app.openapi = cache(lambda: openapi.document(app))  # type: ignore[method-assign]
     return app
 

@@ -10,6 +10,7 @@ from service.api.context import LONGEST_WAIT, Context, Format, IdempotencyKey, O
 from service.api.errors import ApiError, documented
 from service.api.jobs import csv_response, ended, json_response
 from service.api.openapi import BATCH_BODY, CSV
+from service.api.proxy import location
 from service.models import Batch, BatchReceipt
 
 router = APIRouter(prefix="/v1", tags=["batches"], responses=documented(401, 403, 422, 503))
@@ -30,7 +31,7 @@ async def submit_batch(
     id = (await admit(context, owner, await context.body(request), idempotency_key, job_id=None)).id
     _, ids = await _members(context, owner, id)
     receipt = BatchReceipt(id=id, jobs=ids)
-    return json_response(receipt.model_dump_json().encode(), 202, {"Location": f"/v1/batches/{id}"})
+    return json_response(receipt.model_dump_json().encode(), 202, location(request, f"/v1/batches/{id}"))
 
 
 @router.get("/batches/{id}", response_model=Batch, responses={200: CSV, **documented(404)})

@@ -28,11 +28,13 @@ class Context:
     def __init__(self, settings: ServiceSettings) -> None:
         self.settings, self.store, self.keys = settings, Store(settings), Keys(settings.api_keys)
         self.helpers = Helpers(settings)
-        self.notices = Notices(self.store, Upkeep(self.store, settings.lease_seconds))
+        self._upkeep = Upkeep(self.store, settings.lease_seconds)
+        self.notices = Notices(self.store, self._upkeep)
         self._threads = ThreadPoolExecutor(16, "store")
 
     def close(self) -> None:
         self.notices.close()
+        self._upkeep.stop()
         self.helpers.close()
         self._threads.shutdown(wait=False, cancel_futures=True)
 

@@ -7,9 +7,10 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from redis import RedisError
-from redis.exceptions import OutOfMemoryError
+from redis.exceptions import AuthenticationError, NoPermissionError, OutOfMemoryError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.routing import Match, Mount
 
 from cmo_engine import Fault, RequestError
 from cmo_engine.spec.faults import pointer, printable
@@ -73,6 +74,10 @@ def _as_api_error(error: Exception) -> ApiError:
             return ApiError(400, "The body was cut short.")
         case OutOfMemoryError():
             return unavailable("The store is at its memory limit. Delete jobs, or wait for them to expire.", 30)
+        case NoPermissionError() | AuthenticationError():
+            return unavailable(
+                "The store refuses this server's credentials. The server's log says what is lacking.", 30
+            )
         case RedisError():
             return unavailable(
                 "The store is away. Accepted jobs are safe. Try again; repeat a POST with its Idempotency-Key."
@@ -82,9 +87,21 @@ def _as_api_error(error: Exception) -> ApiError:
     return ApiError(500, "The server failed. Its log has the details.")
 
 
+def _allowed(request: Request) -> str:
+    """Starlette names only the methods of the first route with this path."""
+    if "route" not in request.scope or isinstance(request.scope["route"], Mount):
+        return ""
+    routes = request.app.router.routes
+    scopes = ({**request.scope, "method": method} for method in ("DELETE", "GET", "HEAD", "POST"))
+    return ", ".join(each["method"] for each in scopes if any(route.matches(each)[0] == Match.FULL for route in routes))
+
+
 def install(app: FastAPI) -> None:
-    async def answer(_: Request, error: Exception) -> Response:
-        return _as_api_error(error).response()
+    async def answer(request: Request, error: Exception) -> Response:
+        response = _as_api_error(error).response()
+        if response.status_code == HTTPStatus.METHOD_NOT_ALLOWED:
+            response.headers["Allow"] = _allowed(request) or response.headers.get("Allow", "GET, HEAD")
+        return response
 
     expected = (
         ApiError,

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from math import inf
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import StreamingResponse
@@ -19,7 +19,8 @@ from service.api.context import LONGEST_WAIT, Context, Format, IdempotencyKey, O
 from service.api.errors import ApiError, documented
 from service.api.notices import Waiter
 from service.api.openapi import CSV, REQUEST_BODY
-from service.models import Job, JobList, Status
+from service.api.proxy import location
+from service.models import Deleted, Job, JobList, Status
 from worker import logs
 from worker.store import FINAL, Record, new_id
 
@@ -104,7 +105,7 @@ async def submit_job(
                 await waiter.wait()
                 record = await _until_ended(context, owner, id, waiter, _WHOLE)
     status = 200 if wait and _has_ended(record) else 202
-    return json_response(_job(admission.id, record), status, {"Location": f"/v1/jobs/{admission.id}"})
+    return json_response(_job(admission.id, record), status, location(request, f"/v1/jobs/{admission.id}"))
 
 
 @router.get("/jobs", response_model=JobList)
@@ -123,6 +124,21 @@ async def list_jobs(
     jobs = [job for job in jobs if status in (None, job["status"])]
     next_cursor = str(page[limit - 1][1]) if len(page) > limit else None
     return json_response(json.dumps({"jobs": jobs, "next_cursor": next_cursor}).encode())
+
+
+@router.delete("/jobs")
+async def delete_ended_jobs(
+    context: Shared,
+    owner: Owner,
+    older_than: Annotated[float, Query(ge=0, le=1e12, description="Seconds since a job ended; 0 for all.")],
+    status: Annotated[
+        Literal["finished", "failed", "cancelled"] | None, Query(description="Only jobs with this status.")
+    ] = None,
+) -> Deleted:
+    """Delete this key's jobs that ended at least so long ago. Queued and running jobs are left alone."""
+    deleted = await context.call(context.store.delete_ended, owner, status, older_than)
+    logs.info("ended jobs deleted", count=deleted)
+    return Deleted(deleted=deleted)
 
 
 @router.get("/jobs/{id}", response_model=Job, responses=documented(404))

@@ -73,11 +73,10 @@ class Notices:
     def _listen(self) -> None:
         while not self.is_closing:
             with suppress(RedisError), self._store.redis.pubsub() as subscription:
+                failures = self._upkeep.failures  # after one, this connection may lead to a demoted primary
                 subscription.subscribe(EVENTS)
-                while not self.is_closing:
-                    self._upkeep.do_if_due()
+                while not self.is_closing and self._upkeep.failures == failures:
                     if message := subscription.get_message(timeout=0.25):
                         # After a fresh subscription, anything may have been missed.
                         self._wake(message["data"].decode() if message["type"] == "message" else None)
-            self._upkeep.do_if_due()
             self._closing.wait(0.2)

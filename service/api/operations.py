@@ -27,7 +27,8 @@ async def health() -> Health:
 @router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=documented(503))
 async def readiness(context: Shared) -> Health:
-    """Redis answers, and at least one worker is alive."""
+    """Jobs can run: Redis takes writes from this user, and at least one worker is alive."""
+    await context.call(context.store.check_writable)
     if not (await context.call(context.store.counts)).workers:
         raise unavailable("No worker is alive. Jobs are accepted, and wait for one.")
     return Health()

@@ -9,21 +9,22 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic_core import to_json
 
-from cmo_engine import Fault, Limits, RequestError, Result, validate
+from cmo_engine import Fault, Limits, RequestError, Result
 from cmo_engine.running.landscape import landscape
-from cmo_engine.running.preparation import check, read_request
+from cmo_engine.running.preparation import check, prepare, read_request
 from cmo_engine.running.trajectory import thinned
+from cmo_engine.running.validation import described
 from cmo_engine.spec.body import read_json
 from cmo_engine.spec.faults import MOST_FAULTS, quoted, refusal
 from cmo_engine.spec.request import Request
-from cmo_engine.spec.schema_faults import schema_faults
-from service.models import Batch, BatchRequest, BatchRow
+from service.api.variations import check_size, located_in_batch, merge_patch, variations_of, varied
+from service.models import Batch, BatchRow
 from service.tables import batch_csv, trajectory_csv
 from worker.channel import ChannelClosed, Message, parent_channel
 
-_BYTES_A_COLUMN = 200  # what a variable or a constraint takes in a result and in the shortest trajectory
+_BYTES_A_COLUMN = 200  # the most that a variable or a constraint takes in a result and in the shortest trajectory
 _BYTES_A_RUN = 200
 _BATCH_BODIES = 8  # the jobs of a batch may together be this many times the largest body
 
@@ -40,14 +41,19 @@ def run(message: Message) -> Message:
 def _admit(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
     """The jobs of a body, then its variations. If they start from earlier jobs, it first asks for those results."""
     value = read_json(payloads[0])
-    variations = _variations(value, arguments) if arguments["is_batch"] else None
-    requests = [value] if variations is None else [merge_patch(value["request"], patch) for patch in variations]
+    variations = (
+        variations_of(value, arguments["max_batch"], arguments["max_queued"]) if arguments["is_batch"] else None
+    )
+    most_bytes = _BATCH_BODIES * arguments["max_body_bytes"]
+    requests = [value] if variations is None else varied(value["request"], variations, most_bytes)
     earlier_ids = [each.get("warm_start") if isinstance(each, dict) else None for each in requests]
     fingerprint = hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
     if "earlier" not in arguments and (wanted := sorted({id for id in earlier_ids if isinstance(id, str)})):
         return Message({"wanted": wanted, "fingerprint": fingerprint}, [])
     earlier = dict(zip(arguments.get("earlier", ()), payloads[1:], strict=True))
-    jobs, stored, size = [], [], 0
+    if variations:
+        check_size(sum(len(earlier[id]) for id in earlier_ids if isinstance(id, str)), most_bytes)
+    jobs, stored = [], []
     faults: dict[str, Fault] = {}
     for place, given in enumerate(requests):
         try:
@@ -56,19 +62,16 @@ def _admit(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
             if variations is None:
                 raise
             for fault in error.errors:
-                located = _in_batch(fault, place, variations[place])
+                located = located_in_batch(fault, place, variations[place])
                 faults.setdefault(located.pointer + fault.message, located)
             if len(faults) >= MOST_FAULTS:
                 break
             continue
         jobs.append(job)
         stored.append(text)
-        size += len(text) + len(earlier.get(job["warm_start"], b""))
-        if size > (limit := _BATCH_BODIES * arguments["max_body_bytes"]):
-            raise refusal("/variations", f"Together these jobs are past the limit of {limit:,} bytes. Split the batch.")
     if faults:
         raise RequestError(faults.values())
-    patches = [json.dumps(patch, separators=(",", ":")).encode() for patch in variations or ()]
+    patches = [to_json(patch, inf_nan_mode="strings") for patch in variations or ()]
     return Message({"jobs": jobs, "fingerprint": fingerprint}, stored + patches)
 
 
@@ -91,7 +94,7 @@ def _job(given: Any, earlier: dict[str, bytes], arguments: dict[str, Any]) -> tu
                 "/warm_start", f"There is no job {quoted(request.warm_start)} with a result. Name one that has ended."
             )
         warm_start = Result.model_validate_json(earlier[request.warm_start])
-    model = check(request, limits, warm_start)
+    model = check(request, limits, warm_start, arguments["memory_megabytes"])
     reserved = _BYTES_A_COLUMN * (model.variable_layout.size + model.row_layout.size + 10)
     reserved += _BYTES_A_RUN * (request.multistart.starts if request.multistart else 0)
     try:
@@ -105,53 +108,13 @@ def _job(given: Any, earlier: dict[str, bytes], arguments: dict[str, Any]) -> tu
     }, text.encode()
 
 
-def _variations(value: Any, arguments: dict[str, Any]) -> list[dict[str, Any]]:
-    try:
-        BatchRequest.model_validate(value)
-    except ValidationError as error:
-        # The request alone need not be whole: the variations may complete it.
-        faults = [fault for fault in schema_faults(error, BatchRequest) if not fault.pointer.startswith("/request/")]
-        if faults:
-            raise RequestError(faults) from None
-    variations: list[dict[str, Any]] = value["variations"]
-    if len(variations) > (limit := arguments["max_batch"]):
-        raise refusal(
-            "/variations", f"{len(variations):,} variations are past the limit of {limit:,}. Split the batch."
-        )
-    return json.loads(json.dumps(variations), parse_constant=lambda _: None)  # type: ignore[no-any-return]
-
-
-def merge_patch(target: Any, patch: Any) -> Any:
-    """RFC 7386."""
-    if not isinstance(patch, dict):
-        return patch
-    result = dict(target) if isinstance(target, dict) else {}
-    for key, value in patch.items():
-        if value is None:
-            result.pop(key, None)
-        else:
-            result[key] = merge_patch(result.get(key), value)
-    return result
-
-
-def _in_batch(fault: Fault, place: int, patch: Any) -> Fault:
-    """The fault pointed into the variation if that wrote the field, and else into the request."""
-    for part in fault.pointer.split("/")[1:]:
-        key = part.replace("~1", "/").replace("~0", "~")
-        if isinstance(patch, dict):
-            if key not in patch:
-                message = f"{fault.message} (Found with variation {place}.)"
-                return Fault(pointer=f"/request{fault.pointer}", message=message, column=fault.column)
-            patch = patch[key]
-    return Fault(pointer=f"/variations/{place}{fault.pointer}", message=fault.message, column=fault.column)
-
-
 def _validate(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
     limits = Limits(**arguments["limits"])
     request = read_request(payloads[0], limits)
     if "time_limit" in request.stop.model_fields_set:
         _check_time_limit(request, arguments)
-    return Message({}, [validate(request, limits=limits).model_dump_json().encode()])
+    prepared = prepare(request, limits, None, arguments["memory_megabytes"])
+    return Message({}, [described(prepared, limits).model_dump_json().encode()])
 
 
 def _trajectory(arguments: dict[str, Any], payloads: list[bytes]) -> Message:

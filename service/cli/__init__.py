@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 from importlib import import_module
 
@@ -22,6 +23,13 @@ class _Once(argparse.Action):
         if getattr(options, self.dest) is not None:
             parser.error(f"{flag} may be given only once")
         setattr(options, self.dest, value)
+
+
+def _seconds(age: str) -> float:
+    """A unit is required, so that 7 meant as days cannot delete all but the last seconds."""
+    if not (found := re.fullmatch(r"(\d+\.?\d*)([smhd])", "0s" if age == "0" else age)):
+        raise argparse.ArgumentTypeError("give a number and one of s, m, h and d, as in 3d")
+    return float(found[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86_400}[found[2]]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -71,9 +79,15 @@ def _parser() -> argparse.ArgumentParser:
     for each in (serve, worker):
         each.add_argument("--redis-url", help="the Redis server that holds the jobs (CMO_REDIS_URL)")
 
-    jobs = command("jobs", "list a server's jobs, newest first")
+    jobs = command("jobs", "list a server's jobs, newest first, or delete old ones")
     jobs.add_argument("--status", choices=["queued", "running", "finished", "failed", "cancelled"], help="only these")
     jobs.add_argument("--limit", type=int, default=20, help="most jobs to list (default 20)")
+    jobs.add_argument(
+        "--delete-older-than",
+        metavar="AGE",
+        type=_seconds,
+        help="delete the jobs that ended this long ago: 90m, 12h, 3d",
+    )
     status, cancel = command("status", "show a job and its result"), command("cancel", "stop a job")
     for each in (status, cancel):
         each.add_argument("id", metavar="ID", help="the job's id")

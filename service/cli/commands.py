@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -26,6 +27,7 @@ _RETRY_SECONDS = 3.0  # someone is waiting at the terminal
 
 def run(options: Namespace) -> int:
     request: Any = None
+    warnings.filterwarnings("ignore", module="scipy")  # the result says what went wrong
     try:
         if options.command != "solve":
             return _ask_server(options)
@@ -41,6 +43,12 @@ def run(options: Namespace) -> int:
 
 def _ask_server(options: Namespace) -> int:
     with Client(options.url, options.api_key, retry_seconds=_RETRY_SECONDS) as client:
+        if options.command == "jobs" and options.delete_older_than is not None:
+            count = client.delete_ended(older_than=options.delete_older_than, status=options.status)
+            print(
+                to_json({"deleted": count}).decode() if options.json else f"Deleted {count:,} job{'s' * (count != 1)}."
+            )
+            return 0
         if options.command == "jobs":
             answer: Any = list(islice(client.jobs(status=options.status), max(options.limit, 0)))
         else:

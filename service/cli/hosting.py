@@ -8,6 +8,7 @@ from service.settings import ServiceSettings
 from service.supervisor import serve
 from worker.queue_worker import work
 from worker.settings import SetupError, WorkerSettings
+from worker.store import Store
 
 
 def run(options: Namespace) -> int:
@@ -19,6 +20,7 @@ def run(options: Namespace) -> int:
         if options.command == "serve":
             serve(ServiceSettings.from_environment())
         elif (settings := WorkerSettings.from_environment()).redis_url:
+            Store(settings).check_setup()
             work(settings)
         else:
             raise SetupError("A worker needs --redis-url or CMO_REDIS_URL. `cmo serve` prints its own as 'Store'.")

@@ -2,19 +2,15 @@
 
 import json
 import os
-import socket
 import subprocess
-import sys
 from contextlib import ExitStack
-from pathlib import Path
 
 import httpx
 import pytest
 
 from benchmarks.deployment import TINY, clean_environment, until
-from tests.paths import ROOT
-
-BIN = Path(sys.executable).parent
+from benchmarks.network import free_port
+from tests.paths import BIN, ROOT
 
 
 @pytest.fixture(scope="module")
@@ -23,24 +19,21 @@ def services():
     return json.loads(subprocess.check_output(command, env=clean_environment()))["services"]
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return str(probe.getsockname()[1])
-
-
 def test_only_the_api_is_published_and_only_on_loopback(services):
     assert [(name, port["host_ip"]) for name, service in services.items() for port in service.get("ports", ())] == [
         ("api", "127.0.0.1")
     ]
     assert [volume["target"] for volume in services["redis"]["volumes"]] == ["/data"]
     assert "container_name" not in services["worker"]
-    assert "\nUSER 10001\n" in (ROOT / "Dockerfile").read_text()
+    image = (ROOT / "Dockerfile").read_text()
+    assert "\nUSER 10001\n" in image
+    assert " CMO_HOST=0.0.0.0\n" in image
 
 
 def test_its_commands_and_health_checks_work_against_redis(services, system_tool, tmp_path):
     """Only the addresses differ: free ports on loopback stand for the containers' own."""
     system_tool("redis-server")
-    redis_port, api_port = free_port(), free_port()
+    redis_port, api_port = str(free_port()), str(free_port())
 
     def environment(name):
         given = {

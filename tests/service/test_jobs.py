@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
@@ -263,3 +264,40 @@ def test_jobs_go_through_rq_as_json(deploy):
     id = server.submit(TINY)
     [job] = Queue("cmo", connection=server.redis(), serializer=JSONSerializer).jobs
     assert (job.id, json.loads(job.data)[0]) == (id, "cmo.solve")
+
+
+def test_an_infinite_bound_in_a_variation_means_what_it_does_in_a_request(served):
+    request = '{"problem": {"minimize": "(x - 5)**2", "variables": {"x": {"lower": 0, "upper": 1}}}}'
+
+    def post(bound):
+        variation = f'{{"problem": {{"variables": {{"x": {{"{bound}": 1e999}}}}}}}}'
+        return served.http.post("/v1/batches", content=f'{{"request": {request}, "variations": [{variation}]}}')
+
+    assert problem_of(post("lower"), 422)["errors"][0]["pointer"].startswith("/variations/0/problem/variables/x")
+    [row] = served.http.get(post("upper").headers["location"] + "?wait=30").json()["jobs"]
+    assert (row["variables"], row["variation"]["problem"]["variables"]["x"]) == ({"x": 5}, {"upper": "Infinity"})
+
+
+def test_a_batch_that_is_too_large_is_refused_before_any_of_it_is_read(served):
+    unreadable = {"problem": {"minimize": "x +* " + "x + " * 200_000}}
+    answer = served.http.post("/v1/batches", json={"request": unreadable, "variations": [{}] * 1000})
+    assert "Together these jobs" in problem_of(answer, 422)["detail"]
+
+
+@pytest.mark.parametrize(("path", "allowed"), [("/v1/jobs", "DELETE, GET, POST"), ("/v1/jobs/x", "DELETE, GET")])
+def test_allow_names_every_method(served, path, allowed):
+    assert served.http.put(path).headers["allow"] == allowed
+
+
+@pytest.mark.parametrize("kept", ["", "/solver"])
+def test_behind_a_path_prefix(served, kept):
+    def ask(method, path, **options):
+        return served.http.request(method, kept + path, headers={"X-Forwarded-Prefix": "/solver"}, **options)
+
+    posted = ask("POST", "/v1/jobs", json=TINY)
+    assert posted.headers["location"] == f"/solver/v1/jobs/{posted.json()['id']}"
+    assert ask("GET", "/openapi.json").json()["servers"] == [{"url": "/solver"}]
+    addresses = re.findall(r"""(?:src=|href=|url: )["']([^"']+)""", ask("GET", "/docs").text)
+    assert [ask("GET", f"/{address}").status_code for address in addresses] == [200] * 4
+    assert "content-security-policy" in ask("GET", "/").headers
+    assert ask("GET", "/page/static/main.js").status_code == 200

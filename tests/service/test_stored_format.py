@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.deployment import TINY
 from tests.paths import ROOT
+from worker.store import FORMAT
 
 FIXTURE = json.loads((ROOT / "tests/fixtures/store_format_1.json").read_text())
 
@@ -51,7 +52,7 @@ def test_format_1(deploy):
 
 def test_a_later_format_is_not_misread(served):
     id = served.ended(served.submit(TINY))["id"]
-    served.redis().hset(f"cmo:job:{id}", "format", 2)
+    served.redis().hset(f"cmo:job:{id}", "format", FORMAT + 1)
     answer = served.http.get(f"/v1/jobs/{id}")
     served.http.delete(f"/v1/jobs/{id}")
     assert answer.status_code == 503

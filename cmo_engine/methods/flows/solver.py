@@ -1,5 +1,6 @@
 """The methods `pi`, `pdgd` and `fl`: the paper's closed loops, integrated in the user's own units."""
 
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -131,8 +132,8 @@ class FlowSolver:
         stepper: Stepper
         if settings.name != "euler":
             name = choose_integrator(loop) if settings.name == "auto" else settings.name
-            stepper = Adaptive(loop, first, t_end, name, settings.rtol, settings.atol)
-            return follower.follow(stepper, t_end, stops_early), follower, stepper
+            with closing(Adaptive(loop, first, t_end, name, settings.rtol, settings.atol)) as stepper:
+                return follower.follow(stepper, t_end, stops_early), follower, stepper
         # A linear loop's step is exactly stable, so only the loop itself can be at fault.
         is_linear = self.plant.program.has_constant_hessian and self.plant.outputs == self.plant.equalities
         for caution in _EULER_CAUTIONS:

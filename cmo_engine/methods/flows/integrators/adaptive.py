@@ -1,6 +1,5 @@
 """SciPy's adaptive integrators, a step at a time. The stiff ones get the closed loop's exact Jacobian."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -66,12 +65,19 @@ class Adaptive:
             options["jac"] = self._jacobian
         return _SOLVERS[name](self._rate, self.t, state.copy(), self._t_end, **options)
 
+    def close(self) -> None:
+        """SciPy 1.17's LSODA never lets go of its work arrays, of size² numbers, so they are emptied by force."""
+        integrator = getattr(getattr(self._solver, "_lsoda_solver", None), "_integrator", None)
+        for name in ("rwork", "iwork"):
+            if isinstance(array := getattr(integrator, name, None), np.ndarray):
+                array.resize(0, refcheck=False)
+        self._solver = None
+
     def advance(self, reading: Reading) -> Reading:
         for _ in range(12):
             try:
-                with warnings.catch_warnings(action="ignore"):
-                    self._solver = self._solver or self._begin(reading.state)
-                    self._solver.step()
+                self._solver = self._solver or self._begin(reading.state)
+                self._solver.step()
                 after = self._read(self._solver.y)
                 if self._solver.status == "failed" or self._solver.t == self.t:
                     raise StepFailed("undefined" if self._has_met_undefined else "stalled")
@@ -84,13 +90,17 @@ class Adaptive:
                     return after
             except (_Undefined, ValueError, RuntimeError):  # the last two: SciPy met infinities or a singular matrix
                 pass
-            self._solver, self._first_step = None, 0.1 * (self._first_step or min(1e-3, self._t_end - self.t))
+            except Warning:  # its report of a failed step, where the host has made warnings errors
+                raise StepFailed("undefined" if self._has_met_undefined else "stalled") from None
+            self.close()
+            self._first_step = 0.1 * (self._first_step or min(1e-3, self._t_end - self.t))
         raise StepFailed("undefined")
 
     def refine(self) -> bool:
         if self._rtol <= _TIGHTEST_RTOL:
             return False
-        self._rtol, self._atol, self._solver = max(self._rtol / 100, _TIGHTEST_RTOL), self._atol / 100, None
+        self._rtol, self._atol = max(self._rtol / 100, _TIGHTEST_RTOL), self._atol / 100
+        self.close()
         return True
 
     def settings(self) -> dict[str, Any]:

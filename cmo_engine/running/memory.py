@@ -1,0 +1,39 @@
+"""The least memory that a solve will take, told from its graph before any derivative is planned."""
+
+import numpy as np
+
+from cmo_engine.arrays import where_true
+from cmo_engine.graph.model import Statement
+from cmo_engine.spec.faults import refusal
+
+# A tenth below what fits of many rows were measured to take.
+_BYTES_AN_EDGE, _BYTES_A_GRADIENT_ENTRY = 135, 170
+_INTERPRETER = 250 * 2**20
+_BITS = 64
+
+
+def check_memory(statement: Statement, megabytes: int) -> None:
+    graph, allowed = statement.graph, megabytes * 2**20
+    needed = _INTERPRETER + _BYTES_AN_EDGE * len(graph.child)
+    if needed + _BYTES_A_GRADIENT_ENTRY * _BITS * len(graph) <= allowed:
+        return
+    needed += _BYTES_A_GRADIENT_ENTRY * _least_gradient_entries(statement)
+    if needed > allowed:
+        raise refusal(
+            "/problem",
+            f"Solving this takes at least {needed >> 20:,} MB of memory, past the limit of {megabytes:,} MB. "
+            "Use fewer terms.",
+        )
+
+
+def _least_gradient_entries(statement: Statement) -> int:
+    """Over all nodes, the variables that each depends on. They are told apart by a bit, which many may share."""
+    graph, free = statement.graph, statement.variables[statement.lower < statement.upper]
+    bits = np.zeros(len(graph), np.uint64)
+    bits[free] = np.uint64(1) << (np.arange(len(free)) % _BITS).astype(np.uint64)
+    inner = where_true(graph.arity > 0)
+    inner = inner[graph.depth[inner].argsort(kind="stable")]
+    for nodes in np.split(inner, where_true(np.diff(graph.depth[inner])) + 1) if len(inner) else ():
+        counts = graph.arity[nodes]
+        bits[nodes] = np.bitwise_or.reduceat(bits[graph.child[graph.edges_of(nodes)]], counts.cumsum() - counts)
+    return int(np.bitwise_count(bits).sum())

@@ -1,0 +1,148 @@
+-- What the transitions are made of. ARGV[1] names the transition, ARGV[2] holds its JSON arguments, and large payloads
+-- follow. docs/architecture.md lists the keys.
+local FINAL = { finished = true, failed = true, cancelled = true }
+local transitions, args = {}, cjson.decode(ARGV[2])
+local clock = call('TIME') -- one clock for all machines
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+
+local function key(id) return 'cmo:job:' .. id end
+local function index(owner, status) return 'cmo:index:' .. owner .. ':' .. status end
+local function due(deadlines) return call('ZRANGE', deadlines, '-inf', now, 'BYSCORE', 'LIMIT', 0, 2000) end
+
+local function load(id)
+  local f = call('HMGET', key(id), 'status', 'owner', 'sequence', 'token', 'cancel', 'batch', 'reserved',
+    'created_at', 'started_at', 'ended_at')
+  if not f[1] then return nil end
+  return { id = id, status = f[1], owner = f[2], sequence = f[3], token = f[4], cancel = f[5], batch = f[6],
+    reserved = tonumber(f[7]) or 0, created_at = f[8], started_at = f[9], ended_at = f[10] }
+end
+
+local function load_owned(id)
+  local job = load(id)
+  if job and job.owner == args.owner then return job end
+end
+
+local function store_run() return string.match(call('INFO', 'server'), 'run_id:(%x+)') end
+
+-- The bytes that are free; the most that could be; and the store's limit. The call's own payloads count as used.
+local function room()
+  local info = call('INFO', 'memory')
+  local function bytes(name) return tonumber(string.match(info, '\n' .. name .. ':(%d+)') or 0) end
+  local limit, server_limit = args.store_bytes, bytes('maxmemory')
+  if server_limit > 0 then limit = math.min(limit, 0.8 * server_limit) end
+  local free = limit - bytes('used_memory') - (call('HGET', STATS, 'reserved') or 0)
+  return math.floor(free), limit - bytes('used_memory_startup'), math.floor(limit)
+end
+
+local function has_room_for_trajectory(job, trajectory)
+  return #trajectory <= job.reserved or room() + job.reserved + call('HSTRLEN', key(job.id), 'trajectory') >= 0
+end
+
+-- RQ's own record is the same for all jobs. Its binary part is the call's last payload.
+local function tell_rq(id) call('HSET', 'rq:job:' .. id, 'data', ARGV[#ARGV], unpack(args.rq_fields)) end
+
+-- Owners take turns. The queue is a series of rounds with at most one job of each owner, in order of arrival;
+-- a job's score in TURNS is its round, plus its sequence number as a fraction.
+local function enqueue(id, owner, sequence)
+  local round = math.floor(call('ZRANGE', TURNS, 0, 0, 'WITHSCORES')[2] or 0)
+  local previous = call('ZRANGE', index(owner, 'queued'), -1, -1)[1]
+  local previous_turn = previous and call('ZSCORE', TURNS, previous)
+  if previous_turn then round = math.floor(previous_turn) + 1 end
+  local follower = call('ZRANGE', TURNS, round + 1, '+inf', 'BYSCORE', 'LIMIT', 0, 1)[1]
+  call('ZADD', TURNS, round + sequence % 2 ^ 24 / 2 ^ 24, id)
+  call('ZADD', index(owner, 'queued'), sequence, id)
+  if not follower then
+    call('RPUSH', QUEUE, id)
+  elseif call('LINSERT', QUEUE, 'BEFORE', follower, id) < 1 then
+    call('LPUSH', QUEUE, id) -- a worker has just taken the follower
+  end
+end
+
+local function set_status(job, status)
+  call('ZREM', index(job.owner, job.status), job.id)
+  call('ZADD', index(job.owner, status), job.sequence, job.id)
+  call('HSET', key(job.id), 'status', status)
+  job.status = status
+end
+
+local function observe(name, milliseconds)
+  call('HINCRBY', STATS, name .. ':sum', milliseconds)
+  local bucket = '+Inf'
+  for _, limit in ipairs(args.buckets) do
+    if milliseconds <= limit then bucket = limit break end
+  end
+  call('HINCRBY', STATS, name .. ':' .. bucket, 1)
+end
+
+local function take(job)
+  if call('LREM', IN_HAND, 0, job.id) == 0 then call('LREM', QUEUE, 0, job.id) end
+  call('ZREM', TURNS, job.id)
+  set_status(job, 'running')
+  call('HSET', key(job.id), 'token', args.token, 'started_at', now, 'store_run', store_run())
+  call('ZADD', LEASES, now + args.lease, job.id)
+  job.started_at = now
+end
+
+-- The fence: only the worker that holds the current token may write to a running job. One that was taken for dead
+-- clears that from the job's record, and carries on unless another has begun.
+local function load_held()
+  local job = load(args.id)
+  if not job or job.status == 'running' and job.token == args.token then return job end
+  local deaths = call('HGET', key(job.id), 'silent:' .. args.token)
+  if not deaths then return nil end
+  call('HDEL', key(job.id), 'silent:' .. args.token)
+  call('HINCRBY', key(job.id), 'deaths', 0 - deaths)
+  if job.status ~= 'queued' then return nil end
+  take(job)
+  return job
+end
+
+local function leave_queue(job)
+  call('SREM', OPEN, job.id)
+  call('ZREM', LEASES, job.id)
+  call('ZREM', TURNS, job.id)
+  if job.status == 'queued' then call('LREM', QUEUE, 0, job.id) end
+  call('DEL', 'rq:job:' .. job.id)
+  call('HINCRBY', STATS, 'reserved', 0 - job.reserved)
+  if job.batch and call('HINCRBY', 'cmo:batch:' .. job.batch, 'open', -1) <= 0 then
+    call('EXPIRE', 'cmo:batch:' .. job.batch, args.retention)
+  end
+  call('PUBLISH', EVENTS, 'ended ' .. job.id)
+end
+
+local function finish(job, status, outcome)
+  leave_queue(job)
+  set_status(job, status)
+  call('HSET', key(job.id), 'ended_at', now)
+  call('HDEL', key(job.id), 'token', 'warm_start', 'store_run')
+  call('HINCRBY', STATS, 'ended:' .. status .. ':' .. (outcome or 'none'), 1)
+  call('EXPIRE', key(job.id), args.retention)
+  call('ZADD', EXPIRY, now + 1000 * args.retention, job.owner .. ':' .. status .. ':' .. job.id)
+end
+
+local function fail(job, reason)
+  finish(job, 'failed')
+  call('HSET', key(job.id), 'error', reason)
+end
+
+-- `cause` is given when the attempt died, and counts against the job.
+local function give_back(job, cause)
+  call('ZREM', LEASES, job.id)
+  if job.cancel then return finish(job, 'cancelled') end
+  if cause and call('HINCRBY', key(job.id), 'deaths', 1) >= args.most_deaths then
+    return fail(job, 'The job was given up after its worker died ' .. args.most_deaths .. ' times. Last, ' .. cause)
+  end
+  set_status(job, 'queued')
+  call('HDEL', key(job.id), 'token', 'progress', 'trajectory', 'started_at')
+  call('LPUSH', QUEUE, job.id)
+end
+
+local function delete(job)
+  if not FINAL[job.status] then leave_queue(job) end
+  call('UNLINK', key(job.id))
+  local batch = job.batch and 'cmo:batch:' .. job.batch
+  if batch and call('EXISTS', batch) == 1 and call('HINCRBY', batch, 'kept', -1) == 0 then call('UNLINK', batch) end
+  call('ZREM', index(job.owner, 'all'), job.id)
+  call('ZREM', index(job.owner, job.status), job.id)
+  call('ZREM', EXPIRY, job.owner .. ':' .. job.status .. ':' .. job.id)
+end

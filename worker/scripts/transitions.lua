@@ -1,0 +1,131 @@
+-- What clients and workers do to a job.
+local CANCEL_LEASE = 2000 -- a living worker hands in a cancelled job, or renews its lease, well within this
+
+function transitions.earlier()
+  local earlier = call('HMGET', args.idempotency_key, 'fingerprint', 'target')
+  if earlier[1] and call('EXISTS', earlier[2]) == 1 then
+    return { earlier[1] == args.fingerprint and 'repeated' or 'conflict', earlier[2] }
+  end
+end
+
+local function objection()
+  local count, free, most = #args.jobs, room()
+  if args.bytes + args.reserved > most then return 'too_large' end
+  if call('ZCARD', index(args.owner, 'queued')) + count > args.most_queued_per_owner then return 'owner_full' end
+  if call('LLEN', QUEUE) + count > args.most_queued then return 'queue_full' end
+  if free >= args.reserved then return nil end
+  return call('EXISTS', QUEUE, LEASES, OPEN, EXPIRY) == 0 and 'too_large' or 'store_full'
+end
+
+function transitions.submit()
+  local earlier = args.idempotency_key and transitions.earlier()
+  if earlier then return earlier end
+  local refusal = objection()
+  if refusal then return { refusal } end
+  call('SADD', 'rq:queues', QUEUE)
+  for place, job in ipairs(args.jobs) do
+    local sequence, at = call('HINCRBY', STATS, 'submitted', 1), 2 * place + 1
+    call('HSET', key(job.id), 'format', args.format, 'owner', args.owner, 'sequence', sequence, 'status', 'queued',
+      'created_at', now, 'attempts', 0, 'reserved', job.reserved, 'time_limit', job.time_limit, 'request', ARGV[at + 1])
+    if ARGV[at + 2] ~= '' then call('HSET', key(job.id), 'warm_start', ARGV[at + 2]) end
+    if args.batch then call('HSET', key(job.id), 'batch', args.batch) end
+    call('HINCRBY', STATS, 'reserved', job.reserved)
+    call('ZADD', index(args.owner, 'all'), sequence, job.id)
+    call('SADD', OPEN, job.id)
+    tell_rq(job.id)
+    enqueue(job.id, args.owner, sequence)
+  end
+  local target = args.batch and 'cmo:batch:' .. args.batch or key(args.jobs[1].id)
+  if args.batch then
+    call('HSET', target, 'format', args.format, 'owner', args.owner, 'created_at', now, 'open', #args.jobs,
+      'kept', #args.jobs, 'members', ARGV[3])
+  end
+  if args.idempotency_key then
+    call('HSET', args.idempotency_key, 'fingerprint', args.fingerprint, 'target', target)
+    call('EXPIRE', args.idempotency_key, math.max(args.retention, 86400))
+  end
+  return { 'accepted', target, now }
+end
+
+-- It can be repeated with the same token, as when its answer was lost.
+function transitions.claim()
+  local job = load_held() or load(args.id)
+  if job and job.status == 'queued' then
+    if tonumber(call('HGET', key(job.id), 'format')) > args.format then
+      fail(job, 'The job was stored by a newer release than its worker runs. Upgrade the workers, and post it again.')
+      return nil
+    end
+    take(job)
+    if call('HINCRBY', key(job.id), 'attempts', 1) == 1 then observe('waiting', now - job.created_at) end
+  end
+  call('LREM', IN_HAND, 0, args.id)
+  local held = call('HMGET', key(args.id), 'token', 'attempts', 'time_limit')
+  if held[1] ~= args.token then return nil end
+  return { held[2], held[3], unpack(call('HMGET', key(args.id), 'request', 'warm_start')) }
+end
+
+function transitions.beat()
+  local job, progress, trajectory = load_held(), ARGV[3], ARGV[4]
+  if not job then return 'lost' end
+  if trajectory ~= '' and has_room_for_trajectory(job, trajectory) then
+    call('HSET', key(job.id), 'trajectory', trajectory, 'format', args.format)
+  end
+  if progress ~= '' then
+    call('HSET', key(job.id), 'progress', progress)
+    call('PUBLISH', EVENTS, 'progress ' .. job.id)
+  end
+  return job.cancel and 'cancel' or 'go_on'
+end
+
+function transitions.complete()
+  local job = load_held()
+  if not job then return 'lost' end
+  if not (args.is_lean or has_room_for_trajectory(job, ARGV[4] or '')) then return 'no_room' end
+  if args.error and not job.cancel then
+    fail(job, args.error)
+  else
+    finish(job, job.cancel and 'cancelled' or 'finished', args.outcome)
+  end
+  observe('solving', now - job.started_at)
+  for place, field in ipairs({ 'result', 'trajectory', 'progress', 'summary' }) do
+    if (ARGV[2 + place] or '') ~= '' then call('HSET', key(job.id), field, ARGV[2 + place], 'format', args.format) end
+  end
+  return job.status
+end
+
+function transitions.give_back()
+  local job = load_held()
+  if not job then return 'lost' end
+  give_back(job, args.cause)
+  return job.status
+end
+
+function transitions.cancel()
+  local job = load_owned(args.id)
+  if not job then return nil end
+  if job.status == 'queued' then finish(job, 'cancelled') end
+  if job.status == 'running' then
+    call('HSET', key(job.id), 'cancel', 1)
+    call('ZADD', LEASES, 'XX', 'LT', now + CANCEL_LEASE, job.id)
+  end
+  return job.status
+end
+
+function transitions.delete()
+  local job = load_owned(args.id)
+  if not job then return nil end
+  delete(job)
+  return job.status
+end
+
+function transitions.delete_ended()
+  local deleted = 0
+  for _, id in ipairs(args.ids) do
+    local job = load_owned(id)
+    if job and FINAL[job.status] and now - job.ended_at >= args.age then
+      delete(job)
+      deleted = deleted + 1
+    end
+  end
+  return deleted
+end
