@@ -2,6 +2,7 @@ import os
 import shutil
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of hundreds of server processes would compile the source
 
 import pytest
 from hypothesis import HealthCheck, settings

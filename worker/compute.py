@@ -1,11 +1,9 @@
 """The process that computes. Its worker keeps the books, and may kill it at any moment."""
 
 import gc
-import json
 import traceback
 import warnings
 from contextlib import suppress
-from itertools import islice
 from time import monotonic, process_time
 from typing import Any
 
@@ -14,11 +12,11 @@ from cmo_engine.running.trajectory import thinned
 from worker.channel import Channel, ChannelClosed, Message, parent_channel
 from worker.packing import packed, unpacked
 from worker.processes import megabytes_held
+from worker.summary import summary
 
 _TRAJECTORY_SHARE = 0.1  # of the time, at most, goes into sending the trajectory so far
 _INTERIM_SHARE = 0.05  # and this much into the result that stands in if the process has to be killed
 _TRAJECTORY_BYTES_A_SECOND = 2e6  # each one is written to the store's log on disk
-_SUMMARY_VARIABLES = 50
 
 
 def main() -> None:
@@ -74,14 +72,6 @@ def _stored_parts(result: Result) -> list[bytes]:
     )
     stored = [part.model_dump_json().encode() for part in (result, trajectory, progress)]
     return [*stored, summary(result), ends.model_dump_json().encode() if ends else b""]
-
-
-def summary(result: Result) -> bytes:
-    """The job's row in a batch's table."""
-    row = result.model_dump(include={"outcome", "stop_reason", "objective", "steps", "seconds"})
-    scalars = ((name, value) for name, value in result.variables.items() if not isinstance(value, list))
-    row["variables"] = dict(islice(scalars, _SUMMARY_VARIABLES))
-    return json.dumps(row).encode()
 
 
 class _Reporter:

@@ -10,14 +10,14 @@ from typing import TypeVar
 from redis import RedisError
 
 from cmo_engine import Result
-from cmo_engine.running.wording import as_cancelled
+from cmo_engine.running.stops import as_cancelled
 from worker import logs
 from worker.channel import ChannelClosed, Child, Message
-from worker.compute import summary
 from worker.packing import unpacked
 from worker.recovery import Upkeep
 from worker.settings import WorkerSettings
 from worker.store import Claim, Hold, Parts, Store, new_id
+from worker.summary import summary
 
 T = TypeVar("T")
 _BEAT = 0.15  # seconds between looks at the store: the delay of a progress report, and of noticing a cancel

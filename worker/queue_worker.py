@@ -27,7 +27,7 @@ from worker.recovery import Upkeep
 from worker.settings import WorkerSettings
 from worker.store import Store, new_id
 
-_RQ_HEARTBEAT = 20.0  # seconds; only `rq info` reads it
+_RQ_HEARTBEAT, _RQ_RECORD_SECONDS = 5.0, 60  # only `rq info` reads that record
 
 
 class _QueueWorker(SimpleWorker):
@@ -49,7 +49,7 @@ class _QueueWorker(SimpleWorker):
             self.birth_date = self.birth_date or self.last_heartbeat
             with self.connection.pipeline() as pipeline:
                 pipeline.hset(self.key, mapping=self.serialize() | {"state": "started"})
-                pipeline.expire(self.key, round(3 * _RQ_HEARTBEAT))
+                pipeline.expire(self.key, _RQ_RECORD_SECONDS)
                 register(self, pipeline)
                 pipeline.execute()
             self._next_registration = monotonic() + _RQ_HEARTBEAT

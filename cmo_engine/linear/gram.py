@@ -135,13 +135,14 @@ class SparseGram(Gram):
             if correction.dot(correction) < 1e-10 * solution.dot(solution) or not right_side.any():
                 return solution
         self.is_regularized = True  # refinement cannot remove the shift, so the shift is what holds the rank
-        return self.solve(right_side) if self._mend_a_zero_pivot() else solution
+        return self.solve(right_side) if self._mend_lost_pivots() else solution
 
-    def _mend_a_zero_pivot(self) -> bool:
-        """QDLDL stops at one without a word, and leaves stale factors. The shift was then lost in rounding."""
+    def _mend_lost_pivots(self) -> bool:
+        """Too small a shift makes pivots so large that others round to noise or to 0, where QDLDL silently stops."""
         data, places = self._upper.data, self._diagonal_places
         pivots = self._solver.factors()[1]
-        if (np.count_nonzero(pivots < 0), np.count_nonzero(pivots > 0)) == self.shape:
+        signs = np.count_nonzero(pivots < 0), np.count_nonzero(pivots > 0)
+        if signs == self.shape and pivots.max() < 1 / _LOST_RANK:
             return False
         lengths = add_up(self.rows, data[self._places] ** 2, self.shape[0])
         shifts = np.maximum(-100 * data[places], _REGULARIZATION * lengths) + 1e-300

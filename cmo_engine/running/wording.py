@@ -8,33 +8,15 @@ from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.program import Candidate
 from cmo_engine.methods.run import Run
 from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.running.stops import ADVICE, STOPS
 from cmo_engine.spec.faults import quoted
-from cmo_engine.spec.result import Result
 
 _MOST_NAMED = 12
 _NEGLIGIBLE = 1e-7  # of the largest part in a clash
-_STOPS = {
-    "converged": "",
-    "t_end": "The run reached t_end.",
-    "max_steps": "The run reached max_steps.",
-    "time_limit": "The run reached its time limit.",
-    "cancelled": "The run was cancelled.",
-    "diverged": "The run diverged.",
-    "stalled": "The run stalled.",
-    "undefined": "The run stopped where a function or its slope is undefined.",
-}
-_ADVICE = {
-    "t_end": "To go further, raise t_end or leave it out.",
-    "max_steps": "Raise stop.max_steps, or warm-start from this job.",
-    "time_limit": "Raise stop.time_limit, or warm-start from this job.",
-    "diverged": "The best value may be approached but never attained. Add bounds.",
-    "stalled": "Try another start, state the domain of any root as a constraint, and check for kinks, jumps and poles.",
-    "undefined": "Give a start and bounds that keep every function inside its domain.",
-}
 
 
 def message(formulation: Formulation, run: Run, violation: float) -> str:
-    verdict, stop = run.verdict, _STOPS[run.stop_reason]
+    verdict, stop = run.verdict, STOPS[run.stop_reason]
     best, way = ("minimum", "falls") if formulation.model.sense > 0 else ("maximum", "rises")
     if verdict.outcome == "optimal":
         found = f"A local {best}" if formulation.program.has_objective else "A feasible point"
@@ -45,7 +27,7 @@ def message(formulation: Formulation, run: Run, violation: float) -> str:
         return f"The objective {way} without limit over feasible points{where}. Add a bound or a constraint."
     if verdict.clash:
         return f"{_clashing(formulation, verdict, verdict.clash)} {_certainty(verdict, violation)} {stop}".strip()
-    advice = run.advice or _ADVICE.get(run.stop_reason, "")
+    advice = run.advice or ADVICE.get(run.stop_reason, "")
     if verdict.outcome == "saddle":
         what = f"The point is stationary, but no {best}: a better one lies nearby."
         advice = "Start elsewhere, or use the method 'auto', which leaves such points."
@@ -61,11 +43,6 @@ def message(formulation: Formulation, run: Run, violation: float) -> str:
         what += f" It is on a plateau, with no effect from {idle}."
         advice = run.advice or "Start where every variable has an effect, or use 'multistart'."
     return " ".join(filter(None, (stop, what, advice)))
-
-
-def as_cancelled(interim: Result) -> Result:
-    text = interim.message.replace(_STOPS["time_limit"], _STOPS["cancelled"]).replace(_ADVICE["time_limit"], "")
-    return interim.model_copy(update={"stop_reason": "cancelled", "message": text.strip()})
 
 
 def doubts(formulation: Formulation, verdict: Verdict) -> list[str]:

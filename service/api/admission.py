@@ -42,7 +42,7 @@ async def admit(
         case "store_full":
             raise unavailable("The store is at its memory limit. Delete jobs, or wait for them to expire.", 30)
         case "too_large":
-            raise refusal("", "With its results, this is past the store's limit, even when empty. Make it smaller.")
+            raise refusal("", "With its results, this is past the limit of an empty store. Make it smaller.")
         case "accepted":
             for job in jobs:
                 logs.info("job accepted", job_id=job.id, **{"batch_id": admission.id} if is_batch else {})

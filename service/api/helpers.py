@@ -13,7 +13,7 @@ from service.api.errors import unavailable
 from service.settings import ServiceSettings
 from worker.channel import ChannelClosed, Child, Message
 
-_HELPERS, _STARTED_AT_ONCE = 4, 2
+_HELPERS = 4
 _TASK_SECONDS = 120
 # A task this small takes a few milliseconds at most. A short request can expand to any size, so it is tried
 # under these limits, and handed to a helper if it meets one.
@@ -39,9 +39,7 @@ class Helpers:
         self._threads = ThreadPoolExecutor(_HELPERS, "helper")  # each thread owns one process
         share = _HELPERS // 2 if len(settings.api_keys) > 1 else _HELPERS  # no key can occupy them all
         self._shares = defaultdict[str, asyncio.Semaphore](lambda: asyncio.Semaphore(share))
-        together = threading.Barrier(_STARTED_AT_ONCE)
-        for _ in range(_STARTED_AT_ONCE):
-            self._threads.submit(lambda: (together.wait(), self._child()))
+        self._threads.submit(self._child)  # the others start when they are needed
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)

@@ -56,7 +56,7 @@ def test_an_analysis_that_has_no_time_is_left_out_and_the_result_stands():
     assert solve({"problem": chain(250), "analysis": True}).analysis.stable
 
 
-def test_a_zero_pivot_of_the_sparse_gram_matrix_is_noticed():
+def test_a_lost_pivot_of_the_sparse_gram_matrix_is_noticed():
     rows = 2**19  # so many equal rows that the identity is lost in rounding beside their sum
     gram = SparseGram(np.arange(rows).repeat(2), np.tile([0, 1], rows), (rows, 2))
     gram.set_jacobian(np.ones(2 * rows))

@@ -209,6 +209,6 @@ def test_a_step_that_cannot_be_interrupted_is_cancelled_with_its_best_point(depl
 
 
 def test_random_kills(tmp_path):
-    endings, events = faults.run(tmp_path, jobs=40, kills=6, seed=1, lease_seconds=3)
+    endings, events = faults.run(tmp_path, jobs=40, faults=6, seed=1, is_replicated=False)
     assert endings == {"right": 40}
     assert events["jobs stored"] == 40

@@ -1,4 +1,4 @@
-"""What a release has stored must open in every later one. The fixture is a dump of real keys: never rewrite it."""
+"""What a release has stored must open in every later one. The fixtures are dumps of real keys: never rewrite them."""
 
 import base64
 import json
@@ -9,16 +9,18 @@ from benchmarks.deployment import TINY
 from tests.paths import ROOT
 from worker.store import FORMAT
 
-FIXTURE = json.loads((ROOT / "tests/fixtures/store_format_1.json").read_text())
 
-
-def load(redis):
-    for key, (kind, content) in FIXTURE["keys"].items():
+def load(redis, keys):
+    for key, (kind, content) in keys.items():
         if kind == "hash":
             redis.hset(
                 key,
                 mapping={name: base64.b64decode(value) if name == "data" else value for name, value in content.items()},
             )
+        elif kind == "binary hash":
+            redis.hset(key, mapping={name: base64.b64decode(value) for name, value in content.items()})
+        elif kind == "set":
+            redis.sadd(key, *content)
         elif kind == "zset":
             redis.zadd(key, content)
         else:
@@ -37,17 +39,19 @@ def assert_holds(answer, recorded):
         assert answer == recorded
 
 
-def test_format_1(deploy):
+@pytest.mark.parametrize("format", range(1, FORMAT + 1))
+def test_every_format_opens(deploy, format):
+    fixture = json.loads((ROOT / f"tests/fixtures/store_format_{format}.json").read_text())
     server = deploy(workers=0)
-    load(server.redis())
-    for path, recorded in FIXTURE["answers"].items():
+    load(server.redis(), fixture["keys"])
+    for path, recorded in fixture["answers"].items():
         assert_holds(server.http.get(path).json(), recorded)
-    assert server.submit(TINY, headers={"Idempotency-Key": "kept"}) == FIXTURE["finished"]
+    assert server.submit(TINY, headers={"Idempotency-Key": "kept"}) == fixture["finished"]
     server.stop()
     server.settings["workers"] = 1
     server.start()
-    assert server.ended(FIXTURE["queued"])["result"]["objective"] == pytest.approx(2)
-    assert server.ended(server.submit(TINY | {"warm_start": FIXTURE["finished"]}))["result"]["steps"] == 0
+    assert server.ended(fixture["queued"])["result"]["objective"] == pytest.approx(2)
+    assert server.ended(server.submit(TINY | {"warm_start": fixture["finished"]}))["result"]["steps"] == 0
 
 
 def test_a_later_format_is_not_misread(served):

@@ -18,7 +18,7 @@ from cmo_engine.reformulation.units import Scales
 _MOST_STEPS = 3000
 # The scaled errors at which to try the finish. Without a barrier the steps are Newton's already, and cheaper, so
 # they go on for as long as they converge quickly.
-_FIRST_POLISH, _FIRST_POLISH_WITHOUT_BARRIER, _QUICKLY = 1e-4, 1e-6, 0.05
+_FIRST_POLISH, _FIRST_POLISH_WITHOUT_BARRIER, _QUICKLY = 1e-3, 1e-6, 0.05
 _POLISH_EVERY = 0.1  # and again at each such fall of the error
 _LAST_POLISH, _LAST_SETBACKS = 1e-2, 2  # when the steps have ended
 _OUTGROWN = 1e-20  # an error this small, short of a solution, shows that the scales no longer fit

@@ -35,7 +35,7 @@ def from_cold_start(search: Search) -> Verdict:
         endings.append(remedied(search, search.descend(Candidate.bare(point), settings, scales)))
         if endings[-1].is_final or endings[-1].is_proved:
             return endings[-1]
-        if _is_infeasible(search, endings) or _runs_off_again(endings):
+        if _is_infeasible(search, endings) or _runs_off_again(endings, search.has_been_feasible):
             break
     return search.best_verdict()
 
@@ -80,6 +80,6 @@ def _is_infeasible(search: Search, endings: list[Verdict]) -> bool:
     return repeats >= (3 if _can_flow(search) else 2)
 
 
-def _runs_off_again(endings: list[Verdict]) -> bool:
+def _runs_off_again(endings: list[Verdict], has_been_feasible: bool) -> bool:
     """Once may be a long step into the wrong valley. After the cautious steps too, there is no minimum to find."""
-    return len(endings) > 1 and all(len(each.running_off) and each.is_feasible for each in endings)
+    return len(endings) > 1 and has_been_feasible and all(len(each.running_off) for each in endings)
