@@ -141,7 +141,7 @@ class SparseGram(Gram):
         """Too small a shift makes pivots so large that others round to noise or to 0, where QDLDL silently stops."""
         data, places = self._upper.data, self._diagonal_places
         pivots = self._solver.factors()[1]
-        signs = np.count_nonzero(pivots < 0), np.count_nonzero(pivots > 0)
+        signs = int((pivots < 0).sum()), int((pivots > 0).sum())
         if signs == self.shape and pivots.max() < 1 / _LOST_RANK:
             return False
         lengths = add_up(self.rows, data[self._places] ** 2, self.shape[0])
