@@ -18,7 +18,7 @@ def test_the_wheel_holds_the_page_the_examples_and_the_script(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         names = set(wheel.namelist())
     expected = {"service/web/index.html", "service/web/vendor/katex/katex.min.js", "service/examples/portfolio.json"}
-    assert expected | {"worker/transitions.lua", "cmo_engine/py.typed", "service/py.typed"} <= names
+    assert expected | {"worker/scripts/transitions.lua", "cmo_engine/py.typed", "service/py.typed"} <= names
 
 
 @pytest.mark.parametrize(

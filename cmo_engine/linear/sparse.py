@@ -1,4 +1,5 @@
-"""The KKT matrix as a sparse one: by QDLDL, which is quick but does not pivot, or else by FERAL, which does."""
+"""The KKT matrix as a sparse one: by QDLDL, which is quick but does not pivot; or by FERAL, where that is
+inexact or the factors fill in."""
 
 from functools import cached_property
 from typing import Any
@@ -6,6 +7,7 @@ from typing import Any
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cmo_engine.arrays import Floats, add_up, distinct, irregular, largest
 from cmo_engine.graph.program import Program
@@ -14,6 +16,8 @@ _STATIC_SHIFT = 1e-9  # lets the factorization go without pivoting; refinement r
 _REFINED = 1e-10
 _USABLE = 1e-6
 _MOST_REFINEMENTS = 6
+_MANY_OPERATIONS = 5e8  # in one factorization: from here on, FERAL's dense blocks outrun QDLDL
+_WIDE = 400  # a band narrower than this holds too little fill to be worth counting
 
 
 class SparseKkt:
@@ -32,8 +36,20 @@ class SparseKkt:
         values[self._diagonal_places] = self._signs
         self._upper = sparse.csc_matrix((values, rows, starts), shape=(order, order))
         self._lower = self._upper.T  # shares the values
-        self._quick = qdldl.Solver(self._upper, upper=True)
+        self._quick = None if self._fills_in() else qdldl.Solver(self._upper, upper=True)
         self._is_pivoted, self._probe = False, irregular(order)
+
+    def _fills_in(self) -> bool:
+        """Counting the fill costs several quick factorizations, so a band around the diagonal is measured first."""
+        if self.order * _WIDE**2 < _MANY_OPERATIONS:
+            return False
+        upper = self._upper
+        pattern = sparse.csr_matrix((np.ones(upper.nnz, bool), upper.indices, upper.indptr), upper.shape)
+        pattern += pattern.T
+        places = np.empty(self.order)
+        places[reverse_cuthill_mckee(pattern, symmetric_mode=True)] = np.arange(self.order)
+        widths = places - np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])
+        return bool(np.median(widths) > _WIDE / 2) and self._pivoting.operations() > _MANY_OPERATIONS
 
     @cached_property
     def _pivoting(self) -> "_Pivoting":
@@ -46,6 +62,8 @@ class SparseKkt:
         entries = np.concatenate([hessian, jacobian, primal_diagonal, -dual_diagonal])
         values[:] = add_up(self._places, entries, len(values))
         self._diagonal, self._is_pivoted = values[self._diagonal_places], False
+        if self._quick is None:
+            return self._pivot()
         is_tiny = np.abs(self._diagonal) < _STATIC_SHIFT
         values[self._diagonal_places] = np.where(is_tiny, _STATIC_SHIFT * self._signs, self._diagonal)
         self._quick.update(self._upper, upper=True)
@@ -72,6 +90,8 @@ class SparseKkt:
     def _refined(self, right_side: Floats) -> tuple[Floats, bool]:
         """The solution by the factors in hand, and whether it is exact enough to use."""
         solver = self._pivoting if self._is_pivoted else self._quick
+        if solver is None:  # the matrix could not be factored
+            return np.full(self.order, np.nan), False
         size, error = largest(right_side), np.inf
         solution: Floats = solver.solve(right_side)
         for _ in range(_MOST_REFINEMENTS):
@@ -93,7 +113,11 @@ class _Pivoting:
         self._order, self._feral = numbered.data, feral
         pattern = numbered.indptr.astype(np.int64), numbered.indices.astype(np.int64)
         self._matrix = feral.CscMatrix(upper.shape[0], *pattern, upper.data[self._order])
-        self._solver: Any = feral.Solver(parallel=False)
+        self._solver: Any = feral.Solver(parallel=False, fma=True)
+
+    def operations(self) -> float:
+        counts = np.array(self._feral.analyze(self._matrix, ordering="amd").col_counts, float)
+        return float(counts @ counts)
 
     def factor(self, upper_values: Floats) -> tuple[int, int] | None:
         """The numbers of positive and of negative eigenvalues; None if the matrix cannot be factored."""

@@ -23,29 +23,38 @@ class Recorder:
         self._samples: list[Sample] = []
         self.latest: Sample | None = None
         self.stride = 1
+        model, program = formulation.model, formulation.program
+        # Where rewrites have added many variables, only the user's are kept.
+        self._narrows = program.n + program.m > 2 * (model.variable_layout.size + model.row_layout.size) + 100
+
+    def _kept(self, sample: Sample) -> Sample:
+        if not self._narrows:
+            return sample
+        variables, multipliers, bounds = (part.copy() for part in self._formulation.backward(*sample[5:]))
+        return Sample(*sample[:5], variables, multipliers, bounds)
 
     def add(self, sample: Sample) -> None:
         """A later sample of the same step takes the place of the earlier one."""
         self.latest = sample
         if self._samples and self._samples[-1].step == sample.step:
-            self._samples[-1] = sample
+            self._samples[-1] = self._kept(sample)
         elif sample.step % self.stride == 0:
-            self._samples.append(sample)
+            self._samples.append(self._kept(sample))
             if len(self._samples) > 2 * self._max_points:
                 self.stride *= 2
                 self._samples = [kept for kept in self._samples if kept.step % self.stride == 0]
 
     def trajectory(self) -> Trajectory:
         samples, formulation = self._samples, self._formulation
-        if self.latest and not (samples and samples[-1] is self.latest):
-            samples = [*samples, self.latest]
+        if self.latest and not (samples and samples[-1].step == self.latest.step):
+            samples = [*samples, self._kept(self.latest)]
         samples = [samples[position] for position in spread(len(samples), self._max_points)]
         model, count = formulation.model, len(samples)
         columns = np.array([sample[1:5] for sample in samples]).reshape(count, 4)
         with np.errstate(all="ignore"):
-            stated = [formulation.backward(*sample[5:]) for sample in samples]
+            stated = [sample[5:] if self._narrows else formulation.backward(*sample[5:]) for sample in samples]
             if not formulation.is_as_stated:
-                columns[:, 1:3] = np.reshape([formulation.values(each.variables)[::2] for each in stated], (count, 2))
+                columns[:, 1:3] = np.reshape([formulation.values(each[0])[::2] for each in stated], (count, 2))
         variables, multipliers = (np.array([each[part] for each in stated]) for part in (0, 1))
         return Trajectory.model_construct(
             t=plain(columns[:, 0]),

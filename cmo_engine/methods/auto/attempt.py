@@ -10,6 +10,7 @@ from cmo_engine.certificate.newton import active_sides
 from cmo_engine.graph.program import Candidate
 from cmo_engine.methods.auto.implicit import ImplicitLoop, Report
 from cmo_engine.methods.auto.polish import Polished, polish
+from cmo_engine.methods.auto.predictor import PredictorCorrectorLoop, is_convex_quadratic
 from cmo_engine.methods.auto.progress import NOISE, Departure, Progress
 from cmo_engine.methods.auto.scaled import ScaledProgram
 from cmo_engine.methods.auto.schedule import Settings
@@ -35,10 +36,11 @@ class Ending(NamedTuple):
 
 def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Settings, report: Report) -> Ending:
     program, scaled = certifier.program, ScaledProgram(certifier.program, scales)
-    loop = ImplicitLoop(scaled, certifier.system, start, settings)
+    can_predict = settings.predicts and scaled.has_bounds and is_convex_quadratic(scaled, certifier.system, start)
+    loop = (PredictorCorrectorLoop if can_predict else ImplicitLoop)(scaled, certifier.system, start, settings)
     progress, departure, nearest = Progress(), Departure(), Polished(loop.candidate, np.inf)
     has_barrier = scaled.has_bounds and program.has_objective
-    next_polish = _FIRST_POLISH if has_barrier else _FIRST_POLISH_WITHOUT_BARRIER
+    next_polish = NOISE if can_predict else _FIRST_POLISH if has_barrier else _FIRST_POLISH_WITHOUT_BARRIER
 
     def polished(candidate: Candidate, setbacks: int) -> Polished:
         sides = loop.sides if program.has_objective else active_sides(certifier.conditions(candidate))

@@ -22,12 +22,14 @@ class Settings:
     push: float = 1e-2  # how far inside its bounds the start is put
     patience: int = 100  # steps without progress
     uses_squares: bool = True  # Gauss–Newton steps, where the objective is a sum of squares
+    predicts: bool = False  # predictor-corrector steps, where the problem is a convex quadratic or linear program
     keeps_multipliers: bool = False
     drag: float = 0.0  # the least 1/dt, in barrier weights: keeps the barrier from carrying idle variables far off
 
 
 # Soft constraints let the objective choose the basin; stiff ones hold where the objective would run away.
 SOFT, STIFF = Settings(softness=1e-2), Settings(softness=1e-5)
+FIRST = Settings(softness=SOFT.softness, predicts=True)
 VERY_SOFT = Settings(softness=1.0, barrier_weight=1.0)
 CAUTIOUS = Settings(softness=1e-5, drag=1.0, uses_squares=False)
 FROM_FEASIBLE = Settings(softness=1e-6, barrier_weight=1e-2, push=1e-3)

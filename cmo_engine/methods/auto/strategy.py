@@ -12,7 +12,7 @@ from cmo_engine.methods.auto.domain import inside_bounds
 from cmo_engine.methods.auto.escape import LARGEST_FLOW, follow_true_flow
 from cmo_engine.methods.auto.polish import polish
 from cmo_engine.methods.auto.remedies import SMOOTH_REMEDIES, remedied
-from cmo_engine.methods.auto.schedule import CAUTIOUS, NEARBY, SOFT, STIFF, VERY_SOFT, Settings
+from cmo_engine.methods.auto.schedule import CAUTIOUS, FIRST, NEARBY, SOFT, STIFF, VERY_SOFT, Settings
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.reformulation.units import Scales, suggested_units
 
@@ -48,7 +48,7 @@ def locally(search: Search) -> Verdict:
 
 def _starts(search: Search) -> Iterator[tuple[Point, Settings, Scales | None]]:
     program, origin, scales = search.program, search.origin, search.certifier.scales
-    yield origin, SOFT, scales
+    yield origin, FIRST, scales
     suggested = suggested_units(origin)
     # A start of all ones may be decades from what the problem's own numbers suggest.
     if np.count_nonzero(is_off := (np.abs(np.log10(np.abs(origin.x) / suggested)) > _DECADES_OFF) & (origin.x != 0)):
