@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmo_engine.arrays import NO_INDICES, Indices, Mask, all_true, where_true
-from cmo_engine.certificate.newton import NewtonStep
+from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep
 from cmo_engine.spec.request import DEFAULT_TOLERANCE
 
 _NEGLIGIBLE = 1e-13  # of its unit: a variable this small is 0 to rounding
@@ -65,7 +65,7 @@ class Accuracy(NamedTuple):
             undetermined=where_true(step.is_free & ~doubts & step.conditions.program.has_objective),
             objective_error=0.0 if step.leaves_little(tolerances.fallback) else step.gain,
             meets_rows=step.meets_rows,
-            can_improve=not all_true((np.abs(step.changes) <= 2 * step.noise)[doubts]),
+            can_improve=not all_true((np.abs(step.changes) <= NOISE_MARGIN * step.noise)[doubts]),
         )
 
 

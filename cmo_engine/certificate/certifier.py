@@ -105,6 +105,8 @@ class Certifier:
                 return True
         if (step := self._step_if_needed(conditions)) is None:
             return True
+        if not step.is_downhill and self.program.has_objective and self._has_small_residuals(conditions):
+            return True  # where the curvature is negative, the step says nothing, and the search for a way down decides
         if not all_true(np.abs(step.changes) <= np.sqrt(tolerances.fallback) * conditions.extents):
             return False
         if not (step.meets_rows or conditions.is_feasible(max(10 * tolerances.aim, EPSILON))):

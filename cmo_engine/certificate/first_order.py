@@ -14,7 +14,7 @@ from cmo_engine.reformulation.units import Scales
 
 ROUNDING = 8 * EPSILON
 _STIFF = 1e10
-_RESIDUE = 1e-13
+_RESIDUE = 1e-12  # of a scaled row
 _UNFELT = 1e3  # rounding errors
 _LOST_DIGITS = 1e-4  # a row whose terms cancel is still held to this share of the tolerance of those terms
 _MOST_EXCUSED = 1e-4  # of a function's scale: large terms excuse no more than this, or a huge x would excuse anything
@@ -132,7 +132,7 @@ class FirstOrder:
         # Where a slope vanishes, as that of x² at 0, a distance counts squared.
         own = np.where(constants > 0, constants, np.minimum(self.slopes[:m], units) + tolerance * units)
         # In a sum, a constant below the rounding of its other terms at their usual sizes is what is left of a 0.
-        residues = _RESIDUE * self.slopes[:m]
+        residues = _RESIDUE / self.scales.rows
         excused = excused + residues * (~program.is_nonlinear_row & (constants < residues))
         return np.concatenate([tolerance * own + excused, tolerance * self.scales.variables + ROUNDING * self.sizes])
 

@@ -17,6 +17,7 @@ _SHIFTS = (1e-13, 1e-10, 1e-7, 1e-4)  # the first is just above the Hessian's ro
 _SOFTNESSES = (1e-18, 1e-24)  # for rows that depend on each other nearly, but not quite
 _ACTIVE = 1e-4  # of a value's slope: with a multiplier, an end this near is taken to hold it
 _CANCELLED = 1e-9  # of a step: what is left of a variable after it is 0
+NOISE_MARGIN = 300.0  # the noise is one draw, which falls far short for a few among thousands of variables
 _NOTHING = 1e-30  # of a variable's unit
 _FREE = 1e-3  # of a variable's size: rounding that can move it this far shows a flat direction
 

@@ -44,7 +44,7 @@ class SparseKkt:
         if self.order * _WIDE**2 < _MANY_OPERATIONS:
             return False
         upper = self._upper
-        pattern = sparse.csr_matrix((np.ones(upper.nnz, bool), upper.indices, upper.indptr), upper.shape)
+        pattern: Any = sparse.csr_matrix((np.ones(upper.nnz, bool), upper.indices, upper.indptr), upper.shape)
         pattern += pattern.T
         places = np.empty(self.order)
         places[reverse_cuthill_mckee(pattern, symmetric_mode=True)] = np.arange(self.order)

@@ -15,6 +15,8 @@ _OBJECTIVE_SLOPE, _ROW_SLOPE = 10.0, 5.0  # in the scaled problem
 _NOTICEABLE = 1e-4  # of a function's largest change: a start that changes less says nothing of its variable's size
 _OUT_OF_REACH = 1e3  # times its slope: a row that is violated by this much shows that some start is far too small
 _FAR_BELOW = 1e-2  # of the suggested size: such starts are then the ones to distrust
+_STEEPEST = 50.0  # times its constant: the most that counts as a row's slope
+_LEAST_CONSTANT = 1e-6  # of the slope: a smaller one is a margin or a trace, and no scale of its row
 _PLACEHOLDER = 1e20
 _NEARBY, _FADED = 0.1, 1e-2  # a slope is taken from this many units away, if the one here is this share of it
 
@@ -33,6 +35,7 @@ class Scales:
         """Each function gets the same steepest slope, in these units or in those that the point suggests."""
         units = units_at(point) if units is None else units
         slopes = _slopes(point, units)
+        levels = _cancelling_levels(point, slopes[1:])
         if not point.program.tape.is_linear:
             # A slope that is only small here, as near a minimum, is no sign of small units.
             nearby = _slopes(_nearby(point, units), units)
@@ -40,7 +43,15 @@ class Scales:
         if np.count_nonzero(is_level := ~(slopes > 1e-150)):
             values = np.abs(np.append(point.objective, point.rows))
             slopes = np.where(is_level, np.where((values > 1e-150) & (values < np.inf), values, 1.0), slopes)
+        slopes[1:] = np.minimum(slopes[1:], levels)
         return cls(units, _OBJECTIVE_SLOPE / float(slopes[0]), _ROW_SLOPE / slopes[1:], point)
+
+
+def _cancelling_levels(point: Point, slopes: Floats) -> Floats:
+    """A row on differences of large variables, as a link of a long chain, lives on the scale of its own constant."""
+    constants = point.program.constants
+    levels = _STEEPEST * np.fmax(constants, np.abs(point.excess))
+    return np.where(constants > _LEAST_CONSTANT * slopes, levels, np.inf)
 
 
 def units_at(point: Point) -> Floats:

@@ -101,6 +101,11 @@ def test_large_sparse_problems_meet_the_kkt_conditions(family):
     assert np.abs(point.excess).max() < 1e-7
 
 
+def test_a_link_of_a_long_chain_is_scaled_by_its_own_length():
+    result = solve({"problem": FAMILIES["hanging_chain"](10_000), "stop": {"max_steps": 30}})
+    assert result.outcome == "optimal"
+
+
 def test_a_large_infeasible_problem_is_found_so():
     problem = optimal_control(3000)
     problem["constraints"].append({"name": "leap", "expression": "v[30] >= 5"})

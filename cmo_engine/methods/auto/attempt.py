@@ -20,6 +20,7 @@ _MOST_STEPS = 3000
 # The scaled errors at which to try the finish. Without a barrier the steps are Newton's already, and cheaper, so
 # they go on for as long as they converge quickly.
 _FIRST_POLISH, _FIRST_POLISH_WITHOUT_BARRIER, _QUICKLY = 1e-3, 1e-6, 0.05
+_LARGE, _FIRST_POLISH_IF_COSTLY = 500, 1e-7  # on a wrong active set, a large finish pivots, at the cost of many steps
 _POLISH_EVERY = 0.1  # and again at each such fall of the error
 _LAST_POLISH, _LAST_SETBACKS = 1e-2, 2  # when the steps have ended
 _OUTGROWN = 1e-20  # an error this small, short of a solution, shows that the scales no longer fit
@@ -40,7 +41,9 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
     loop = (PredictorCorrectorLoop if can_predict else ImplicitLoop)(scaled, certifier.system, start, settings)
     progress, departure, nearest = Progress(), Departure(), Polished(loop.candidate, np.inf)
     has_barrier = scaled.has_bounds and program.has_objective
-    next_polish = NOISE if can_predict else _FIRST_POLISH if has_barrier else _FIRST_POLISH_WITHOUT_BARRIER
+    next_polish = _FIRST_POLISH if has_barrier else _FIRST_POLISH_WITHOUT_BARRIER
+    if can_predict or program.n + program.m > _LARGE:
+        next_polish = _FIRST_POLISH_IF_COSTLY
 
     def polished(candidate: Candidate, setbacks: int) -> Polished:
         sides = loop.sides if program.has_objective else active_sides(certifier.conditions(candidate))

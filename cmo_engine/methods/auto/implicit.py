@@ -31,9 +31,9 @@ class ImplicitLoop:
         # The barrier is a sum over the bounds, and a long chain of soft rows is softer than each of them.
         weight = settings.barrier_weight * scaled.has_bounds * min(_MANY / max(len(scaled.bounded), 1), 1.0)
         # Softness helps to find the way along curved constraints. Affine ones can be met at once.
-        softness = settings.softness * min(_MANY / max(scaled.m, 1), 1.0) ** 2
+        softness = settings.softness * min(_MANY / max(scaled.m, 1), 1.0) ** 4
         softness = max(softness, _LEAST_CURVED_SOFTNESS) if scaled.program.is_curved else _AFFINE_SOFTNESS
-        self.schedule = Schedule(softness, weight, largest(self.position.outputs))
+        self.schedule = Schedule(softness, weight, largest(self.position.outputs), len(scaled.bounded))
         self._system = StepSystem(scaled, system, self.schedule)
         self._line_search = LineSearch(scaled, self._system, self.schedule)
         if settings.keeps_multipliers:
@@ -67,7 +67,7 @@ class ImplicitLoop:
         self._jacobian = scaled.jacobian(position.point)
         in_x = scaled.gradient(position.point) + scaled.program.transpose_times(self._jacobian, multipliers)
         self._gradient = np.concatenate((in_x, multipliers * self._minus_is_inequality))
-        pushes = scaled.spread(scaled.signs * self.duals)
+        pushes = self._pushes = scaled.spread(scaled.signs * self.duals)
         self._imbalance = self._gradient - pushes
         mean = (total_size(multipliers) + total_size(self.duals)) / (len(multipliers) + len(self.duals) or 1)
         self._dual_scale = max(mean / _USUAL_MULTIPLIER, 1.0)
@@ -124,11 +124,16 @@ class ImplicitLoop:
     def _factor(self, stiffness: Floats) -> bool:
         """A sum of squares takes Gauss–Newton's Hessian while that lowers it quickly, or its own is not convex."""
         scaled, point, given = self.scaled, self.position.point, (self._jacobian, stiffness, self.position.z)
+        multipliers = self.multipliers
+        if scaled.has_bounds and scaled.program.is_curved:
+            # An inequality's dual has the right sign, where its multiplier may not yet. So convex stays convex.
+            duals = -self._pushes[scaled.n :]
+            multipliers = np.where(multipliers * duals < 0, duals, multipliers)
         if not ((squares := scaled.squares) and self._uses_squares):
-            return self._system.factor(scaled.hessian(point, self.multipliers), *given)
-        if not self._is_falling_fast and self._system.factor(scaled.hessian(point, self.multipliers), *given, False):
+            return self._system.factor(scaled.hessian(point, multipliers), *given)
+        if not self._is_falling_fast and self._system.factor(scaled.hessian(point, multipliers), *given, False):
             return True
-        return self._system.factor(scaled.gauss_newton(squares, point, self.multipliers), *given)
+        return self._system.factor(scaled.gauss_newton(squares, point, multipliers), *given)
 
     def _take(self, step: Step) -> None:
         system, weight = self._system, self.schedule.barrier_weight
@@ -139,6 +144,7 @@ class ImplicitLoop:
             products, lowest, highest = self.duals * step.position.gaps, weight / _DUAL_SPREAD, weight * _DUAL_SPREAD
             if not lowest <= smallest_entry(products) <= largest(products) <= highest:
                 self.duals = products.clip(lowest, highest) / step.position.gaps
+            self.schedule.note_room(self._line_search.room)
         self._is_falling_fast = step.position.objective < _FAST * self.position.objective
         self.position, self.multipliers = step.position, step.multipliers
         self.dt = step.length / max(system.shift, 1 / LONGEST_DT)

@@ -51,6 +51,7 @@ class LineSearch:
         self._is_unconstrained = not (scaled.m or scaled.has_bounds)
         self._may_fade = scaled.program.tape.is_smooth and not scaled.program.tape.is_polynomial
         self._funnel = 1.0
+        self.room = 1.0  # the share of the latest step that the bounds allowed
         self._noise: float | None = None
 
     def search(
@@ -71,6 +72,7 @@ class LineSearch:
             return None
         self._merit_here, self._noise, slope = self._merit_with(origin, lag), None, min(slope, 0.0)
         longest = room(origin.gaps, direction.gaps, weight) if scaled.has_bounds else 1.0
+        self.room = longest
         is_exact = self._is_quadratic and not self._system.shift
         if not is_exact and (distance := longest * largest(direction.z[: scaled.n])) > _REACH:
             longest *= min(_REACH * (1 + largest(origin.z[: scaled.n])) / distance, 1.0)

@@ -8,7 +8,7 @@ from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph.program import Candidate
 
 _INFLATED = 1e2  # times ∇f: a pull this large is mostly cancelled by another
-_LARGEST_SYSTEM = 10**6  # entries
+_SMALL_SYSTEM, _LARGEST_SYSTEM = 10**3, 10**6  # entries: where a look costs nothing, and where it is still affordable
 
 
 def are_inflated(conditions: FirstOrder) -> bool:
@@ -19,7 +19,8 @@ def are_inflated(conditions: FirstOrder) -> bool:
 def deflated(conditions: FirstOrder) -> Candidate | None:
     """The candidate with multipliers on independent constraints only, if its own are needlessly large."""
     program, point, m = conditions.program, conditions.point, conditions.program.m
-    if not are_inflated(conditions) or program.n * (m + program.n) > _LARGEST_SYSTEM:
+    size, are_too_many = program.n * (m + program.n), np.count_nonzero(conditions.multipliers) > program.n
+    if not (size <= _LARGEST_SYSTEM and are_inflated(conditions)) and not (size <= _SMALL_SYSTEM and are_too_many):
         return None
     allowed = conditions.allowed_violations(1e-7)
     above, below = where_true(conditions.room_above <= allowed), where_true(conditions.room_below <= allowed)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, all_true, largest
 from cmo_engine.certificate.certifier import Certifier
-from cmo_engine.certificate.newton import NewtonStep
+from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep
 from cmo_engine.graph.program import Candidate
 from cmo_engine.methods.auto.implicit import LONGEST_DT, Report
 
@@ -42,7 +42,8 @@ def polish(certifier: Certifier, start: Candidate, sides: Floats, setbacks: int,
         distance = largest((changes if step.is_level else changes + np.abs(step.drift)) / step.conditions.extents)
         stretch, is_steady = extrapolation.of(step)
         is_closing_in = distance < (_SLOW_FALL if is_steady or previous < _CLOSE else _FALL) * previous
-        is_last = (distance < _FAINT or not is_closing_in) and step.is_level and all_true(changes <= 2 * step.noise)
+        margin = NOISE_MARGIN if distance < _FAINT else 0.0 if is_closing_in else 2.0
+        is_last = step.is_level and all_true(changes <= margin * step.noise)
         if is_last and (finished := certifier.finished(step)):
             report(finished, LONGEST_DT if distance else 0.0, None)  # a step that settles nothing is not counted
             return Polished(finished, 0.0)

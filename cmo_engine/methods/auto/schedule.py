@@ -5,6 +5,10 @@ from dataclasses import dataclass
 
 _BARRIER_SLACK = 30.0  # a barrier problem counts as solved once its error is within this many barrier weights
 _LEAST_BARRIER_WEIGHT = 1e-25
+# The most that the weight falls at once: less with many bounds, as some are then always far from their centre.
+_STEEPEST_FALL, _GENTLEST_FALL, _FALL_A_BOUND = 1e-3, 0.1, 2e-5
+_BLOCKED, _JAM = 0.1, 3  # so many steps in a row that the bounds cut to this share are a jam
+_RAISE, _MOST_BARRIER_WEIGHT = 10.0, 1.0
 _FALLEN = 0.9  # of the recent violations: enough of a fall for the integrator to move
 _SETTLED = 0.1  # of the violation: an inner error below this says that the loop has come to rest
 _STIFFENING = 0.1
@@ -37,11 +41,12 @@ NEARBY = Settings(softness=1e-6, barrier_weight=1e-4, push=1e-5, keeps_multiplie
 
 
 class Schedule:
-    def __init__(self, softness: float, barrier_weight: float, violation: float) -> None:
+    def __init__(self, softness: float, barrier_weight: float, violation: float, bounds: int) -> None:
         self.softness, self.barrier_weight = softness, barrier_weight
-        self._violations = deque(
-            [max(violation, 1.0)], 3
-        )  # when the integrator moved; a feasible start must not freeze it
+        self._fall = min(max(_FALL_A_BOUND * bounds, _STEEPEST_FALL), _GENTLEST_FALL)
+        self._blocked_steps, self._is_jammed = 0, False
+        # When the integrator moved; a feasible start must not freeze it.
+        self._violations = deque([max(violation, 1.0)], 3)
         self._errors: deque[float] = deque(maxlen=4)
         self._target = float("inf")
         self._futile_stiffenings, self._resisting_violation = 0, violation
@@ -52,10 +57,19 @@ class Schedule:
 
     def lower_barrier(self, error: float) -> bool:
         weight = self.barrier_weight
-        if error > _BARRIER_SLACK * weight or weight <= _LEAST_BARRIER_WEIGHT:
+        if self._is_jammed or error > _BARRIER_SLACK * weight or weight <= _LEAST_BARRIER_WEIGHT:
             return False
-        self.barrier_weight = min(0.2 * weight, max(weight**2, 1e-3 * weight))
+        self.barrier_weight = min(0.2 * weight, max(weight**2, self._fall * weight))
         return True
+
+    def note_room(self, room: float) -> None:
+        """`room` is the share of a step that the bounds allowed. In a jam, the barrier rises until steps are whole."""
+        self._blocked_steps = self._blocked_steps + 1 if room < _BLOCKED else 0
+        if self._blocked_steps >= _JAM:
+            self._blocked_steps, self._is_jammed = 0, True
+            self.barrier_weight = max(self.barrier_weight, min(_RAISE * self.barrier_weight, _MOST_BARRIER_WEIGHT))
+        elif room >= 1:
+            self._is_jammed = False
 
     def integrates(self, violation: float, lag: float, dual_error: float) -> bool:
         """Conditional integration: whether the integral state takes the multipliers' value. Also adjusts δ.
