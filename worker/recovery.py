@@ -3,6 +3,7 @@
 It has a thread of its own, so a worker's lease is renewed however long a transfer takes.
 """
 
+import traceback
 from collections.abc import Callable
 from threading import Event, Thread
 from time import monotonic
@@ -43,6 +44,8 @@ class Upkeep:
                 if not (self._is_away or isinstance(error, ResponseError)):  # the connection has logged those
                     logs.warning("redis is away", cause=str(error))
                 self._is_away, self._next_thorough, self.failures = True, 0.0, self.failures + 1
+            except Exception:  # without this thread, leases would lapse under a living worker
+                logs.warning("upkeep failed", traceback=traceback.format_exc())
             self._stopping.wait(self._interval)
 
     def _do(self) -> None:
@@ -62,7 +65,7 @@ class Upkeep:
 
     def _warn_if_filling(self, now: float) -> None:
         counts = self._store.counts()
-        if (share := 1 - counts.free_bytes / counts.limit_bytes) >= _FILLING:
+        if (share := 1 - counts.free_bytes / max(counts.limit_bytes, 1)) >= _FILLING:
             advice = "Delete old jobs with `cmo jobs --delete-older-than`, or raise CMO_STORE_MEGABYTES."
             logs.warning("the store is filling up", percent=round(100 * share), advice=advice)
             self._next_warning = now + _WARN_EVERY
