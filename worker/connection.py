@@ -1,5 +1,6 @@
 """Connections to Redis that log its errors, and let go of a primary that has been demoted."""
 
+from threading import Event
 from time import monotonic
 from typing import Any
 from urllib.parse import urlsplit
@@ -12,6 +13,7 @@ from redis.retry import Retry
 from worker import logs
 
 TIMEOUT = 5.0  # seconds
+DEMOTED = Event()  # a subscription writes nothing, so it learns of a failover from the other connections
 _REPEAT_AFTER = 60.0  # seconds before the same error is logged again
 _logged_at: dict[str, float] = {}
 
@@ -28,6 +30,7 @@ def connect(url: str, timeout: float = TIMEOUT) -> Redis:
             except (ResponseError, AuthenticationError) as error:
                 _log(error)
                 if isinstance(error, ReadOnlyError):  # the address may by now lead to the new primary
+                    DEMOTED.set()
                     self.disconnect()
                     pool.disconnect(inuse_connections=False)
                 raise

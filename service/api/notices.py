@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 
 from redis import RedisError
 
+from worker.connection import DEMOTED
 from worker.recovery import Upkeep
 from worker.store import EVENTS, Store
 
@@ -73,9 +74,10 @@ class Notices:
     def _listen(self) -> None:
         while not self.is_closing:
             with suppress(RedisError), self._store.redis.pubsub() as subscription:
-                failures = self._upkeep.failures  # after one, this connection may lead to a demoted primary
+                failures = self._upkeep.failures  # after one, this connection may be dead
+                DEMOTED.clear()
                 subscription.subscribe(EVENTS)
-                while not self.is_closing and self._upkeep.failures == failures:
+                while not (self.is_closing or DEMOTED.is_set()) and self._upkeep.failures == failures:
                     if message := subscription.get_message(timeout=0.25):
                         # After a fresh subscription, anything may have been missed.
                         self._wake(message["data"].decode() if message["type"] == "message" else None)
