@@ -30,12 +30,12 @@ def _csv(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
 
 
 def scalar_columns(name: str, column: list[Any]) -> Iterator[tuple[str, list[Any]]]:
-    """A column of nested lists as one column for each entry, named x[0], W[1,2] and so on."""
+    """A column of nested lists as one column for each entry, named x[0], W[1,2] or ship[Porto,Oslo]."""
 
-    def split(indices: tuple[int, ...], values: list[Any]) -> Iterator[tuple[str, list[Any]]]:
-        if values and isinstance(values[0], list):
-            for index, entries in enumerate(zip(*values, strict=True)):
-                yield from split((*indices, index), list(entries))
+    def split(indices: tuple[int | str, ...], values: list[Any]) -> Iterator[tuple[str, list[Any]]]:
+        if values and isinstance(first := values[0], list | dict):
+            for index in range(len(first)) if isinstance(first, list) else first:
+                yield from split((*indices, index), [value[index] for value in values])
         else:
             yield name + (f"[{','.join(map(str, indices))}]" if indices else ""), values
 

@@ -1,7 +1,5 @@
 """The one place that decides an outcome. It sees the problem, its start and a candidate, and never the method."""
 
-from functools import cached_property
-
 import numpy as np
 
 from cmo_engine.arrays import EPSILON, NO_INDICES, Floats, Indices, all_true, largest, where_true
@@ -16,6 +14,7 @@ from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.certificate.violation import least_violation, natural_units
 from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.lazy import cached_property
 from cmo_engine.linear.kkt import KktSystem, kkt_system
 from cmo_engine.reformulation.units import Scales
 

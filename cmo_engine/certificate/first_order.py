@@ -3,13 +3,12 @@
 Small residuals are needed, but say little of the distance to a solution. That is the matter of newton.py.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from cmo_engine.arrays import EPSILON, Floats, Mask, all_true, dot, largest, largest_by, total_size, where_true
 from cmo_engine.graph.operations import SQUARE
 from cmo_engine.graph.program import Candidate
+from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.units import Scales
 
 ROUNDING = 8 * EPSILON

@@ -3,14 +3,13 @@
 Unlike a residual, that step is the same under any linear change of the variables and the rows.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from cmo_engine.arrays import Floats, Mask, all_true, dot, irregular, largest
 from cmo_engine.certificate.active_set import ActiveSet
 from cmo_engine.certificate.first_order import ROUNDING, FirstOrder
 from cmo_engine.graph.program import Candidate
+from cmo_engine.lazy import cached_property
 from cmo_engine.linear.kkt import KktSystem
 
 _SHIFTS = (1e-13, 1e-10, 1e-7, 1e-4)  # the first is just above the Hessian's rounding error

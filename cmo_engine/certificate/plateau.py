@@ -150,9 +150,9 @@ class _Scan:
 
 def _can_saturate(program: Program) -> Mask:
     """By variable: whether some function of it is other than a sum, a product or a square."""
-    tape, plan, can = program.tape, program.gradients, np.zeros(program.n, bool)
-    is_tame = tape.is_sum | np.isin(tape.operation, (op.VARIABLE.code, op.PRODUCT.code, op.SQUARE.code))
-    can[plan.column[plan.entries(where_true(~is_tame))]] = True
+    tape, can = program.tape, np.zeros(program.n, bool)
+    is_tame = (tape.operation <= op.LINEAR.code) | np.isin(tape.operation, (op.PRODUCT.code, op.SQUARE.code))
+    can[program.variables_under(where_true(~is_tame))] = True
     return can
 
 
@@ -170,10 +170,10 @@ def _is_exactly_level(conditions: FirstOrder) -> Mask:
 def _is_as_good_as_can_be(conditions: FirstOrder, multipliers: Floats) -> Mask:
     """By variable: whether it only acts on terms of the objective that are at their least, as in a dead zone."""
     program, point, tape = conditions.program, conditions.point, conditions.program.tape
-    plan, weights, is_excused = program.gradients, program.objective_weights, np.ones(program.n, bool)
+    weights, is_excused = program.objective_weights, np.ones(program.n, bool)
     is_excused[program.jacobian_columns[multipliers[program.jacobian_rows] != 0]] = False
     ends, nodes = np.zeros((2, tape.size)), where_true(tape.place >= 0)
     ends[:, tape.place[nodes]] = intervals(program.statement)[:, nodes]
     could_fall = (weights != 0) & ~tape.is_sum & (point.values != np.where(weights > 0, *ends))
-    is_excused[plan.column[plan.entries(where_true(could_fall))]] = False
+    is_excused[program.variables_under(where_true(could_fall))] = False
     return is_excused

@@ -1,11 +1,14 @@
 """Arithmetic that builds the graph, folding constants, sums and constant factors as it goes.
 
-Every number and node here is either one value or an array with an entry for each member of a sum or family, and the
-two mix by broadcasting. So an expression is walked once, however many members it stands for.
+Every number and node here is either one value or an array, as for the members of a sum or family, and all mix by
+broadcasting. So an expression is walked once, however many members it stands for.
 """
 
+import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,7 +16,8 @@ from numpy import ndarray
 
 from cmo_engine.arrays import Floats, Indices, add_up, owners, ranges, where_true
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.nodes import GraphBuilder
+from cmo_engine.graph.matrices import LARGE_MATRIX
+from cmo_engine.graph.nodes import Curve, GraphBuilder, each_on_its_curve
 from cmo_engine.graph.operations import Operation
 
 
@@ -34,13 +38,32 @@ Value: TypeAlias = Form | float | Floats
 _SPECIAL_POWERS = {2.0: op.SQUARE, -1.0: op.RECIPROCAL, 0.5: op.SQRT}
 
 
-def _checked(constant: Any) -> Any:
-    if type(constant) is ndarray:
-        if np.isfinite(constant).all():
+_ALLOWS_UNDEFINED = ContextVar("allows_undefined", default=False)
+
+
+@contextmanager
+def undefined_allowed() -> Iterator[None]:
+    """For values of which only some entries will be chosen."""
+    token = _ALLOWS_UNDEFINED.set(True)
+    try:
+        yield
+    finally:
+        _ALLOWS_UNDEFINED.reset(token)
+
+
+def checked(constant: Any) -> Any:
+    if type(constant) is ndarray and constant.ndim:
+        if np.isfinite(constant).all() or _ALLOWS_UNDEFINED.get():
             return constant
-    elif math.isfinite(constant):
+    elif math.isfinite(constant) or _ALLOWS_UNDEFINED.get():
         return float(constant)
     raise UndefinedConstant
+
+
+def _fingerprint(values: Any) -> bytes:
+    if np.size(values) < 100:
+        return np.asarray(values).tobytes()
+    return hashlib.sha256(np.ascontiguousarray(values).data).digest()
 
 
 def _is(value: Any, number: float) -> bool:
@@ -49,7 +72,7 @@ def _is(value: Any, number: float) -> bool:
 
 def scale(value: Value, factor: Any) -> Value:
     if type(value) is not Form:
-        return _checked(value * factor)  # type: ignore[no-any-return]
+        return checked(value * factor)  # type: ignore[no-any-return]
     weights = tuple([weight * factor for weight in value.weights])
     return Form(value.nodes, value.depth, weights, 0.0 if _is(value.constant, 0.0) else value.constant * factor)
 
@@ -69,18 +92,24 @@ def add(values: Sequence[Value], signs: Sequence[float]) -> Value:
                 depth = value.depth
         else:
             constant = constant + sign * value  # type: ignore[operator]
-    return Form(tuple(nodes), depth, tuple(weights), constant) if nodes else _checked(constant)
+    return Form(tuple(nodes), depth, tuple(weights), constant) if nodes else checked(constant)
 
 
 def subtract(left: Value, right: Value) -> Value:
     return add((left, right), (1.0, -1.0))
 
 
-def _side_by_side(columns: Sequence[Any], count: int, dtype: type) -> Any:
-    table: Any = np.empty((count, len(columns)), dtype)
+def _side_by_side(columns: Sequence[Any], shape: tuple[int, ...], dtype: type) -> Any:
+    table: Any = np.empty((*shape, len(columns)), dtype)
     for index, column in enumerate(columns):
-        table[:, index] = column
+        table[..., index] = column
     return table.ravel()
+
+
+def _are_same(left: Any, right: Any) -> bool:
+    if type(left) is ndarray:
+        return left is right or (type(right) is ndarray and left.shape == right.shape and np.array_equal(left, right))
+    return type(right) is int and left == right
 
 
 class Algebra:
@@ -89,6 +118,7 @@ class Algebra:
     def __init__(self) -> None:
         self.builder = GraphBuilder()
         self._batches: dict[tuple[Any, ...], Indices] = {}
+        self._matrices: list[Floats] = []
 
     def _make(
         self, operation: Operation, depth: int, children: tuple[Any, ...], parameter: Any, weights: tuple[Any, ...] = ()
@@ -96,15 +126,16 @@ class Algebra:
         try:
             return self.builder.node(operation, depth, children, parameter, weights)
         except TypeError:  # an array cannot be hashed; asking first would slow the common case
-            count = next(len(entry) for entry in (*children, parameter, *weights) if type(entry) is ndarray)
-        edges = _side_by_side(children, count, np.intp)
-        factors = _side_by_side(weights, count, float) if weights else 0.0
-        key = (operation.code, count, *(np.asarray(part).tobytes() for part in (edges, parameter, factors)))
+            shapes = {entry.shape for entry in (*children, parameter, *weights) if type(entry) is ndarray}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+        edges = _side_by_side(children, shape, np.intp)
+        factors = _side_by_side(weights, shape, float) if weights else 0.0
+        parameter = _side_by_side([parameter], shape, float) if type(parameter) is ndarray else parameter
+        key = (operation.code, count := math.prod(shape), *map(_fingerprint, (edges, parameter, factors)))
         if key not in self._batches:  # so that (x[k] − 1)*(x[k] − 1) is a square
-            self._batches[key] = self.builder.batch(
-                operation, depth, np.full(count, len(children)), edges, parameter, factors
-            )
-        return self._batches[key]
+            arity = np.full(count, len(children))
+            self._batches[key] = self.builder.batch(operation, depth, arity, edges, parameter, factors)
+        return self._batches[key].reshape(shape)
 
     def node(self, value: Value) -> tuple[Any, int]:
         """The node, or array of nodes, that holds the value, and its depth."""
@@ -124,7 +155,7 @@ class Algebra:
 
     def apply(self, operation: Operation, *arguments: Value, parameter: Any = 0.0) -> Value:
         if Form not in map(type, arguments):
-            return _checked(operation.value(*arguments))  # type: ignore[no-any-return]
+            return checked(operation.value(*arguments))  # type: ignore[no-any-return]
         children, depths = zip(*map(self.node, arguments), strict=True)
         depth = max(depths) + 1
         return Form((self._make(operation, depth, children, parameter),), depth)
@@ -133,9 +164,57 @@ class Algebra:
         """NaN, as the value of a Piecewise outside all its pieces."""
         return self.apply(op.SQRT, Form((self.node(-1.0)[0],), 0))
 
+    def select(self, condition: Any, chosen: Value, other: Value) -> Value:
+        if type(condition) is Form:
+            return self.apply(op.SELECT, condition, chosen, other)
+        if Form not in (type(chosen), type(other)):
+            return checked(np.where(condition, chosen, other))  # type: ignore[no-any-return,arg-type]
+        if np.ndim(condition) == 0:
+            return chosen if condition else other
+        (first, first_depth), (second, second_depth) = self.node(chosen), self.node(other)
+        return Form((np.where(condition, first, second),), max(first_depth, second_depth))
+
+    def curve(self, curve: Curve) -> float:
+        """Its number, for `on_curves`."""
+        self.builder.curves.append(curve)
+        return len(self.builder.curves) - 1.0
+
+    def on_curves(self, x: Value, numbers: Any) -> Value:
+        if type(x) is Form:
+            return self.apply(op.SPLINE, x, parameter=numbers)
+        points, numbers = np.broadcast_arrays(x, numbers)  # type: ignore[arg-type]
+        values = each_on_its_curve(self.builder.curves, numbers.ravel())(points.ravel(), 0)
+        return checked(values.reshape(points.shape))  # type: ignore[no-any-return]
+
+    def matrix_times(self, matrix: Floats, vectors: Indices, depth: int) -> Indices:
+        """The nodes of a matrix times each column of `vectors`, which are nodes of at most this depth."""
+        (rows, width), count = matrix.shape, vectors.shape[1]
+        key = ("@", matrix.ctypes.data, matrix.shape, matrix.strides, _fingerprint(vectors))
+        if key in self._batches:
+            return self._batches[key]
+        self._matrices.append(matrix)  # so that its address is not used again
+        if depth == 0 and matrix.size >= LARGE_MATRIX and 2 * np.count_nonzero(matrix) > matrix.size:
+            # Its zeros are kept, so that it can be found again as a matrix.
+            arity, children, weights = np.full(rows, width), np.tile(vectors.T, rows), matrix.ravel()
+        else:
+            places = matrix.nonzero()
+            arity, children, weights = np.bincount(places[0], minlength=rows), vectors.T[:, places[1]], matrix[places]
+        weights = weights if count == 1 else np.tile(weights, count)
+        nodes = self.builder.batch(op.LINEAR, depth + 1, np.tile(arity, count), children.ravel(), 0.0, weights)
+        self._batches[key] = nodes.reshape(count, rows).T
+        return self._batches[key]
+
+    def maximum_by(self, value: Value, counts: Indices) -> Value:
+        """The largest of each run of members."""
+        total = int(counts.sum())
+        if type(value) is not Form:
+            return np.maximum.reduceat(np.full(total, value), counts.cumsum() - counts) if total else np.zeros(0)
+        node, depth = self.node(value)
+        return Form((self.builder.batch(op.MAXIMUM, depth + 1, counts, np.full(total, node)),), depth + 1)
+
     def maximum(self, values: Sequence[Value]) -> Value:
         if Form not in map(type, values):
-            return _checked(np.max(np.broadcast_arrays(*values), axis=0))  # type: ignore[no-any-return,arg-type]
+            return checked(np.max(np.broadcast_arrays(*values), axis=0))  # type: ignore[no-any-return,arg-type]
         return values[0] if len(values) == 1 else self.apply(op.MAXIMUM, *values)
 
     def multiply(self, factors: Sequence[Value], divisors: Sequence[Value] = ()) -> Value:
@@ -153,7 +232,7 @@ class Algebra:
                 raise UndefinedConstant
             else:
                 coefficient = coefficient / divisor
-        coefficient = _checked(coefficient)
+        coefficient = checked(coefficient)
         if len(forms) <= 1:
             return scale(forms[0], coefficient) if forms else coefficient
         nodes = []
@@ -167,7 +246,7 @@ class Algebra:
         for index in range(0, 2 * len(forms) - 2, 2):
             (left, left_depth), (right, right_depth) = nodes[index], nodes[index + 1]
             depth = (left_depth if left_depth > right_depth else right_depth) + 1
-            if left is right or (type(left) is type(right) is int and left == right):
+            if _are_same(left, right):
                 nodes.append((self._make(op.SQUARE, depth, (left,), 0.0), depth))
             else:
                 nodes.append((self._make(op.PRODUCT, depth, (left, right), 0.0), depth))
@@ -197,10 +276,10 @@ class Algebra:
         constant = sum(add_up(owner, np.full(len(owner), _constant_of(value)), count) for value, owner in parts)
         forms = [(value, owner) for value, owner in parts if type(value) is Form]
         if not forms:
-            return _checked(constant)  # type: ignore[no-any-return]
+            return checked(constant)  # type: ignore[no-any-return]
         parents = np.concatenate([owner.repeat(len(form.nodes)) for form, owner in forms])
-        children = np.concatenate([_side_by_side(form.nodes, len(owner), np.intp) for form, owner in forms])
-        weights = np.concatenate([_side_by_side(form.weights, len(owner), float) for form, owner in forms])
+        children = np.concatenate([_side_by_side(form.nodes, owner.shape, np.intp) for form, owner in forms])
+        weights = np.concatenate([_side_by_side(form.weights, owner.shape, float) for form, owner in forms])
         # A zero in the data leaves no edge, so that a sparse matrix given in full stays sparse.
         edges = where_true(weights != 0)
         edges = edges[parents[edges].argsort(kind="stable")]
@@ -213,7 +292,7 @@ class Algebra:
         if type(value) is not Form:
             result = np.ones(count)
             np.multiply.at(result, owner, value)  # type: ignore[arg-type]
-            return _checked(result)  # type: ignore[no-any-return]
+            return checked(result)  # type: ignore[no-any-return]
         node, depth = self.node(value)
         nodes, counts = np.full(len(owner), node), np.bincount(owner, minlength=count)
         while counts.max(initial=0) > 1:
@@ -227,15 +306,3 @@ class Algebra:
 
 def _constant_of(value: Value) -> Any:
     return value.constant if type(value) is Form else value
-
-
-def only_member(value: Value) -> Value:
-    """The result of `sum_by` or `product_by` with a count of 1, as a single value."""
-    if type(value) is Form:
-        return Form((int(value.nodes[0][0]),), value.depth)
-    return float(value[0])  # type: ignore[index]
-
-
-def members_of(value: Any, members: Indices) -> Any:
-    """Some members of an array of numbers or of variables."""
-    return Form((value.nodes[0][members],), value.depth) if type(value) is Form else value[members]

@@ -5,6 +5,8 @@ logarithms of the sizes these are linear equations, since a product adds them an
 variable shifts their solution by just that factor, and scaling a row or the objective leaves it as it is.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dposv
@@ -12,12 +14,13 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, owners, where_true
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.nodes import Matrix
 from cmo_engine.graph.program import Program
 from cmo_engine.graph.tape import Tape
 
 _SUMS = (op.LINEAR, op.MAXIMUM, op.PEAK, op.SELECT)
 _POWERS = {op.PRODUCT: 1.0, op.ABS: 1.0, op.SQUARE: 2.0, op.SQRT: 0.5, op.RECIPROCAL: -1.0}
-_ANY_SIZE = (*_SUMS, *_POWERS, op.POWER, op.VARIABLE_POWER, op.IS_POSITIVE, op.ATAN2)
+_ANY_SIZE = (*_SUMS, *_POWERS, op.POWER, op.VARIABLE_POWER, op.IS_POSITIVE, op.ATAN2, op.SPLINE, op.XLOGY)
 _HINT = 1e-2  # the weight of what only counts where nothing else does
 _ROW_CONSTANT = 0.1
 _RESIDUE = 1e-13  # such a constant is most likely what rounding left of a 0
@@ -35,7 +38,9 @@ def suggested_sizes(program: Program, hints: Floats, is_known: Mask) -> Floats:
         return hints
     tape, plan = program.tape, program.gradients
     logs = np.log(np.where(hints > 0, hints, 1.0))
-    powers, sizes, weights, misfits = _equations(tape, logs, program.row_nodes)
+    matrices = [_Terms.of(matrix, logs) for matrix in program.leaves.matrices]
+    leaf_logs = np.concatenate([logs, *(each.rows for each in matrices)]) if matrices else logs
+    powers, sizes, weights, misfits = _equations(tape, leaf_logs, program.row_nodes)
     ends = np.abs([program.row_lower, program.row_upper])
     ends = np.where(ends < np.inf, ends, 0.0).max(axis=0)
     nodes = program.row_nodes[rows := where_true((ends > 0) & (sizes[program.row_nodes] > -np.inf))]
@@ -46,17 +51,43 @@ def suggested_sizes(program: Program, hints: Floats, is_known: Mask) -> Floats:
     unknowns = where_true(~is_known)
     entries = plan.entries(np.arange(tape.size))
     pattern, slopes = (owners(plan.count), plan.column[entries]), plan.evaluate(powers)[entries]
-    if tape.size * program.n <= _LARGEST_DENSE:
+    if tape.size * program.n <= _LARGEST_DENSE and not matrices:
         table = np.zeros((tape.size, program.n))
         table[pattern] = slopes
         table = table[:, unknowns]
         logs[unknowns] -= dposv((table.T * weights) @ table, misfits @ table)[1]
     else:
-        logs[unknowns] -= _iterated(
-            sparse.csc_array((slopes, pattern), (tape.size, program.n))[:, unknowns], weights, misfits
-        )
+        # One more unknown for each matrix is the size of its terms: its rows follow that, and its columns are held to it.
+        count, parts = program.n + len(matrices), program.leaves.part_of(pattern[1])
+        columns = np.where(parts < 0, pattern[1], program.n + parts)
+        tables = [sparse.csc_array((slopes, (pattern[0], columns)), (tape.size, count))]
+        for place, each in enumerate(matrices, program.n):
+            picks = sparse.eye_array(count, format="csr")
+            tables.append(picks[each.columns] - picks[np.full(len(each.columns), place)])
+            weights = np.append(weights, np.full(len(each.columns), len(each.rows)))
+            misfits = np.append(misfits, len(each.rows) * each.deviations)
+        whole = (sparse.vstack(tables, "csc") if matrices else tables[0])[:, np.r_[unknowns, program.n : count]]
+        logs[unknowns] -= _iterated(whole, weights, misfits)[: len(unknowns)]
     suggested: Floats = np.exp(np.where(np.abs(logs) < 150, logs, 0.0))
     return suggested
+
+
+class _Terms(NamedTuple):
+    """Log sizes in a matrix: of its rows, and of each column's typical term beside their mean."""
+
+    rows: Floats
+    columns: Indices
+    deviations: Floats
+
+    @classmethod
+    def of(cls, matrix: Matrix, logs: Floats) -> "_Terms":
+        typical = np.ones(len(matrix.nodes)) @ matrix.sizes / len(matrix.nodes)
+        is_used = typical > 0
+        terms = np.log(typical[is_used]) + logs[matrix.columns[is_used]]
+        mean = terms.sum() / max(len(terms), 1)
+        return cls(
+            np.log(matrix.sizes @ np.where(is_used, 1 / typical, 0.0)) + mean, matrix.columns[is_used], terms - mean
+        )
 
 
 def _equations(tape: Tape, logs: Floats, rows: Indices) -> tuple[Floats, Floats, Floats, Floats]:
@@ -74,7 +105,7 @@ def _equations(tape: Tape, logs: Floats, rows: Indices) -> tuple[Floats, Floats,
     several = rows[tape.arity[rows] > 1]
     say[several] *= np.where(constants[several] < np.log(_RESIDUE), _HINT**2, _ROW_CONSTANT)
     sizes, counts = constants.copy(), np.zeros(size)  # −∞ for what is always 0
-    sizes[: tape.input_count], constants[~has_constant] = logs, 0.0
+    sizes[: tape.leaf_count], constants[~has_constant] = logs, 0.0
     deviations = np.zeros(len(children))
     for nodes, edges in tape.levels:
         terms, owner = sizes[children[edges]] + factors[edges], parents[edges] - nodes.start

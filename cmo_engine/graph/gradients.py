@@ -18,10 +18,10 @@ def check_nonzeros(count: float, limit: int, derivatives: str) -> None:
 
 
 class Gradients:
-    """All gradients lie in one array: node k has `count[k]` entries from `first[k]` on, for the inputs in `column`."""
+    """All gradients lie in one array: node k has `count[k]` entries from `first[k]` on, for the leaves in `column`."""
 
     def __init__(self, tape: Tape, nonzero_limit: int) -> None:
-        inputs = self._inputs = tape.input_count
+        inputs = self._inputs = tape.leaf_count
         self._times = tape.times
         self.first, self.count = np.arange(tape.size), np.zeros(tape.size, np.intp)
         self.count[:inputs] = 1

@@ -9,7 +9,9 @@ import numpy as np
 
 from cmo_engine.arrays import NO_INDICES, Floats, Indices, add_up, distinct, owners, ranges, where_true
 from cmo_engine.graph.gradients import Gradients, check_nonzeros
+from cmo_engine.graph.matrices import HessianInInputs, Leaves
 from cmo_engine.graph.tape import Tape
+from cmo_engine.lazy import cached_property
 
 _WIDE = 64  # entries in ∇a·∇bᵀ from which a curvature may join the dense block
 _WORTH_A_BLOCK = 20_000  # entries, over all wide curvatures
@@ -37,8 +39,8 @@ class _DenseBlock:
 
 
 class Hessian:
-    def __init__(self, tape: Tape, gradients: Gradients, nonzero_limit: int) -> None:
-        self._tape, inputs = tape, tape.input_count
+    def __init__(self, tape: Tape, leaves: Leaves, gradients: Gradients, nonzero_limit: int) -> None:
+        self._tape, inputs = tape, tape.leaf_count
         self._formulas = []
         nodes, lefts, rights, offset = [NO_INDICES], [NO_INDICES], [NO_INDICES], 0
         for index, kind in enumerate(tape.kinds):
@@ -78,6 +80,14 @@ class Hessian:
             keys = np.concatenate([keys, self._block.rows * inputs + self._block.columns])
         keys, self._target = distinct(keys)
         self.rows, self.columns = np.divmod(keys, max(inputs, 1))
+        self._size, self._in_inputs = len(keys), None
+        if leaves.matrices:
+            self._in_inputs = HessianInInputs(leaves, self.rows, self.columns, nonzero_limit)
+            self.rows, self.columns = self._in_inputs.rows, self._in_inputs.columns
+
+    @cached_property
+    def diagonal(self) -> Indices:
+        return where_true(self.rows == self.columns)
 
     def _plan_block(
         self, gradients: Gradients, left: Indices, right: Indices, sizes: Indices, nonzero_limit: int
@@ -102,4 +112,5 @@ class Hessian:
         if self._block:
             finite = gradients if self._tape.is_smooth else np.nan_to_num(gradients, posinf=0, neginf=0)
             products = np.concatenate([products, self._block.evaluate(curvatures, finite)])
-        return add_up(self._target, products, len(self.rows))
+        entries = add_up(self._target, products, self._size)
+        return self._in_inputs(entries) if self._in_inputs else entries

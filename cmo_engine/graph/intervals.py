@@ -17,6 +17,11 @@ def intervals(statement: Statement) -> Floats:
     graph = statement.graph
     ends = np.array([graph.parameter, graph.parameter])
     ends[:, statement.variables] = statement.lower, statement.upper
+    for matrix in graph.matrices:
+        low, high = ends[:, matrix.columns]
+        rising, falling = np.maximum(matrix.values, 0.0), np.minimum(matrix.values, 0.0)
+        ends[0, matrix.nodes] += _weighted(rising, low, -np.inf) + _weighted(falling, high, -np.inf)
+        ends[1, matrix.nodes] += _weighted(rising, high, np.inf) + _weighted(falling, low, np.inf)
     inner = where_true(graph.arity > 0)
     keys = graph.depth[inner] * len(OPERATIONS) + graph.operation[inner]
     order = keys.argsort(kind="stable")
@@ -25,6 +30,11 @@ def intervals(statement: Statement) -> Floats:
         # ∞ − ∞ says nothing.
         ends[0, nodes], ends[1, nodes] = np.fmax(lowest, -np.inf), np.fmin(highest, np.inf)
     return ends
+
+
+def _weighted(weights: Floats, ends: Floats, unbounded: float) -> Floats:
+    is_finite = np.isfinite(ends)
+    return np.where(weights @ ~is_finite != 0, unbounded, weights @ np.where(is_finite, ends, 0.0))
 
 
 def _image(operation: Operation, graph: Graph, nodes: Indices, ends: Floats) -> Floats:

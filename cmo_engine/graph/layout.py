@@ -1,58 +1,111 @@
 """How named scalars, arrays and families lie in one flat vector."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, compress, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, plain
+from cmo_engine.arrays import Floats, Indices, Mask, plain, where_true
 from cmo_engine.spec.numbers import flatten
+
+
+class Level(NamedTuple):
+    """One level of nesting."""
+
+    lengths: Indices  # of each of its lists
+    labels: Sequence[str] | None = None  # with these, each list is an object
+    is_present: Mask | None = None  # by item, where some are left out
+
+
+def levels_of(axes: Iterable[tuple[int, Sequence[str] | None]], count: int = 1) -> list[Level]:
+    """For `count` arrays, given the length and the labels of each axis."""
+    levels = []
+    for length, labels in axes:
+        levels.append(Level(np.full(count, length), labels))
+        count *= length
+    return levels
 
 
 class Block(NamedTuple):
     offset: int
     size: int
-    shape: tuple[int, ...] = ()
-    # For a family whose rows differ in length: at each level of nesting, the length of every list.
-    lengths: tuple[Indices, ...] = ()
+    levels: Sequence[Level] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """For a family whose rows differ in length, its size."""
+        is_regular = all(len(lengths) and (lengths == lengths[0]).all() for lengths, _, _ in self.levels)
+        return tuple(int(level.lengths[0]) for level in self.levels) if is_regular else (self.size,)
 
     def nest(self, entries: list[Any]) -> Any:
-        """The flat entries as nested lists."""
-        if not self.shape:
-            return entries[0]
-        if self.lengths:
-            levels = [lengths.tolist() for lengths in self.lengths[1:]]
-        else:
-            levels = [[length] * int(np.prod(self.shape[:axis])) for axis, length in enumerate(self.shape) if axis]
-        for level in reversed(levels):
+        """The flat entries as nested lists and objects."""
+        for lengths, labels, is_present in reversed(self.levels):
             remaining = iter(entries)
-            entries = [list(islice(remaining, length)) for length in level]
-        return entries
+            if is_present is not None:
+                remaining = iter([next(remaining) if present else None for present in is_present.tolist()])
+            entries = [list(islice(remaining, length)) for length in lengths.tolist()]
+            if labels is not None:
+                entries = [dict(zip(labels, each, strict=True)) for each in entries]
+        return entries[0]
+
+    def unnest(self, value: Any) -> list[Any]:
+        """The entries that a nested value has for this block, matched by label where both have labels."""
+        if all(labels is None and is_present is None for _, labels, is_present in self.levels):
+            return list(flatten(value))
+        entries = [value]
+        for lengths, labels, is_present in self.levels:
+            entries = list(
+                chain(*(_items(each, length, labels) for each, length in zip(entries, lengths, strict=True)))
+            )
+            entries = entries if is_present is None else list(compress(entries, is_present))
+        return [None if isinstance(entry, list | dict) else entry for entry in entries]
+
+    def place(self, position: int) -> str:
+        """Such as `[3, Oslo]`."""
+        indices = []
+        for lengths, labels, is_present in reversed(self.levels):
+            position = position if is_present is None else int(where_true(is_present)[position])
+            owner = int((ends := lengths.cumsum()).searchsorted(position, "right"))
+            index, position = position - int(ends[owner] - lengths[owner]), owner
+            indices.append(labels[index] if labels else str(index))
+        return f"[{', '.join(reversed(indices))}]" if indices else ""
+
+
+def _items(value: Any, length: int, labels: Sequence[str] | None) -> list[Any]:
+    if isinstance(value, dict) and labels:
+        return [value.get(label) for label in labels]
+    return value if isinstance(value, list) and len(value) == length else [None] * length
 
 
 @dataclass
 class Layout:
     blocks: dict[str, Block] = field(default_factory=dict)
     size: int = 0
+    gaps: int = 0  # members that are left out, and so are null in a result
 
-    def append(self, name: str, size: int = 1, shape: tuple[int, ...] = (), lengths: tuple[Indices, ...] = ()) -> None:
-        self.blocks[name] = Block(self.size, size, shape, lengths)
+    def append(self, name: str, size: int = 1, levels: Sequence[Level] = ()) -> None:
+        self.blocks[name] = Block(self.size, size, levels)
         self.size += size
+        for level in levels:
+            self.gaps += 0 if level.is_present is None else int(np.count_nonzero(~level.is_present))
 
-    def by_name(self, values: Floats) -> dict[str, Any]:
+    def by_name(self, values: Floats, whole: Mask | None = None) -> dict[str, Any]:
+        """The entries in `whole` are given as integers."""
         entries = plain(values)
+        for position in () if whole is None else where_true(whole & (values == values.round()) & (abs(values) < 2**53)):
+            entries[position] = int(entries[position])
         return {
             name: block.nest(entries[block.offset : block.offset + block.size])
-            if block.shape
+            if block.levels
             else entries[block.offset]
             for name, block in self.blocks.items()
         }
 
     def columns_by_name(self, rows: Floats) -> dict[str, list[Any]]:
         """By name, its value in each row."""
-        if not any(block.shape for block in self.blocks.values()):
+        if not any(block.levels for block in self.blocks.values()):
             return dict(zip(self.blocks, plain(rows.T), strict=True))
         return {
             name: [block.nest(row) for row in plain(rows[:, block.offset : block.offset + block.size])]
@@ -63,20 +116,21 @@ class Layout:
         """Overwrite the entries that `named` has a finite value of the same shape for; return how many there were."""
         matched = 0
         for name, block in self.blocks.items():
-            given = np.array(list(flatten(named.get(name))), float)
+            given = np.array(block.unnest(named.get(name)), float)
             if len(given) == block.size:
                 known = np.isfinite(given)
                 values[block.offset : block.offset + block.size][known] = given[known]
                 matched += int(known.sum())
         return matched
 
+    def owners(self, positions: Indices) -> list[str]:
+        """The name of each position's block."""
+        names, ends = list(self.blocks), np.cumsum([block.size for block in self.blocks.values()])
+        return [names[place] for place in ends.searchsorted(positions, "right")]
+
     def labels(self, positions: Indices) -> list[str]:
         """Such as `x`, or `decay[3]` with the place in the result's lists."""
-        names = list(self.blocks)
-        ends = np.cumsum([block.size for block in self.blocks.values()])
-        labels = []
-        for position, place in zip(positions, ends.searchsorted(positions, "right"), strict=True):
-            block = self.blocks[names[place]]
-            index = np.unravel_index(position - block.offset, block.shape)
-            labels.append(names[place] + (f"[{', '.join(map(str, index))}]" if index else ""))
-        return labels
+        return [
+            name + self.blocks[name].place(int(position) - self.blocks[name].offset)
+            for name, position in zip(self.owners(positions), positions, strict=True)
+        ]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Indices
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, Mask
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.nodes import Graph
 
@@ -49,3 +49,7 @@ class Model:
     variable_layout: Layout
     row_layout: Layout
     warnings: list[str]
+    is_integer: Mask  # by variable
+    # Where parameters were read as variables: for the lower and the upper ends of the rows and then of the variables,
+    # the node of each end that depends on one, or −1.
+    end_nodes: Indices

@@ -1,13 +1,45 @@
 """The expression graph as arrays, and the builder that grows it a node or a whole batch at a time."""
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, Mask, owners, ranges, where_true
 from cmo_engine.graph.operations import LINEAR, OPERATIONS, POWER, RECIPROCAL, SQRT, SQUARE, VARIABLE, Operation
+from cmo_engine.lazy import cached_property
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """The nodes are their parameters + values·columns, where the columns are nodes of variables."""
+
+    nodes: Indices
+    columns: Indices
+    values: Floats
+
+    @cached_property
+    def sizes(self) -> Floats:
+        return np.abs(self.values)
+
+    def on_columns(self, is_kept: Mask) -> "Matrix":
+        return self if is_kept.all() else Matrix(self.nodes, self.columns[is_kept], self.values[:, is_kept])
+
+
+Curve = Callable[[Floats, int], Floats]  # takes the points, and the order of the derivative
+
+
+def each_on_its_curve(curves: Sequence[Curve], numbers: Floats) -> Curve:
+    groups = [(curves[int(number)], where_true(numbers == number)) for number in np.unique(numbers)]
+
+    def evaluate(x: Floats, derivative: int) -> Floats:
+        result = np.empty(len(x))
+        for curve, members in groups:
+            result[members] = curve(x[members], derivative)
+        return result
+
+    return evaluate
 
 
 @dataclass(frozen=True)
@@ -24,6 +56,8 @@ class Graph:
     arity: Indices
     child: Indices
     weight: Floats
+    curves: tuple[Curve, ...] = ()  # the parameter of a SPLINE node is a place in this list
+    matrices: tuple[Matrix, ...] = ()
 
     def __len__(self) -> int:
         return len(self.operation)
@@ -96,14 +130,14 @@ class Graph:
         """The graph with these nodes made variables or constants, and cut off from their arguments."""
         is_kept = np.ones(len(self), bool)
         is_kept[nodes] = False
-        edges = is_kept.repeat(self.arity)
+        edges = self.edges_of(where_true(is_kept)) if np.count_nonzero(self.arity[nodes]) else slice(None)
         operations, parameters = self.operation.copy(), self.parameter.copy()
         operations[nodes], parameters[nodes] = operation.code, parameter
-        return Graph(
-            operations, parameters, self.depth * is_kept, self.arity * is_kept, self.child[edges], self.weight[edges]
-        )
+        columns = operations, parameters, self.depth * is_kept, self.arity * is_kept
+        return Graph(*columns, self.child[edges], self.weight[edges], self.curves, self.matrices)
 
 
+_FEW = 10_000  # edges; more are not copied until the graph is finished
 _COLUMN_TYPES = (np.intp, float, np.intp, np.intp, np.intp, float)
 
 
@@ -112,9 +146,12 @@ class GraphBuilder:
 
     def __init__(self, graph: Graph | None = None) -> None:
         self.size = len(graph) if graph else 0
-        self._batches: list[tuple[Any, ...]] = (
-            [tuple(getattr(graph, each.name) for each in fields(Graph))] if graph else []
-        )
+        self.curves, self._matrices = ([*graph.curves], graph.matrices) if graph else ([], ())
+        self._batches: list[tuple[Any, ...]] = []
+        if graph:
+            self._batches.append(
+                (graph.operation, graph.parameter, graph.depth, graph.arity, graph.child, graph.weight)
+            )
         self._singles: list[tuple[int, float, int, int]] = []
         self._children: list[int] = []
         self._weights: list[float] = []
@@ -157,7 +194,16 @@ class GraphBuilder:
         count = len(arity)
         code = operation.code if isinstance(operation, Operation) else operation
         nodes = [np.full(count, code), np.full(count, parameter, float), np.full(count, depth)]
-        self._batches.append((*nodes, arity, children, np.full(len(children), weights, float)))
+        self._batches.append(
+            (
+                *nodes,
+                arity,
+                children,
+                np.broadcast_to(weights, len(children))
+                if len(children) > _FEW
+                else np.full(len(children), weights, float),
+            )
+        )
         self.size += count
         return np.arange(self.size - count, self.size)
 
@@ -171,4 +217,5 @@ class GraphBuilder:
         self._flush()
         if len(self._batches) > 1:
             self._batches = [tuple(map(np.concatenate, zip(*self._batches, strict=True)))]
-        return Graph(*self._batches[0])
+        operation, parameter, depth, arity, child, weight = self._batches[0]
+        return Graph(operation, parameter, depth, arity, child, weight, tuple(self.curves), self._matrices)

@@ -1,16 +1,17 @@
 """A statement compiled for solving: values and sparse derivatives in the variables that are free to move."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, Mask, add_up, owners, total_size, where_true
 from cmo_engine.graph.gradients import Gradients
 from cmo_engine.graph.hessian import Hessian
+from cmo_engine.graph.matrices import JacobianInInputs, Leaves
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.operations import LINEAR, LOG, POWER, PRODUCT, RECIPROCAL, SQRT, SQUARE
+from cmo_engine.graph.operations import LINEAR, LOG, POWER, PRODUCT, RECIPROCAL, SQRT, SQUARE, XLOGY
 from cmo_engine.graph.tape import Tape
+from cmo_engine.lazy import cached_property
 
 
 class Program:
@@ -36,15 +37,39 @@ class Program:
         gradients = self.gradients = Gradients(tape, nonzero_limit)
         first = int(gradients.first[self.objective_node])
         self.objective_entries = slice(first, first + int(gradients.count[self.objective_node]))
-        self.objective_columns = gradients.column[self.objective_entries]
-        self.jacobian_entries = gradients.entries(self.row_nodes)
+        self.leaves, self.objective_leaves = Leaves(tape), gradients.column[self.objective_entries]
+        self.objective_columns = self.leaves.inputs_under(self.objective_leaves)
+        self._jacobian_entries = gradients.entries(self.row_nodes)
         # The Jacobian's pattern, sorted by row and then by column.
         self.jacobian_rows = owners(gradients.count[self.row_nodes])
-        self.jacobian_columns: Indices = gradients.column[self.jacobian_entries]
+        self.jacobian_columns: Indices = gradients.column[self._jacobian_entries]
+        self._in_inputs = None
+        if tape.matrices:
+            self._in_inputs = JacobianInInputs(self.leaves, self.jacobian_rows, self.jacobian_columns, nonzero_limit)
+            self.jacobian_rows, self.jacobian_columns = self._in_inputs.rows, self._in_inputs.columns
+        self._constant_jacobian: Floats | None = None
+        self.constant_hessian: Floats | None = None  # once it is known
 
     @cached_property
     def hessian(self) -> Hessian:
-        return Hessian(self.tape, self.gradients, self.nonzero_limit)
+        return Hessian(self.tape, self.leaves, self.gradients, self.nonzero_limit)
+
+    def jacobian_from(self, node_gradients: Floats) -> Floats:
+        if self._constant_jacobian is not None:
+            return self._constant_jacobian
+        jacobian = node_gradients[self._jacobian_entries]
+        jacobian = self._in_inputs(jacobian) if self._in_inputs else jacobian
+        if not self.is_curved:
+            self._constant_jacobian = jacobian
+        return jacobian
+
+    def gradient_from(self, node_gradients: Floats, in_size: bool = False) -> Floats:
+        gradient = np.zeros(self.tape.leaf_count)
+        gradient[self.objective_leaves] = node_gradients[self.objective_entries]
+        return self.leaves.to_inputs(gradient, in_size)
+
+    def variables_under(self, nodes: Indices) -> Indices:
+        return self.leaves.inputs_under(self.gradients.column[self.gradients.entries(nodes)])
 
     @cached_property
     def is_nonlinear_row(self) -> Mask:
@@ -73,7 +98,7 @@ class Program:
     def constants(self) -> Floats:
         """By row: the size of its constant term or else, for a range, of its smaller end."""
         tape, nodes = self.tape, self.row_nodes
-        own = np.abs(tape.parameter[nodes]) * tape.is_sum[nodes]
+        own = np.abs(tape.parameter[nodes]) * (tape.operation[nodes] <= LINEAR.code)
         ends = np.minimum(np.abs(self.row_lower), np.abs(self.row_upper))
         constants: Floats = np.maximum(own, np.where(ends < np.inf, ends, 0.0))
         return constants
@@ -83,7 +108,9 @@ class Program:
         """By variable: whether it is a factor of a logarithm's argument. Then it can be tiny, but never 0."""
         tape = self.tape
         is_factor = np.zeros(tape.size, bool)
-        if np.count_nonzero(is_log := tape.operation == LOG.code):
+        is_log, is_xlogy = tape.operation == LOG.code, tape.operation == XLOGY.code
+        if np.count_nonzero(is_log | is_xlogy):
+            is_factor[tape.child[tape.first_edge[:-1][is_xlogy] + 1]] = True
             is_product = np.isin(tape.operation, [each.code for each in (PRODUCT, RECIPROCAL, SQUARE, SQRT, POWER)])
             is_product |= tape.is_sum & (tape.arity == 1) & (tape.parameter == 0)
             for _, edges in reversed(tape.levels):
@@ -112,11 +139,12 @@ class Program:
 
     def hessian_times(self, hessian: Floats, direction: Floats) -> Floats:
         rows, columns = self.hessian.rows, self.hessian.columns
-        above = add_up(rows, hessian * direction[columns], self.n)
-        return above + add_up(columns, hessian * (rows != columns) * direction[rows], self.n)
+        below = hessian * direction[rows]
+        below[self.hessian.diagonal] = 0.0
+        return add_up(rows, hessian * direction[columns], self.n) + add_up(columns, below, self.n)
 
     def hessian_diagonal(self, hessian: Floats) -> Floats:
-        return add_up(self.hessian.rows, np.where(self.hessian.rows == self.hessian.columns, hessian, 0.0), self.n)
+        return add_up(self.hessian.rows[self.hessian.diagonal], hessian[self.hessian.diagonal], self.n)
 
     def dense_jacobian(self, jacobian: Floats) -> Floats:
         result = np.zeros((self.m, self.n))
@@ -153,9 +181,7 @@ class Point:
         self._operands = program.tape.operands(self.values)
         self._partials = program.tape.partials(self._operands)
         self._gradients = program.gradients.evaluate(self._partials)
-        self._jacobian: Floats = self._gradients[program.jacobian_entries]
-        self._gradient = np.zeros(program.n)
-        self._gradient[program.objective_columns] = self._gradients[program.objective_entries]
+        self._jacobian, self._gradient = program.jacobian_from(self._gradients), program.gradient_from(self._gradients)
         return self._gradient
 
     @property
@@ -212,9 +238,14 @@ class Point:
 
     def hessian(self, multipliers: Floats, objective_weight: float = 1.0) -> Floats:
         """The values of ∇²(weight·f + λᵀrows) on the program's Hessian pattern."""
-        if not len(self.program.hessian.rows):
+        program = self.program
+        if not len(program.hessian.rows):
             return np.zeros(0)
-        return self.hessian_with(self.adjoints(multipliers, objective_weight, to_leaves=False))
+        if not program.has_constant_hessian:
+            return self.hessian_with(self.adjoints(multipliers, objective_weight, to_leaves=False))
+        if program.constant_hessian is None:
+            program.constant_hessian = self.hessian_with(self.adjoints(np.zeros(program.m), to_leaves=False))
+        return program.constant_hessian if objective_weight == 1 else objective_weight * program.constant_hessian
 
     def hessian_with(self, adjoints: Floats) -> Floats:
         gradients = self.node_gradients
@@ -223,9 +254,7 @@ class Point:
     @property
     def gradient_terms(self) -> Floats:
         """By variable, the size of the terms that make up ∇f."""
-        program, terms = self.program, np.zeros(self.program.n)
-        terms[program.objective_columns] = program.gradients.evaluate(np.abs(self.partials))[program.objective_entries]
-        return terms
+        return self.program.gradient_from(self.program.gradients.evaluate(np.abs(self.partials)), in_size=True)
 
 
 @dataclass(frozen=True, eq=False, slots=True)

@@ -35,5 +35,6 @@ class Squares:
         """2·JᵀW·(what the residuals at the trial exceed their linear model by, after the step `straight`)."""
         slopes, count = origin.node_gradients[self._entries], len(self._residuals)
         excess = trial.values[self._residuals] - origin.values[self._residuals]
-        excess -= add_up(self._rows, slopes * straight[self._columns], count)
-        return add_up(self._columns, slopes * (2 * self._weights * excess)[self._rows], self._program.n)
+        excess -= add_up(self._rows, slopes * self._program.leaves.from_inputs(straight)[self._columns], count)
+        forces = slopes * (2 * self._weights * excess)[self._rows]
+        return self._program.leaves.to_inputs(add_up(self._columns, forces, self._program.tape.leaf_count))

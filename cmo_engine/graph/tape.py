@@ -5,14 +5,13 @@ none for each node.
 """
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, owners, ranges, where_true
 from cmo_engine.graph.model import NO_TIES, Ties
-from cmo_engine.graph.nodes import Graph
+from cmo_engine.graph.nodes import Graph, Matrix, each_on_its_curve
 from cmo_engine.graph.operations import (
     FLOOR,
     IS_POSITIVE,
@@ -23,9 +22,11 @@ from cmo_engine.graph.operations import (
     POWER,
     PRODUCT,
     SELECT,
+    SPLINE,
     SQUARE,
     Operation,
 )
+from cmo_engine.lazy import cached_property
 
 _DEGREE_FACTORS = np.array([{LINEAR: 1.0, PRODUCT: 1.0, SQUARE: 2.0}.get(operation, 3.0) for operation in OPERATIONS])
 
@@ -44,7 +45,7 @@ class Kind(NamedTuple):
     nodes: Indices
     edges: list[Indices]
     arguments: list[Indices]
-    parameters: list[Floats]  # empty, but for POWER
+    parameters: list[Any]  # empty, but for POWER and SPLINE
 
 
 def times_or_zero(left: Floats, right: Floats) -> Floats:
@@ -57,11 +58,17 @@ def _copying(sources: Indices, targets: Indices) -> Callable[[Floats], object]:
 
 
 class Tape:
-    """Inputs are nodes 0 to n − 1. `place` gives the new number of each node of the graph that is kept."""
+    """Inputs are nodes 0 to n − 1, and with the rows of matrices after them, the leaves.
+
+    `place` gives the new number of each node of the graph that is kept.
+    """
 
     def __init__(self, graph: Graph, inputs: Indices, outputs: Indices, ties: Ties = NO_TIES) -> None:
         needed = graph.needed_for(outputs)
-        needed[inputs] = False
+        matrices, leaves = [matrix for matrix in graph.matrices if needed[matrix.nodes].any()], inputs
+        for matrix in matrices:
+            needed[matrix.columns], leaves = True, np.concatenate([leaves, matrix.nodes])
+        needed[leaves] = False
         others = where_true(needed)
         is_argument = np.zeros(len(graph), bool)
         is_argument[graph.child] = True
@@ -70,8 +77,8 @@ class Tape:
         depth = np.where(can_wait, graph.depth.max(), graph.depth * (graph.arity > 0))
         keys = (depth * len(OPERATIONS) + graph.operation)[others]
         by_key = keys.argsort(kind="stable")
-        order, keys = np.concatenate([inputs, others[by_key]]), keys[by_key]
-        self.input_count, self.size = len(inputs), len(order)
+        order, keys = np.concatenate([leaves, others[by_key]]), keys[by_key]
+        self.input_count, self.leaf_count, self.size = len(inputs), len(leaves), len(order)
         self.place = np.full(len(graph), -1)
         self.place[order] = np.arange(self.size)
         self.outputs: Indices = self.place[outputs]
@@ -81,12 +88,14 @@ class Tape:
         self.is_sum = self.operation == LINEAR.code
         self.first_edge = np.concatenate([[0], self.arity.cumsum()])
         self._tied, self._sources = (self.place[ties.variables], self.place[ties.sources])
+        self.matrices = [Matrix(self.place[each.nodes], self.place[each.columns], each.values) for each in matrices]
+        self._curves = graph.curves
         self._plan_groups(keys)
 
     def _plan_groups(self, keys: Indices) -> None:
         starts = np.concatenate([[0], where_true(keys[1:] != keys[:-1]) + 1])[: len(keys)]
         group_keys = keys[starts].tolist()
-        bounds = [*(starts + self.input_count).tolist(), self.size]
+        bounds = [*(starts + self.leaf_count).tolist(), self.size]
         edge_bounds = self.first_edge[bounds].tolist()
         self._steps: list[Callable[[Floats], object]] = []
         levels: dict[int, Level] = {}
@@ -123,6 +132,9 @@ class Tape:
             return lambda values: np.maximum.reduceat(values[children], firsts, out=values[nodes])
         if operation is POWER:
             return lambda values: function(values[children], parameters, values[nodes])
+        if operation is SPLINE:
+            curves = each_on_its_curve(self._curves, parameters)
+            return lambda values: np.copyto(values[nodes], function(values[children], curves))
         count = len(operation.first)
         if count == 1 and isinstance(function, np.ufunc):
             return lambda values: function(values[children], values[nodes])
@@ -142,7 +154,9 @@ class Tape:
                 edges = [ranges(firsts, self.arity[nodes])]
             else:
                 edges = [firsts + index for index in range(len(operation.first))]
-            parameters = [self.parameter[nodes]] if operation is POWER else []
+            parameters: list[Any] = [self.parameter[nodes]] if operation is POWER else []
+            if operation is SPLINE:
+                parameters = [each_on_its_curve(self._curves, self.parameter[nodes])]
             kinds.append(Kind(operation, nodes, edges, [self.child[each] for each in edges], parameters))
         return kinds
 
@@ -157,7 +171,7 @@ class Tape:
     def degree(self) -> Floats:
         """By node: its degree as a polynomial in the inputs; above 2 for any other function of them."""
         degrees = np.zeros(self.size)
-        degrees[: self.input_count] = 1.0
+        degrees[: self.leaf_count] = 1.0
         factors = _DEGREE_FACTORS[self.operation[self.parent]]
         is_product = self.operation == PRODUCT.code
         for nodes, edges in self.levels:
@@ -171,6 +185,8 @@ class Tape:
     def values(self, inputs: Floats) -> Floats:
         values: Floats = self.parameter.copy()
         values[: self.input_count] = inputs
+        for matrix in self.matrices:
+            values[matrix.nodes] += matrix.values @ values[matrix.columns]
         for step in self._steps:
             step(values)
         return values
@@ -199,6 +215,8 @@ class Tape:
     def magnitudes(self, values: Floats, partials: Floats) -> Floats:
         """By node: the size of the numbers that went into it, as they show in it. It is known to ε times that."""
         magnitudes, slopes = np.abs(values), np.abs(partials)
+        for matrix in self.matrices:
+            magnitudes[matrix.nodes] += matrix.sizes @ magnitudes[matrix.columns]
         for nodes, edges in self.levels:
             passed = times_or_zero(slopes[edges], magnitudes[self.child[edges]])
             magnitudes[nodes] += np.add.reduceat(passed, self.first_edge[nodes] - edges.start)
@@ -220,4 +238,6 @@ class Tape:
         adjoints: Floats = np.bincount(self.outputs, output_weights, self.size)  # type: ignore[assignment]
         for edges, parents, children in self._backward if to_leaves else self._backward[:-1]:
             np.add.at(adjoints, children, self.times(adjoints[parents], partials[edges]))
+        for matrix in self.matrices if to_leaves else ():
+            adjoints[matrix.columns] += adjoints[matrix.nodes] @ matrix.values
         return adjoints

@@ -1,27 +1,31 @@
 """Constraints and families of them, as rows with a lower and an upper end."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from cmo_engine.arrays import Indices
+from cmo_engine.arrays import owners, ranges, where_true
 from cmo_engine.graph.algebra import Form, Value, subtract
-from cmo_engine.graph.layout import Layout
+from cmo_engine.graph.layout import Layout, Level
 from cmo_engine.language.expander import Abandoned, Expander
 from cmo_engine.language.members import scope_of
+from cmo_engine.language.ranges import holding, set_named
 from cmo_engine.language.scope import Scope
 from cmo_engine.language.source import Source
 from cmo_engine.language.syntax import Comparison, ExpressionError, Node
 from cmo_engine.language.templates import Template
+from cmo_engine.language.values import Array, Axis, aligned, numeric
 from cmo_engine.spec.faults import Fault, pointer, quoted
 from cmo_engine.spec.numbers import flatten
-from cmo_engine.spec.request import Constraint
+from cmo_engine.spec.problem import Constraint
 
 Row = tuple[Value, Any, Any]  # the body, and its lower and upper end
 _ENDS = {"=": (0.0, 0.0), "<": (-np.inf, 0.0), ">": (0.0, np.inf)}  # of left − right
+_COLUMNS = 6
 
 
 @dataclass(slots=True)
@@ -30,25 +34,40 @@ class ParsedConstraint:
     place: int
     request: Constraint
     source: Source
-    ranges: list[tuple[str, Source, Source]]
+    ranges: dict[str, list[Source]] = field(default_factory=dict)  # by index: its first and last value, or its set
+    where: Source | None = None
     template: Template | None = None  # if it is a member of one, `source` is that of all the members
+
+    @property
+    def sources(self) -> list[Source]:
+        return [self.source, *(end for ends in self.ranges.values() for end in ends), *filter(None, [self.where])]
 
 
 class Rows:
     """The rows of the constraints that have been added, in order."""
 
-    def __init__(self, expander: Expander) -> None:
-        self.expander = expander
+    def __init__(self, expander: Expander, like: Layout | None = None) -> None:
+        """Where parameters are read as variables, `like` tells which chains were ranges while they were numbers."""
+        self.expander, self._like = expander, like
         self.layout = Layout()
         self._singles: list[tuple[Any, ...]] = []
         self._batches: list[Any] = []
         self._expanded: dict[Template, Iterator[list[float]]] = {}
 
     def table(self) -> Any:
-        """A row each: node, lower end, upper end, multiplier's start."""
-        self._batches.append(np.array(self._singles, float).reshape(-1, 4))
-        self._singles = []
+        """A row each: node, lower end, upper end, the node of each end or −1, and the multiplier's start."""
+        self._close_singles()
         return np.concatenate(self._batches) if len(self._batches) > 1 else self._batches[0]
+
+    def _close_singles(self) -> None:
+        self._batches.append(np.array(self._singles, float).reshape(-1, _COLUMNS))
+        self._singles = []
+
+    def _columns(self, row: Row) -> tuple[Any, ...]:
+        node, (body, lower, upper) = self.expander.algebra.node, row
+        if Form not in (type(lower), type(upper)):
+            return node(body)[0], lower, upper, -1, -1
+        return node(body)[0], np.nan, np.nan, node(lower)[0], node(upper)[0]
 
     def add(self, constraint: ParsedConstraint) -> None:
         expander, start = self.expander, constraint.request.multiplier_start
@@ -58,43 +77,36 @@ class Rows:
             self._singles.append((*next(self._expanded[template]), start))
             self.layout.append(constraint.name)
             return
-        scope, lengths = self._members(constraint)
-        rows = expander.within(constraint.source, scope, self._relation)
-        self._check_count(scope.size * len(rows), constraint.place)
-        columns = [(expander.algebra.node(body)[0], lower, upper, 0.0) for body, lower, upper in rows]
-        if not any(type(body) is Form for body, _, _ in rows):
+        scope, levels = self._members(constraint) if constraint.ranges or constraint.where else (expander.root, [])
+        rows, axes = expander.within(constraint.source, scope, partial(self._relation, constraint.name))
+        if Form not in [type(body) for body, _, _ in rows]:
             expander.warnings[f"The constraint {quoted(constraint.name)} has no variable in it."] = None
-        if not lengths and len(rows) == 1 and type(start) is float:
-            self._singles.append((*columns[0][:3], start))
+        if not (levels or axes) and len(rows) == 1 and type(start) is float:
+            self._singles.append((*self._columns(rows[0]), start))
             self.layout.append(constraint.name)
             return
-        batch: Any = np.empty((scope.size, len(rows), 4))
-        for link, row in enumerate(columns):
-            for column, values in enumerate(row):
-                batch[:, link, column] = values
-        batch = batch.reshape(-1, 4)
-        starts = list(flatten(start))
-        if isinstance(start, list) and len(starts) != len(batch):
-            message = f"This has {len(starts)} numbers for {len(batch)} members. Give one each, or a single number."
+        whole = Array(0.0, axes)
+        self._check_count(count := scope.size * whole.size * len(rows), constraint.place)
+        batch: Any = np.empty((scope.size, *whole.shape, len(rows), _COLUMNS))
+        for link, row in enumerate(rows):
+            for column, values in enumerate(self._columns(row)):
+                np.moveaxis(batch[..., link, column], 0, -1)[...] = values
+        batch, starts = batch.reshape(-1, _COLUMNS), list(flatten(start))
+        if isinstance(start, list) and len(starts) != count:
+            message = f"This has {len(starts)} numbers for {count} members. Give one each, or a single number."
             self._refuse(message, constraint.place, "multiplier_start")
-        batch[:, 3] = starts
-        self._batches += [np.array(self._singles, float).reshape(-1, 4), batch]
-        self._singles = []
-        if len(rows) > 1:
-            lengths.append(np.full(scope.size, len(rows)))
-        if all(len(level) and (level == level[0]).all() for level in lengths):
-            self.layout.append(constraint.name, len(batch), tuple(int(level[0]) for level in lengths))
-        else:
-            self.layout.append(constraint.name, len(batch), (len(batch),), tuple(lengths))
+        batch[:, -1] = starts
+        self._close_singles()
+        self._batches.append(batch)
+        links = [Level(np.full(scope.size * whole.size, len(rows)))] * (len(rows) > 1)
+        self.layout.append(constraint.name, count, [*levels, *whole.levels(scope.size), *links])
 
     def _expand_template(self, template: Template, source: Source) -> Iterator[list[float]]:
         def rows_of(tree: Node, _: Scope) -> Any:
-            (body, *ends), *others = self._relation(tree, scope_of(self.expander, template))
-            if others or type(body) is not Form:
+            (row, *others), axes = self._relation("", tree, scope_of(self.expander, template))
+            if others or axes or type(row[0]) is not Form:
                 raise ExpressionError("These members are not plain constraints.")
-            return np.column_stack(
-                [np.full(count, column, float) for column in (self.expander.algebra.node(body)[0], *ends)]
-            )
+            return np.column_stack([np.full(count, column, float) for column in self._columns(row)])
 
         count = len(template.members)
         table: list[list[float]] = self.expander.within(source, Scope(count), rows_of).tolist()
@@ -105,28 +117,61 @@ class Rows:
         raise Abandoned
 
     def _check_count(self, count: float, place: int) -> None:
-        limit = self.expander.limits.constraints
-        if self.layout.size + count > limit:
-            self._refuse(f"{self.layout.size + count:,.0f} constraints are past the limit of {limit:,}.", place)
+        if (total := self.layout.size + self.layout.gaps + count) > (limit := self.expander.limits.constraints):
+            self._refuse(f"{total:,.0f} constraints are past the limit of {limit:,}.", place)
 
-    def _members(self, constraint: ParsedConstraint) -> tuple[Scope, list[Indices]]:
-        """The family's scope and, for each index, how many values it takes in each member of the indices before it."""
+    def _members(self, constraint: ParsedConstraint) -> tuple[Scope, list[Level]]:
+        """The family's scope, and a level of nesting for each index."""
         expander = self.expander
-        scope, lengths = expander.root, []
-        for index, *ends in constraint.ranges:
-            first, last = (np.full(scope.size, expander.within(end, scope, expander.whole)) for end in ends)
-            counts = np.maximum(last - first + 1, 0)
-            self._check_count(counts.sum(), constraint.place)
+        scope, levels = expander.root, []
+        for index, ends in constraint.ranges.items():
+            over = (
+                expander.within(ends[0], scope, lambda tree, _: set_named(expander, tree)) if len(ends) == 1 else None
+            )
+            values = (0, len(over) - 1) if over else (expander.within(end, scope, expander.whole) for end in ends)
+            first, last = (np.full(scope.size, value) for value in values)
+            self._check_count(np.maximum(last - first + 1, 0).sum(), constraint.place)
+            counts = np.maximum(last - first + 1, 0).astype(np.intp)
+            steps = ranges(first.astype(np.intp), counts)
+            scope = scope.with_index(index, owners(counts), over.codes[steps] if over else steps.astype(float), over)
             expander.index_names.add(index)
-            scope, _ = scope.with_index(index, first, counts)
-            lengths.append(counts.astype(np.intp))
+            levels.append(Level(counts, over.labels if over else None))
         if not scope.size:
             expander.warnings[f"The family {quoted(constraint.name)} has no members: its range is empty."] = None
-        return scope, lengths
+        if constraint.where:
+            is_present = expander.within(constraint.where, scope, partial(holding, expander))
+            if not levels:
+                self._refuse("'where' picks members of a family. Add a 'for'.", constraint.place, "where")
+            scope, levels[-1] = scope.subset(where_true(is_present)), levels[-1]._replace(is_present=is_present)
+        return scope, levels
 
-    def _relation(self, tree: Node, scope: Scope) -> list[Row]:
+    def _relation(self, name: str, tree: Node, scope: Scope) -> tuple[list[Row], tuple[Axis, ...]]:
         if not isinstance(tree, Comparison):
-            return [(self.expander.value(tree, scope), 0.0, 0.0)]
+            body = numeric(self.expander.value(tree, scope))
+            return [(body.value, 0.0, 0.0)], body.axes
+        direction, axes = self._direction(tree), tuple[Axis, ...]()
+        sides: list[Any] = [self.expander.value(side, scope) for side in tree.operands]
+        if Array in map(type, sides):
+            try:
+                sides, axes = aligned(list(map(numeric, sides)))
+            except ExpressionError as error:
+                raise ExpressionError(error.message, tree.position) from None
+        is_range = len(sides) == 3 and direction != "="
+        if is_range and self._like:
+            is_range = self._like.blocks[name].size == scope.size * Array(0.0, axes).size
+        elif is_range and (is_range := Form not in (type(sides[0]), type(sides[2]))):
+            is_crossed = np.greater(*sides[::2]) if direction == "<" else np.less(*sides[::2])
+            if len(crossed := np.flatnonzero(Array(0.0, axes).in_full(is_crossed, scope.size))):
+                raise ExpressionError(
+                    f"This range is empty{scope.describe(crossed[0] % scope.size)}: its lower end is above its upper "
+                    "end. Swap or correct them.",
+                    tree.position,
+                )
+        if is_range:
+            return [(sides[1], sides[0], sides[2]) if direction == "<" else (sides[1], sides[2], sides[0])], axes
+        return [(subtract(left, right), *_ENDS[direction]) for left, right in pairwise(sides)], axes
+
+    def _direction(self, tree: Comparison) -> str:
         if "!=" in tree.signs:
             raise ExpressionError("'!=' (not equal) cannot be a constraint. Use =, <= or >=.", tree.position)
         directions = {sign[0] for sign in tree.signs}
@@ -137,15 +182,4 @@ class Rows:
             )
         if "<" in tree.signs or ">" in tree.signs:
             self.expander.warnings["A strict inequality is read as <= or >=: a solution may lie on its edge."] = None
-        direction = directions.pop()
-        sides = [self.expander.value(operand, scope) for operand in tree.operands]
-        if len(sides) == 3 and direction != "=" and Form not in (type(sides[0]), type(sides[2])):
-            lower, upper = (sides[0], sides[2]) if direction == "<" else (sides[2], sides[0])
-            if len(crossed := np.flatnonzero(np.full(scope.size, np.greater(lower, upper)))):  # type: ignore[arg-type]
-                raise ExpressionError(
-                    f"This range is empty{scope.describe(crossed[0])}: its lower end is above its upper end. "
-                    "Swap or correct them.",
-                    tree.position,
-                )
-            return [(sides[1], lower, upper)]
-        return [(subtract(left, right), *_ENDS[direction]) for left, right in pairwise(sides)]
+        return directions.pop()

@@ -1,19 +1,35 @@
 """What the expander offers to the modules that expand one construct for it."""
 
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
+from cmo_engine.arrays import Floats
 from cmo_engine.graph.algebra import Algebra, Value
 from cmo_engine.language.names import Names
 from cmo_engine.language.scope import Scope
 from cmo_engine.language.syntax import Node
+from cmo_engine.language.values import Operand
 
 
 class Evaluator(Protocol):
     algebra: Algebra
     names: Names
     root: Scope
+    warnings: dict[str, None]
+    index_names: set[str]
 
-    def value(self, node: Node, scope: Scope) -> Value: ...
+    def value(self, node: Node, scope: Scope) -> Operand: ...
 
-    def charge(self, terms: float, at: int) -> None:
+    def data(self, node: Node, scope: Scope) -> Operand:
+        """The value of what may not depend on a variable, such as an index."""
+
+    def whole(self, node: Node, scope: Scope) -> Floats | float:
+        """The same, for one whole number."""
+
+    def entrywise(self, rule: Callable[..., Value], operands: Sequence[Operand]) -> Operand: ...
+
+    def free_names(self, node: Node) -> set[str]:
+        """With the indices that its definitions use."""
+
+    def charge(self, terms: float, at: int | None = None) -> None:
         """Count terms against the limit, before they are expanded."""

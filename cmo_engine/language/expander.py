@@ -1,32 +1,33 @@
 """From a syntax tree to nodes of the graph. A sum or a family is walked once, over arrays of its index values."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
-from cmo_engine.arrays import Floats, Indices
-from cmo_engine.graph.algebra import Algebra, Form, UndefinedConstant, Value, add, only_member, scale
-from cmo_engine.language import piecewise
-from cmo_engine.language.functions import FUNCTIONS, function_named
+from cmo_engine.arrays import Floats
+from cmo_engine.graph.algebra import Algebra, Form, UndefinedConstant, Value, add
+from cmo_engine.language import hints, indexing, linear_algebra, reductions
+from cmo_engine.language.functions import function_named
 from cmo_engine.language.members import total_of
-from cmo_engine.language.mistakes import COMMA
 from cmo_engine.language.names import Names
 from cmo_engine.language.scope import Scope, free_names
 from cmo_engine.language.source import Source, locate
 from cmo_engine.language.syntax import (
+    CONNECTIVES,
     Call,
     Comparison,
     Entry,
     ExpressionError,
     Factors,
     Group,
+    Label,
+    Listing,
     Node,
     Power,
     Terms,
     place_of,
-    walk,
 )
+from cmo_engine.language.values import Array, Operand, aligned, as_array, numeric, operand
 from cmo_engine.spec.faults import MOST_FAULTS, Fault, did_you_mean, quoted
 from cmo_engine.spec.limits import Limits
 
@@ -35,7 +36,7 @@ _UNDEFINED = (
     "This part has no finite real value: it divides by zero, overflows, or leaves a function's domain. "
     "Check its numbers and data."
 )
-_LARGEST_INDEX = 2.0**53
+_TERMS_A_CALL = 100  # the time of walking a definition, which calls within calls can multiply without end
 
 
 def too_many_terms(count: float, limit: int) -> str:
@@ -46,6 +47,13 @@ class Abandoned(Exception):
     """The expression cannot be expanded further, and its fault is already on the list."""
 
 
+class Macro(NamedTuple):
+    """A definition that is expanded where it is used, as it takes arguments or uses the indices around it."""
+
+    source: Source
+    arguments: tuple[str, ...]
+
+
 class Expander:
     def __init__(self, infers_variables: bool, limits: Limits, faults: list[Fault]) -> None:
         self.algebra = Algebra()
@@ -54,20 +62,22 @@ class Expander:
         self.faults = faults
         self.warnings: dict[str, None] = {}
         self.root = Scope()
-        self.macros: dict[str, Source] = {}  # definitions that use an index of the place where they stand
+        self.macros: dict[str, Macro] = {}
         self.macro_indices: dict[str, set[str]] = {}
         self.index_names: set[str] = set()
         self._terms = 0.0
         self._source = Source("", "", 0.0, 0)
         self._unknown: set[str] = set()  # names in this source that were reported, and given a stand-in
-        self._rules: dict[type, Callable[[Any, Scope], Value]] = {
+        self._rules: dict[type, Callable[[Any, Scope], Operand]] = {
             Terms: self._terms_value,
             Factors: self._factors_value,
             Power: self._power_value,
             Call: self._call_value,
             Entry: self._entry_value,
-            Group: self._misplaced,
-            Comparison: self._misplaced,
+            Label: self._label_value,
+            Listing: partial(linear_algebra.listing, self),
+            Group: hints.misplaced,
+            Comparison: hints.misplaced,
         }
 
     def within(self, source: Source, scope: Scope, action: Callable[[Node, Scope], T]) -> T:
@@ -83,7 +93,8 @@ class Expander:
                 raise Abandoned
             return result
         except ExpressionError as error:
-            self._report(error)
+            if not self._unknown:  # else it may only be a stand-in that does not fit
+                self._report(error)
         except UndefinedConstant:
             self._report(ExpressionError(_UNDEFINED))
         except RecursionError:
@@ -107,14 +118,17 @@ class Expander:
             raise Abandoned
         return Form((0,), 0)
 
-    def charge(self, terms: float, at: int) -> None:
+    def charge(self, terms: float, at: int | None = None) -> None:
         if self._terms + terms > self.limits.terms:
             raise ExpressionError(too_many_terms(self._terms + terms, self.limits.terms), at)
         self._terms += terms
 
-    def value(self, node: Node, scope: Scope) -> Value:
+    def free_names(self, node: Node) -> set[str]:
+        return free_names(node, self.macro_indices)
+
+    def value(self, node: Node, scope: Scope) -> Operand:
         if type(node) is str:
-            known = self.names.scalars.get(node)
+            known = self.names.values.get(node)
             return self._name_value(node, scope) if known is None or node in scope.indices else known
         if type(node) is float:
             return node
@@ -122,21 +136,53 @@ class Expander:
             return self._rules[type(node)](node, scope)
         except UndefinedConstant:
             raise ExpressionError(_UNDEFINED, place_of(node)) from None
+        except ExpressionError as error:
+            error.at = place_of(node) if error.at is None else error.at
+            raise
 
-    def _name_value(self, name: str, scope: Scope) -> Value:
+    def scalar(self, node: Node, scope: Scope) -> Value:
+        if isinstance(value := self.value(node, scope), Array):
+            raise hints.not_a_scalar(node, numeric(value))
+        return value
+
+    def data(self, node: Node, scope: Scope) -> Operand:
+        value = self.value(node, scope)
+        if type(value.value if isinstance(value, Array) else value) is Form:
+            raise ExpressionError(
+                "An index or a range cannot depend on a variable. Use numbers, 'parameters', "
+                "and the indices of a Sum or a 'for'.",
+                place_of(node),
+            )
+        return value
+
+    def whole(self, node: Node, scope: Scope) -> Floats | float:
+        if isinstance(value := self.data(node, scope), Array):
+            raise ExpressionError(f"One whole number is needed here, not the shape {numeric(value)}.", place_of(node))
+        return indexing.whole_numbers(value, node, scope)  # type: ignore[no-any-return]
+
+    def entrywise(self, rule: Callable[..., Value], operands: Sequence[Any]) -> Operand:
+        if Array not in map(type, operands):
+            return rule(*operands)
+        arrays = list(map(numeric, operands))
+        values, axes = aligned(arrays)
+        self.charge(Array(0.0, axes).size * max(array.members for array in arrays))
+        return operand(rule(*values), axes)
+
+    def shared(self, value: Operand) -> Operand:
+        """The same value in a form that is cheap to use many times."""
+        array = as_array(value)
+        return operand(self.algebra.shared(array.value), array.axes, array.is_label)
+
+    def _name_value(self, name: str, scope: Scope) -> Operand:
         if name in scope.indices:
-            index: Value = scope.indices[name]
+            index: Operand = scope.indices[name]
             return index
         if name in self.macros:
-            return self._macro_value(name, scope)
-        if name in self.names.definitions:
+            return self._macro_value(name, [], scope)
+        if name in self.names.pending:
             raise Abandoned  # it has a fault of its own
-        if name in self.names.arrays:
-            example = ", ".join("0" * self.names.arrays[name].ndim)
-            raise ExpressionError(
-                f"{quoted(name)} is an array. Name an entry, as in {name[:60]}[{example}], or use a Sum or a 'for'.",
-                name,
-            )
+        if name in self.names.sets:
+            raise ExpressionError(f"{quoted(name)} is a set. Run over it, as in Sum(..., (p, {name[:60]})).", name)
         if known := self.names.respelt(name):
             return self.value(known, scope)
         if name in self._unknown:
@@ -146,176 +192,84 @@ class Expander:
         except ExpressionError as error:
             return self._stand_in(name, lambda caught=error: caught)  # type: ignore[misc]
 
-    def _macro_value(self, name: str, scope: Scope) -> Value:
+    def _macro_value(self, name: str, given: list[Node], scope: Scope) -> Operand:
+        source, arguments = self.macros[name]
+        if len(given) != len(arguments):
+            usage = f"{name}({', '.join(arguments)})" if arguments else name
+            raise ExpressionError(f"This has {len(given)} arguments, but is defined as {quoted(usage, 120)}.", name)
         # An index never captures a declared name that the definition uses.
         visible = {index: scope.indices[index] for index in self.macro_indices[name] if index in scope.indices}
+        if arguments:
+            self.charge(_TERMS_A_CALL * (1 + source.length // 10))
+            values = {key: self.shared(self.value(node, scope)) for key, node in zip(arguments, given, strict=True)}
+            aliases = zip(arguments, (node if type(node) is str else "" for node in given), strict=True)
+            sets = {
+                key: scope.sets[own]
+                for key, own in (dict(zip(visible, visible, strict=True)) | dict(aliases)).items()
+                if own in scope.sets
+            }
+            return self.within(source, Scope(scope.size, visible | values, sets), self.value)
         if not visible:
             scope = self.root
         elif any(map(self.names.is_declared, scope.indices)):
-            scope = Scope(scope.size, visible)
+            scope = Scope(scope.size, visible, {index: scope.sets[index] for index in visible.keys() & scope.sets})
         if name not in scope.definitions:
-            scope.definitions[name] = self.algebra.shared(self.within(self.macros[name], scope, self.value))
+            scope.definitions[name] = self.shared(self.within(source, scope, self.value))
         return scope.definitions[name]
 
-    def _terms_value(self, node: Terms, scope: Scope) -> Value:
-        return add([self.value(operand, scope) for operand in node.operands], node.signs)
+    def _terms_value(self, node: Terms, scope: Scope) -> Operand:
+        terms: list[Any] = [self.value(term, scope) for term in node.operands]
+        if Array in map(type, terms):
+            return self.entrywise(lambda *values: add(values, node.signs), terms)
+        return add(terms, node.signs)
 
-    def _factors_value(self, node: Factors, scope: Scope) -> Value:
-        factors = [self.value(operand, scope) for operand in node.operands]
-        divisors = [self.value(divisor, scope) for divisor in node.divisors] if node.divisors else ()
-        return self.algebra.multiply(factors, divisors)
+    def _factors_value(self, node: Factors, scope: Scope) -> Operand:
+        values: list[Any] = [self.value(part, scope) for part in (*node.operands, *node.divisors)]
+        count, multiply = len(node.operands), self.algebra.multiply
+        if Array in map(type, values):
+            return self.entrywise(lambda *each: multiply(each[:count], each[count:]), values)
+        return multiply(values[:count], values[count:])
 
-    def _power_value(self, node: Power, scope: Scope) -> Value:
+    def _power_value(self, node: Power, scope: Scope) -> Operand:
         base, exponent = node.operands
-        return self.algebra.power(self.value(base, scope), self.value(exponent, scope))
+        if type(base) is Call and exponent == 2.0 and base.name.lower() == "norm" and base.name not in self.names:
+            return reductions.norm(self, base, scope, is_squared=True)  # without the root, which has a kink at 0
+        return self.entrywise(self.algebra.power, (self.value(base, scope), self.value(exponent, scope)))
 
-    def _misplaced(self, node: Group | Comparison, scope: Scope) -> Value:
-        if isinstance(node, Group):
-            raise ExpressionError(COMMA, node.position)
-        raise ExpressionError(
-            "A comparison is not a number. It can only be a whole constraint, or a condition in a Piecewise.",
-            node.position,
-        )
+    def _label_value(self, node: Label, scope: Scope) -> Operand:
+        if (code := self.names.labels.known(node.text)) is None:
+            hint = did_you_mean(node.text, self.names.labels.texts)
+            raise ExpressionError(f"{quoted(node.text)} is no label in 'sets' or 'parameters'.{hint}")
+        return Array(code, (), is_label=True)
 
-    def _call_value(self, node: Call, scope: Scope) -> Value:
+    def _call_value(self, node: Call, scope: Scope) -> Operand:
         name, function = node.name, function_named(node.name)
-        if name in piecewise.CONNECTIVES:
-            raise ExpressionError(
-                "&, | and ~ join the conditions of a Piecewise. Give each constraint as an entry of its own.",
-                node.position,
-            )
+        if name in self.macros and self.macros[name].arguments:
+            return self._macro_value(name, node.operands, scope)
+        if name in self.names.pending and name not in self.macros and name not in self.names.values:
+            raise Abandoned
+        if name in CONNECTIVES:
+            raise ExpressionError("&, | and ~ join conditions. Give each constraint as an entry of its own.")
         if function is None or self.names.is_declared(name):
-            stand_in = self._stand_in(name + "(", lambda: self._not_a_function(node, scope))
-            for operand in node.operands:
-                if not isinstance(operand, Group | Comparison) and len(node.operands) == 1:
-                    self.value(operand, scope)
+            stand_in = self._stand_in(name + "(", lambda: hints.not_a_function(node, self.names, scope))
+            if len(node.operands) == 1 and not isinstance(node.operands[0], Group | Comparison):
+                self.value(node.operands[0], scope)
             return stand_in
         if len(node.operands) not in function.arguments:
-            least, most = function.arguments[0], function.arguments[-1]
-            count = str(least) if least == most else f"{least} or {most if most == least + 1 else 'more'}"
-            fix = "Write Sum(term, (k, first, last))." if function.rule is None else "A comma separates arguments."
-            raise ExpressionError(
-                f"{function.name} takes {count} argument{'s' * (most > 1)}, not {len(node.operands)}. {fix}",
-                node.position,
+            raise hints.wrong_count(function, len(node.operands))
+        if function.special:
+            return function.special(self, node, scope)
+        assert function.rule
+        return self.entrywise(partial(function.rule, self.algebra), [self.value(each, scope) for each in node.operands])
+
+    def _entry_value(self, node: Entry, scope: Scope) -> Operand:
+        groups = [node]
+        while isinstance(base := groups[0].operands[0], Entry):
+            groups.insert(0, base)
+        is_unknown = isinstance(base, str) and base not in scope.indices and self.names.spelling(base) not in self.names
+        array = None if is_unknown else self.value(base, scope)
+        if not (isinstance(array, Array) and array.axes):
+            return self._stand_in(
+                base if isinstance(base, str) else "[", lambda: hints.not_an_array(groups[0], self.names)
             )
-        if function.rule:
-            return function.rule(self.algebra, *[self.value(operand, scope) for operand in node.operands])
-        if function.name == "Piecewise":
-            return piecewise.expand(self, node, scope)
-        if not (free_names(node, self.macro_indices) & scope.indices.keys()):
-            scope = self.root  # the same for every member, so once is enough
-        return self._reduction_value(node, len(node.operands) - 1, scope)
-
-    def _not_a_function(self, node: Call, scope: Scope) -> ExpressionError:
-        name = node.name[:60]
-        if node.name in self.names.arrays:
-            message = f"'{name}' is an array, not a function. Index it with square brackets: {name}[...]."
-        elif function_named(name):
-            other = name.upper() if name != name.upper() else name.lower()
-            message = f"'{name}' is declared. Write {name}*(...) for a product, or {other}(...) for the function."
-        elif node.name in self.names or node.name in scope.indices or len(name) == 1:
-            message = f"'{name}' is not a function. For a product write {name}*(...)."
-        else:
-            hint = did_you_mean(name, (function.name for function in FUNCTIONS.values()))
-            message = f"Unknown function '{name}'.{hint} For a product write {name}*(...)."
-        return ExpressionError(message, node.position)
-
-    def _reduction_value(self, node: Call, ranges_left: int, scope: Scope) -> Value:
-        """A Sum or Product over its first ranges, of which the last is the outermost."""
-        if not ranges_left:
-            return self.value(node.operands[0], scope)
-        limits = node.operands[ranges_left]
-        if not isinstance(limits, Group) or len(limits.operands) != 3 or not isinstance(limits.operands[0], str):
-            raise ExpressionError("A range is written (k, first, last), as in Sum(x[k], (k, 0, 9)).", node.position)
-        index = limits.operands[0]
-        first, last = (np.full(scope.size, self.whole(end, scope)) for end in limits.operands[1:])
-        # As in SymPy, a range from a to b < a − 1 is the inverse of the one from b + 1 to a − 1.
-        is_reversed = last < first - 1
-        counts = abs(last - first + 1)
-        leaves = sum(isinstance(part, float | str) for part in walk(node.operands[0])) if ranges_left == 1 else 1
-        self.charge(counts.sum() * leaves, node.position)
-        self.index_names.add(index)
-        inner, owner = scope.with_index(index, np.where(is_reversed, last + 1, first), counts)
-        members = self._reduction_value(node, ranges_left - 1, inner)
-        is_sum = node.name.lower() == "sum"
-        if is_reversed.any():
-            self.warnings[
-                f"The range of '{index[:60]}' runs backwards. As in SymPy, that gives the "
-                f"{'negative of the sum' if is_sum else 'reciprocal of the product'} over the values in between."
-            ] = None
-            signs = np.where(is_reversed, -1.0, 1.0)[owner]
-            members = scale(members, signs) if is_sum else self.algebra.power(members, signs)
-        if is_sum:
-            result = self.algebra.sum_by([(members, owner)], scope.size)
-        else:
-            result = self.algebra.product_by(members, owner, scope.size)
-        return result if scope.indices else only_member(result)
-
-    def whole(self, node: Node, scope: Scope) -> Floats | float:
-        """The value of an index or of the end of a range."""
-        value = self.value(node, scope)
-        if isinstance(value, Form):
-            if self._unknown:
-                raise Abandoned
-            raise ExpressionError(
-                "An index or a range cannot depend on a variable. Use numbers, 'parameters', "
-                "and the indices of a Sum or a 'for'.",
-                place_of(node),
-            )
-        if type(value) is float and value.is_integer() and abs(value) < _LARGEST_INDEX:
-            return value
-        nearest = np.rint(value)
-        faulty = np.flatnonzero((abs(value - nearest) > 1e-9) | (abs(nearest) >= _LARGEST_INDEX))
-        if len(faulty):
-            number = np.ravel(value)[faulty[0]]
-            fault = "past the limit of 2**53" if abs(number) >= _LARGEST_INDEX else "not a whole number"
-            place = scope.describe(faulty[0]) if np.ndim(value) else ""
-            raise ExpressionError(f"The index {number:g}{place} is {fault}.", place_of(node))
-        return nearest if np.ndim(value) else float(nearest)
-
-    def _entry_value(self, node: Entry, scope: Scope) -> Value:
-        name = node.name if node.name in self.names else self.names.respelt(node.name) or node.name
-        array = self.names.arrays.get(name)
-        if array is None:
-            return self._stand_in(name, lambda: self._not_an_array(node))
-        if len(node.operands) != array.ndim:
-            raise ExpressionError(
-                f"{quoted(name)} has shape {list(array.shape)}, so it takes {array.ndim} "
-                f"{'index' if array.ndim == 1 else 'indices'}, not {len(node.operands)}.",
-                node.position,
-            )
-        places = tuple(self._place(node, axis, length, scope) for axis, length in enumerate(array.shape))
-        entries = array[places]
-        found = entries if type(entries) is np.ndarray else entries.item()
-        return Form((found,), 0) if array.dtype == np.intp else found
-
-    def _place(self, node: Entry, axis: int, length: int, scope: Scope) -> Indices | int:
-        index = self.whole(node.operands[axis], scope)
-        if isinstance(index, float):
-            if 0 <= index < length:
-                return int(index)
-            if not scope.size:
-                return np.zeros(0, np.intp)
-            shown = f"{index:.0f}"
-        else:
-            outside = np.flatnonzero((index < 0) | (index >= length))
-            if not len(outside):
-                return index.astype(np.intp)
-            shown = f"{index[outside[0]]:.0f}{scope.describe(outside[0])}"
-        raise ExpressionError(
-            f"The index {shown} is out of range: {quoted(node.name)} has {length} entries, counted from 0 to "
-            f"{length - 1}. Ranges include both ends.",
-            node.position,
-        )
-
-    def _not_an_array(self, node: Entry) -> ExpressionError:
-        name = node.name[:60]
-        if node.name in self.names.definitions:
-            fix = "A definition takes no index: write its name alone, and it sees the indices around it."
-        elif function_named(name) and node.name not in self.names:
-            fix = f"Call a function with round brackets: {name}(...)."
-        else:
-            fix = f'Declare it with a shape, as in "variables": {{"{name}": {{"shape": [10]}}}}, or as a list in '
-            fix += "'parameters'."
-        hint = did_you_mean(name, self.names.arrays)
-        return ExpressionError(f"'{name}' is not an array.{hint} {fix}", node.position)
+        return indexing.entry(self, array, groups, scope)

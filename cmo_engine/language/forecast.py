@@ -4,16 +4,20 @@ from collections.abc import Iterable
 
 from cmo_engine.graph.algebra import UndefinedConstant
 from cmo_engine.language.expander import Expander
-from cmo_engine.language.scope import free_names, is_reduction
-from cmo_engine.language.syntax import Call, ExpressionError, Factors, Group, Node, walk
+from cmo_engine.language.scope import free_names
+from cmo_engine.language.syntax import Call, ExpressionError, Factors, Node, index_of, is_condition, ranges_of, walk
 
 
-def members(expander: Expander, ranges: Iterable[Iterable[Node]], bound: set[str]) -> float:
-    """Of these ranges, each a first and a last value. One that depends on an index counts as empty."""
+def members(expander: Expander, ranges: Iterable[list[Node]], bound: set[str]) -> float:
+    """Of these ranges, each two ends or a set. One with a filter, or that depends on an index, counts as empty."""
     count = 1.0
-    for first, last in ranges:
+    for ends in ranges:
+        if len(ends) != 2 or is_condition(ends[-1]):
+            count *= len(expander.names.sets.get(str(ends[0]), ())) if len(ends) == 1 else 0
+            continue
+        first, last = ends
         names = free_names(first, {}) | free_names(last, {})
-        if names & bound or not all(type(expander.names.scalars.get(name)) is float for name in names):
+        if names & bound or not all(type(expander.names.values.get(name)) is float for name in names):
             return 0.0
         if any(isinstance(part, Call) for end in (first, last) for part in walk(end)):
             return 0.0
@@ -30,13 +34,11 @@ def least_terms(expander: Expander, node: Node, count: float, bound: set[str]) -
     """`count` members of a family or sum, with the indices in `bound`, each hold this tree."""
     if isinstance(node, float | str):
         return count
-    if isinstance(node, Call) and node.name.lower() == "piecewise":
+    if isinstance(node, Call) and node.name.lower() in ("piecewise", "where"):
         return 0.0
-    if isinstance(node, Call) and is_reduction(node):
-        groups = [
-            group.operands for group in node.operands[1:] if isinstance(group, Group) and len(group.operands) == 3
-        ]
-        inner = bound | {index for index, _, _ in groups if isinstance(index, str)}
+    if groups := ranges_of(node):
+        groups = [group.operands for group in groups if index_of(group)]
+        inner = bound | {index for index, *_ in groups}
         count = count if free_names(node, {}) & bound else min(count, 1.0)
         return least_terms(
             expander, node.operands[0], count * members(expander, (ends for _, *ends in groups), inner), inner

@@ -3,21 +3,33 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
 
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.algebra import Algebra, Value, add, scale, subtract
+from cmo_engine.graph.algebra import Algebra, Form, Value, add, checked, scale, subtract
 from cmo_engine.graph.operations import Operation
+from cmo_engine.language import linear_algebra, piecewise, reductions, tables
+from cmo_engine.language.reductions import Special
+from cmo_engine.language.syntax import ExpressionError
 
 Rule = Callable[..., Value]  # takes the Algebra, then the arguments
-ANY_NUMBER = range(1, 10**9)
+_ANY = 10**9
 
 
 @dataclass(frozen=True)
 class Function:
     name: str
-    rule: Rule | None  # None for those whose arguments are not all numbers; the expander reads them itself
+    rule: Rule | None  # for one that acts on numbers, entry by entry
     arguments: range = range(1, 2)
     latex: str = ""  # a format string; by default the name is set upright before the arguments
+    special: Special | None = None  # for one that reads its arguments itself
+
+
+def _special(name: str, special: Special, least: int = 1, most: int = 0, latex: str = "") -> Function:
+    return Function(name, None, range(least, (most or least) + 1), latex, special)
 
 
 def _direct(operation: Operation) -> Rule:
@@ -41,10 +53,6 @@ def _log_to(base: float, exact: Callable[[float], float]) -> Rule:
     return lambda algebra, x: exact(x) if type(x) is float and x > 0 else _log(algebra, x, base)
 
 
-def _minimum(algebra: Algebra, *values: Value) -> Value:
-    return scale(algebra.maximum([scale(value, -1.0) for value in values]), -1.0)
-
-
 def _sign(algebra: Algebra, x: Value) -> Value:
     return subtract(algebra.apply(op.IS_POSITIVE, x), algebra.apply(op.IS_POSITIVE, scale(x, -1.0)))
 
@@ -56,6 +64,69 @@ def _heaviside(algebra: Algebra, x: Value, at_zero: Value = 0.5) -> Value:
 
 def _mod(algebra: Algebra, x: Value, divisor: Value) -> Value:
     return subtract(x, algebra.multiply([divisor, algebra.apply(op.FLOOR, algebra.multiply([x], [divisor]))]))
+
+
+def _ceiling(algebra: Algebra, x: Value) -> Value:
+    return scale(algebra.apply(op.FLOOR, scale(x, -1.0)), -1.0)
+
+
+def _round(algebra: Algebra, x: Value, digits: Value = 0.0) -> Value:
+    """Halves go to the even side, as in NumPy: floor(x/2 + ¼) + ceiling(x/2 − ¼)."""
+    factor = algebra.power(10.0, _data(digits, "The digits of round"))
+    x = algebra.multiply([x, factor])
+    if type(x) is not Form:
+        return algebra.multiply([checked(np.rint(x))], [factor])  # type: ignore[arg-type]
+    parts = algebra.apply(op.FLOOR, subtract(scale(x, 0.5), -0.25)), _ceiling(algebra, subtract(scale(x, 0.5), 0.25))
+    return algebra.multiply([add(parts, [1, 1])], [factor])
+
+
+def _data(value: Value, role: str) -> Any:
+    if type(value) is Form:
+        raise ExpressionError(f"{role} cannot depend on a variable.")
+    return value
+
+
+def _expit(algebra: Algebra, x: Value) -> Value:
+    """Written out, so that the stable forms can see into its logarithm, and into that of 1 − expit(x)."""
+    if type(x) is not Form:
+        return checked(special.expit(x))  # type: ignore[no-any-return]
+    return algebra.power(subtract(algebra.apply(op.EXP, scale(x, -1.0)), -1.0), -1.0)
+
+
+def _xlogy(algebra: Algebra, x: Value, y: Value) -> Value:
+    if type(x) is Form and type(y) is Form:
+        return algebra.apply(op.XLOGY, x, y)
+    return algebra.multiply([x, algebra.apply(op.LOG, y if type(x) is Form else algebra.select(x != 0, y, 1.0))])
+
+
+def _huber(algebra: Algebra, r: Value, delta: Value) -> Value:
+    if type(delta) is not Form and np.any(np.less_equal(delta, 0)):  # type: ignore[arg-type]
+        raise ExpressionError("In huber(r, delta), delta must be above 0.")
+    return algebra.multiply([delta, delta, algebra.apply(op.HUBER, algebra.multiply([r], [delta]))])
+
+
+def _lambert_w(algebra: Algebra, x: Value, branch: Value = 0.0) -> Value:
+    if type(branch) is not float or branch not in (0, -1):
+        raise ExpressionError("The real branches of LambertW are 0 and -1.")
+    return algebra.apply(op.LOWER_LAMBERT_W if branch else op.LAMBERT_W, x)
+
+
+def _bessel(operation: Operation) -> Rule:
+    return lambda algebra, order, x: algebra.apply(operation, _data(order, "The order of a Bessel function"), x)
+
+
+def _polygamma(algebra: Algebra, order: Value, x: Value) -> Value:
+    if type(order) is not float or order:
+        raise ExpressionError("Only polygamma(0, x) is supported, which is digamma(x).")
+    return algebra.apply(op.DIGAMMA, x)
+
+
+def _hypot(algebra: Algebra, *values: Value) -> Value:
+    return algebra.power(add([algebra.power(value, 2.0) for value in values], [1] * len(values)), 0.5)
+
+
+def _normpdf(algebra: Algebra, x: Value) -> Value:
+    return scale(algebra.apply(op.EXP, scale(algebra.power(x, 2.0), -0.5)), (2 * math.pi) ** -0.5)
 
 
 _TWO = range(2, 3)
@@ -99,30 +170,61 @@ _TABLE = [
     Function("loggamma", _direct(op.LOGGAMMA), latex=r"\log\Gamma\left({0}\right)"),
     Function("factorial", lambda algebra, x: algebra.apply(op.GAMMA, subtract(x, -1.0)), latex=r"\left({0}\right)!"),
     Function("Abs", _direct(op.ABS), latex=r"\left|{0}\right|"),
-    Function("Max", lambda algebra, *values: algebra.maximum(values), ANY_NUMBER),
-    Function("Min", _minimum, ANY_NUMBER),
+    Function("log1p", _direct(op.LOG1P)),
+    Function("expm1", _direct(op.EXPM1)),
+    Function("pow", Algebra.power, _TWO, r"\left({0}\right)^{{{1}}}"),
+    Function("hypot", _hypot, range(2, _ANY)),
+    Function("xlogy", _xlogy, _TWO),
+    Function("expit", _expit),
+    Function("softplus", _direct(op.SOFTPLUS)),
+    Function(
+        "normcdf",
+        lambda algebra, x: scale(algebra.apply(op.ERFC, scale(x, -(0.5**0.5))), 0.5),
+        latex=r"\Phi\left({0}\right)",
+    ),
+    Function("normpdf", _normpdf, latex=r"\varphi\left({0}\right)"),
+    Function("huber", _huber, _TWO),
+    Function("LambertW", _lambert_w, range(1, 3)),
+    Function("digamma", _direct(op.DIGAMMA), latex=r"\psi\left({0}\right)"),
+    Function("polygamma", _polygamma, _TWO),
+    Function("besselj", _bessel(op.BESSEL_J), _TWO, r"J_{{{0}}}\left({1}\right)"),
+    Function("besseli", _bessel(op.BESSEL_I), _TWO, r"I_{{{0}}}\left({1}\right)"),
+    Function("round", _round, range(1, 3)),
     Function("sign", _sign),
     Function("Heaviside", _heaviside, range(1, 3)),
     Function("floor", _direct(op.FLOOR), latex=r"\left\lfloor {0}\right\rfloor "),
-    Function(
-        "ceiling",
-        lambda algebra, x: scale(algebra.apply(op.FLOOR, scale(x, -1.0)), -1.0),
-        latex=r"\left\lceil {0}\right\rceil ",
-    ),
+    Function("ceiling", _ceiling, latex=r"\left\lceil {0}\right\rceil "),
     Function("Mod", _mod, _TWO),
     # SymPy prints these for symbols that it does not know to be real.
     Function("re", lambda algebra, x: x),
     Function("im", lambda algebra, x: 0.0),
-    Function("Sum", None, range(2, 10**9)),
-    Function("Product", None, range(2, 10**9)),
-    Function("Piecewise", None, ANY_NUMBER),
+    *(_special(name, reductions.reduction(name.lower()), 1, _ANY) for name in ("Sum", "Product", "mean", "Max", "Min")),
+    _special("cumsum", reductions.cumsum, 1, 2),
+    _special("norm", reductions.norm, 1, 3),
+    _special("logsumexp", reductions.logsumexp, 1, 2),
+    _special("dot", linear_algebra.dot, 2),
+    _special("transpose", linear_algebra.transpose),
+    _special("trace", linear_algebra.trace),
+    _special("diag", linear_algebra.diag),
+    _special("len", linear_algebra.length),
+    _special("Piecewise", piecewise.piecewise, 1, _ANY),
+    _special("where", piecewise.where, 3),
+    _special("interp", tables.interp, 3),
+    _special("spline", tables.spline, 3),
 ]
+_OTHER_NAMES = {
+    "ln": "log",
+    "ceil": "ceiling",
+    "prod": "product",
+    "sigmoid": "expit",
+    "logistic": "expit",
+    "@": "dot",
+    ".t": "transpose",
+}
 
 FUNCTIONS = {function.name.lower(): function for function in _TABLE}
-FUNCTIONS |= {"ln": FUNCTIONS["log"], "ceil": FUNCTIONS["ceiling"]}
-FUNCTIONS |= {
-    "arc" + name[1:]: function for name, function in FUNCTIONS.items() if name[0] == "a" and name not in ("abs",)
-}
+FUNCTIONS |= {"arc" + name[1:]: function for name, function in FUNCTIONS.items() if name[0] == "a" and name != "abs"}
+FUNCTIONS |= {name: FUNCTIONS[own] for name, own in _OTHER_NAMES.items()}
 
 
 def function_named(name: str) -> Function | None:

@@ -3,13 +3,30 @@
 from collections.abc import Iterable
 from itertools import islice
 
+from cmo_engine.language.definitions import heading
 from cmo_engine.language.functions import function_named
 from cmo_engine.language.problem import parse_problem
-from cmo_engine.language.syntax import Call, Comparison, Entry, Factors, Group, Node, Power, Terms
+from cmo_engine.language.syntax import (
+    Call,
+    Comparison,
+    Entry,
+    Factors,
+    Group,
+    Label,
+    Listing,
+    Node,
+    Power,
+    Slice,
+    Terms,
+    index_of,
+    is_condition,
+    ranges_of,
+)
 from cmo_engine.language.tokens import canonical
+from cmo_engine.language.variables import Settings
 from cmo_engine.spec.faults import printable
 from cmo_engine.spec.limits import Limits
-from cmo_engine.spec.request import Problem
+from cmo_engine.spec.problem import Problem, Variable
 from cmo_engine.spec.result import Typeset
 
 _MOST_TERMS = 60  # of one sum or list
@@ -28,6 +45,8 @@ _ESCAPES = str.maketrans(
     | {c: "\\" + c for c in "#$%&_{}"}
 )
 _RELATIONS = {"=": "=", "!=": r"\ne", "<": "<", "<=": r"\le", ">": ">", ">=": r"\ge"}
+_IN = r"\in"
+_BIG_SIGNS = {"Sum": r"\sum", "Product": r"\prod", "Max": r"\max", "Min": r"\min", "mean": r"\operatorname*{mean}"}
 _CONNECTIVES = {"And": r" \wedge ", "Or": r" \vee "}
 
 
@@ -42,22 +61,27 @@ def typeset(problem: Problem, limits: Limits) -> Typeset:
         tree = constraint.source.tree
         if isinstance(tree, Comparison):
             tree = Comparison(0, tree.operands, [sign.ljust(2, "=") if sign in "<>" else sign for sign in tree.signs])
-        ranges = [rf",\quad {_name(k)} = {_whole(a.tree)}, \dots, {_whole(b.tree)}" for k, a, b in constraint.ranges]
+        ranges = [
+            rf",\quad {_name(index)} {'=' if len(ends) == 2 else _IN} "
+            + r", \dots, ".join(_whole(end.tree) for end in ends)
+            for index, ends in constraint.ranges.items()
+        ]
+        ranges += [rf",\quad {_whole(constraint.where.tree)}"] if constraint.where else []
         constraints[constraint.name] = _whole(tree) + " = 0" * (not isinstance(tree, Comparison)) + "".join(ranges)
     bounds = {
-        name: _bounds(name, variable.lower, variable.upper)
+        name: _bounds(name, variable, parsed.settings)
         for name, variable in islice((problem.variables or {}).items(), _MOST_LINES)
-        if variable.lower is not None or variable.upper is not None
+        if variable.lower is not None or variable.upper is not None or variable.integer or variable.binary
     }
     definitions = {
-        name: f"{_name(name)} = {_whole(source.tree)}"
-        for name, source in islice(parsed.definitions.items(), _MOST_LINES)
+        key: f"{_heading(*heading(key))} = {_whole(source.tree)}"
+        for key, source in islice(parsed.definitions.items(), _MOST_LINES)
     }
     conditions = [rf"{latex} && {_text(f'({name})')}" for name, latex in constraints.items()]
     conditions += [r"\vdots"] * (len(problem.constraints) > _MOST_LINES)
-    for heading, entries in (("subject to", [*conditions, *bounds.values()]), ("where", list(definitions.values()))):
+    for title, entries in (("subject to", [*conditions, *bounds.values()]), ("where", list(definitions.values()))):
         lines += [
-            (rf"\text{{{heading}}}\quad" if not place else "") + f" & {entry}" for place, entry in enumerate(entries)
+            (rf"\text{{{title}}}\quad" if not place else "") + f" & {entry}" for place, entry in enumerate(entries)
         ]
     display = r"\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}"
     return Typeset(
@@ -65,12 +89,21 @@ def typeset(problem: Problem, limits: Limits) -> Typeset:
     )
 
 
-def _bounds(name: str, lower: object, upper: object) -> str:
-    def end(value: object, label: str) -> str:
-        return f"{{{_number(value)}}}" if isinstance(value, float) else _text(label)
+def _heading(name: str, arguments: tuple[str, ...]) -> str:
+    return _name(name) + (rf"\left({_arguments([*arguments])}\right)" if arguments else "")
 
-    left = "" if lower is None else rf"{end(lower, 'lower')} \le "
-    return left + _name(name) + ("" if upper is None else rf" \le {end(upper, 'upper')}")
+
+def _bounds(name: str, variable: Variable, settings: Settings) -> str:
+    def end(key: str) -> str:
+        if source := settings.get((name, key)):
+            return _whole(source.tree)
+        return f"{{{_number(value)}}}" if isinstance(value := getattr(variable, key), float) else _text(key)
+
+    left = "" if variable.lower is None else rf"{end('lower')} \le "
+    bounded = left + _name(name) + ("" if variable.upper is None else rf" \le {end('upper')}")
+    kind = r"\{0, 1\}" if variable.binary else r"\mathbb{Z}" if variable.integer else ""
+    parts = [bounded] * (bounded != _name(name)) + [rf"{_name(name)} \in {kind}"] * bool(kind)
+    return r",\quad ".join(parts)
 
 
 def _whole(tree: Node) -> str:
@@ -115,7 +148,7 @@ def _bracketed(node: Node, needed: bool) -> str:
 
 def _is_loose(node: Node) -> bool:
     """Whether it needs brackets to be a factor."""
-    is_reduction = isinstance(node, Call) and node.name.lower() in ("sum", "product")
+    is_reduction = isinstance(node, Call) and node.name.lower() in ("sum", "product", "prod")
     return is_reduction or isinstance(node, Terms | Comparison) or (isinstance(node, float) and node < 0)
 
 
@@ -151,7 +184,18 @@ def _latex(node: Node) -> str:
             is_plain = isinstance(base, str | Entry) or (isinstance(base, float) and _number(base).isdigit())
             return f"{_bracketed(base, not is_plain)}^{{{_latex(exponent)}}}"
         case Entry():
-            return _name(node.name, ", ".join(map(_latex, node.operands)))
+            base, indices = node.operands[0], _arguments(node.operands[1:])
+            return _name(base, indices) if isinstance(base, str) else f"{_bracketed(base, True)}_{{{indices}}}"
+        case Slice():
+            parts = node.parts if node.parts[2] is not None else node.parts[:2]
+            return "{:}".join("" if part is None else _latex(part) for part in parts)
+        case Label():
+            return _text(node.text)
+        case Listing():
+            is_matrix = all(isinstance(row, Listing) for row in node.operands)
+            rows = [row.operands if isinstance(row, Listing) and is_matrix else [row] for row in node.operands]
+            lines = (_listed(map(_latex, row), len(row), " & ") for row in rows)
+            return r"\begin{bmatrix}" + _listed(lines, len(rows), r" \\ ") + r"\end{bmatrix}"
         case Comparison():
             links = (
                 f"{_RELATIONS[sign]} {_latex(side)}" for sign, side in zip(node.signs, node.operands[1:], strict=True)
@@ -166,16 +210,41 @@ def _arguments(nodes: list[Node]) -> str:
     return _listed(map(_latex, nodes), len(nodes), ", ")
 
 
+def _is_product(node: Factors | Call) -> bool:
+    return isinstance(node, Factors) or node.name == "@"
+
+
+def _range(index: Node, *ends: Node) -> str:
+    tests = [rf",\; {_latex(end)}" for end in ends if is_condition(end)]
+    first, *last = [_latex(end) for end in ends if not is_condition(end)] or [""]
+    return f"_{{{_latex(index)} {'=' if last else _IN} {first}{''.join(tests)}}}" + (
+        f"^{{{last[0]}}} " if last else " "
+    )
+
+
 def _call(node: Call) -> str:
     function, operands = function_named(node.name), node.operands
     name = function.name if function else node.name
     groups = [operand.operands for operand in operands if isinstance(operand, Group)]
     if name in _CONNECTIVES:
         return _listed((_bracketed(part, True) for part in operands), len(operands), _CONNECTIVES[name])
-    if name in ("Sum", "Product") and all(len(group) == 3 for group in groups):
-        sign = r"\sum" if name == "Sum" else r"\prod"
-        signs = [rf"{sign}_{{{_latex(k)} = {_latex(first)}}}^{{{_latex(last)}}} " for k, first, last in groups[::-1]]
+    if name in _BIG_SIGNS and (ranges := ranges_of(node)) and all(map(index_of, ranges)):
+        signs = [_BIG_SIGNS[name] + _range(*group.operands) for group in ranges[::-1]]
         return "".join(signs) + _bracketed(operands[0], isinstance(operands[0], Terms))
+    if name in ("Sum", "Product") and len(operands) == 1:
+        return f"{_BIG_SIGNS[name]} {_bracketed(operands[0], isinstance(operands[0], Terms))}"
+    if name == "transpose" and len(operands) == 1:
+        return rf"{{{_bracketed(operands[0], not isinstance(operands[0], str | Entry))}}}^{{\top}}"
+    if node.name == "@":
+        is_chained = isinstance(operands[1], Factors | Call) and _is_product(operands[1])
+        return rf"{_bracketed(operands[0], _is_loose(operands[0]))} \mathbin{{@}} " + _bracketed(
+            operands[1], _is_loose(operands[1]) or is_chained
+        )
+    if name == "norm" and len(operands) < 3 and not is_condition(operands[-1]):
+        order = "".join(r"\infty" if each in ("inf", "oo") else _latex(each) for each in operands[1:])
+        return rf"\left\lVert {_latex(operands[0])}\right\rVert " + f"_{{{order}}}" * bool(order)
+    if name == "where" and len(operands) == 3:
+        name, groups = "Piecewise", [[operands[1], operands[0]], [operands[2], "True"]]
     if name == "Piecewise" and all(len(group) == 2 for group in groups):
         cases = (
             _latex(value) + " & " + (_text("otherwise") if test == "True" else _text("if ") + _latex(test))

@@ -5,11 +5,13 @@ from itertools import chain
 
 import numpy as np
 
-from cmo_engine.graph.algebra import Form, Value, only_member
+from cmo_engine.graph.algebra import Form, Value
 from cmo_engine.language.evaluator import Evaluator
+from cmo_engine.language.reductions import by_owner
 from cmo_engine.language.scope import Scope
 from cmo_engine.language.syntax import ExpressionError
 from cmo_engine.language.templates import Template
+from cmo_engine.language.values import Operand
 
 
 def scope_of(expander: Evaluator, template: Template) -> Scope:
@@ -26,7 +28,7 @@ def _values(expander: Evaluator, column: Sequence[str]) -> Value:
         if np.isfinite(numbers := np.array(list(map(float, column)))).all():
             return numbers
     else:
-        values = list(map(expander.names.scalars.get, column))
+        values = list(map(expander.names.values.get, column))
         kinds = set(map(type, values))
         if kinds == {float}:
             return np.array(values)
@@ -35,10 +37,10 @@ def _values(expander: Evaluator, column: Sequence[str]) -> Value:
     raise ExpressionError("These members are not alike.")
 
 
-def total_of(expander: Evaluator, templates: list[Template]) -> Value:
+def total_of(expander: Evaluator, templates: list[Template]) -> Operand:
     parts = []
     for template in templates:
         scope = scope_of(expander, template)
         expander.charge(scope.size * (template.length // 2), 0)
         parts.append((expander.value(template.tree, scope), np.zeros(scope.size, np.intp)))
-    return only_member(expander.algebra.sum_by(parts, 1))
+    return by_owner(expander, "sum", parts, 1)

@@ -11,25 +11,32 @@ COMMA = (
     "A comma cannot stand here. Write decimals with a point (0.5), thousands with no separator (1000), "
     "and each constraint as an entry of its own."
 )
+DERIVATIVE = "A derivative is not supported. For one in time, take steps: x[k + 1] = x[k] + dt*(...), with a 'for'."
+PER_CENT = "'%' is the remainder of a division. For 10 per cent write 10/100 or 0.1, and for a remainder Mod(a, b)."
 _FIXES = {
     "|": "For an absolute value write Abs(...).",
-    "[": "Square brackets are for indices, as in x[0]. Group with round brackets, and put data in 'parameters'.",
+    "[": "Square brackets are for indices and lists. For a product write a '*' and round brackets.",
     "{": "Group with round brackets.",
     "\\": "LaTeX is not read. Write sqrt(x), x/y and so on.",
     "!": "For a factorial write factorial(...).",
     ";": "Give each constraint as an entry of its own.",
-    ":": "There are no slices. Write Sum(x[k], (k, 0, 9)), or a family with 'for'.",
-    "@": "There are no matrix products. Write Sum(A[i, j]*x[j], (j, 0, 9)).",
-    ".": "There are no attributes or modules. Write sin(x), not np.sin(x).",
+    ":": "A slice stands in square brackets after an array, as in x[1:].",
+    ".": "Write decimals as 0.5, and a transpose as A.T.",
+    "'": f"A transpose is A.T, and a label has a quote on both sides. {DERIVATIVE}",
+    **dict.fromkeys("∂∇′", DERIVATIVE),
+    **dict.fromkeys("$€£°", "Numbers take no unit. For degrees write 30*pi/180."),
+    **dict.fromkeys("∑∏", "Write sum(x), or Sum(x[k], (k, 0, 9))."),
+    "‖": "Write norm(...).",
     "∞": "Infinity is not a value. For no bound, leave the bound out.",
 }
 _WORDS = {
     "and": "Join conditions with &, and give each constraint as an entry of its own.",
     "or": "Join conditions with |.",
-    "if": "Write Piecewise((a, condition), (b, True)).",
+    "if": "Write where(condition, a, b), or Piecewise((a, condition), (b, True)).",
+    "in": "Write 0 <= x <= 1 for an interval, and (p, plants) for a range over a set.",
     "for": "Write Sum(term, (k, first, last)), or give the constraint a 'for'.",
 }
-_OPERATORS = frozenset({"*", "**", "^", "/", "%", "&", "=", "==", "!=", "<", "<=", ">", ">=", ")", "]", ","})
+_OPERATORS = frozenset({"*", "**", "^", "/", "%", "@", "&", "=", "==", "!=", "<", "<=", ">", ">=", ")", "]", ","})
 
 
 def _is_number(token: str) -> bool:
@@ -69,6 +76,25 @@ def missing_operand(tokens: list[str], position: int) -> ExpressionError:
     if previous == token == "/":
         return ExpressionError("There is no '//'. Write floor(a/b).", position - 1)
     return ExpressionError(f"A number, a name or a bracket is missing before {quoted(token)}. Add it.", position)
+
+
+def check_modulo(tokens: list[str], position: int) -> None:
+    """After a number, % with no operand of its own is a per-cent sign. So is one before a sign: 10% - 0.02."""
+    if _is_number(tokens[position - 1]) and not _begins_operand(tokens[position + 1]):
+        raise ExpressionError(PER_CENT, position)
+
+
+def attribute(tokens: list[str], position: int) -> ExpressionError:
+    owner, name = tokens[position - 1][:60], tokens[position + 1][:60]
+    if not is_name(name):
+        fix = "Operators act entry by entry already: write * for .*" if name in ("*", "/", "^") else _FIXES["."]
+    elif owner in ("np", "numpy", "math", "sp", "sympy", "scipy", "cp", "linalg"):
+        fix = f"There are no modules. Write sin(x), not {owner}.sin(x)."
+    else:
+        like = {"shape": "len(x)", "size": "len(x)", "dot": "A @ x", "t": "A.T", "T": "A.T", "transpose": "A.T"}
+        usage = like.get(name) or (f"{name}(x)" if function_named(name) else "x['label'] for an entry")
+        fix = f"The only attribute is .T, for a transpose. Write {usage}."
+    return ExpressionError(f"'.' has no meaning here. {fix}", position)
 
 
 def unclosed(tokens: list[str], opening: int, position: int) -> ExpressionError:

@@ -2,15 +2,17 @@
 
 import math
 import unicodedata
+from collections.abc import Container
 from itertools import chain
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices
 from cmo_engine.graph.algebra import Form, Value
 from cmo_engine.graph.nodes import GraphBuilder
+from cmo_engine.language.sets import Labels, Set
 from cmo_engine.language.syntax import ExpressionError
 from cmo_engine.language.tokens import canonical
+from cmo_engine.language.values import Operand
 from cmo_engine.spec.faults import did_you_mean, quoted
 
 CONSTANTS = {
@@ -36,14 +38,17 @@ class Names:
         self.builder = builder
         self.infers_variables = infers_variables
         self.variable_limit = variable_limit
-        self.scalars: dict[str, Value] = {}
-        self.arrays: dict[str, Floats | Indices] = {}  # the numbers of a parameter, or the nodes of a variable
+        self.values: dict[str, Operand] = {}
+        self.sets: dict[str, Set] = {}
+        self.labels = Labels()
         self.definitions: set[str] = set()
+        self.pending: set[str] = set()  # declared, and yet to be given a value; or never, as it has a fault
+        self.coming: Container[str] = ()  # the variables, while their settings are read
         self.inferred: dict[str, int] = {}  # by name, the node
         self._spellings: dict[str, str] | None = None
 
     def __contains__(self, name: str) -> bool:
-        return name in self.scalars or name in self.arrays or name in self.definitions
+        return name in self.values or name in self.pending or name in self.sets
 
     def is_declared(self, name: str) -> bool:
         return name in self and name not in self.inferred
@@ -51,16 +56,25 @@ class Names:
     def respelt(self, name: str) -> str | None:
         """The known name that this unknown one looks like."""
         if self._spellings is None:
-            known = chain(self.scalars, self.arrays, self.definitions)
+            known = chain(self.values, self.pending, self.sets)
             self._spellings = {canonical(other): other for other in known if not other.isascii()}
         if not name.isascii() and _has_superscript(name):
             return None
         spelling = canonical(name)
         return spelling if spelling in self else self._spellings.get(spelling)
 
+    def spelling(self, name: str) -> str:
+        return name if name in self else self.respelt(name) or name
+
+    def declared_more(self) -> None:
+        self._spellings = None
+
     def undeclared(self, name: str) -> Value:
         """The value of a name that stands for nothing yet: a constant, or a new variable."""
         spelling = canonical(name)
+        if name in self.coming:
+            message = "is a variable, on which no shape, start or bound can depend. Write a constraint."
+            raise ExpressionError(f"{quoted(name)} {message}", name)
         if spelling in CONSTANTS:
             return CONSTANTS[spelling]
         if spelling in _UNCLEAR:
@@ -74,15 +88,19 @@ class Names:
         if len(self.inferred) == self.variable_limit:
             raise ExpressionError(f"This is past the limit of {self.variable_limit:,} variables.", name)
         self.inferred[name] = self.builder.variable()
-        self.scalars[name] = Form((self.inferred[name],), 0)
+        value = self.values[name] = Form((self.inferred[name],), 0)
         if self._spellings is not None and not name.isascii():
             self._spellings[canonical(name)] = name
-        return self.scalars[name]
+        return value
 
     def unknown(self, name: str, at: int | str) -> ExpressionError:
-        hint = did_you_mean(name, chain(self.arrays, self.definitions, self.scalars))
+        hint = did_you_mean(name, chain(self.definitions, self.sets, self.values))
         if len(name) > 1 and all(letter in self for letter in name):
             hint = f" Did you mean {quoted('*'.join(name))}?"
+        if name[0] == "d" and name[1:] in self:
+            hint += " A derivative is not supported."
+        if name in self.labels.texts:
+            hint = f" A label stands in quotes: {quoted(name)}."
         return ExpressionError(
             f"Unknown name {quoted(name)}.{hint} Declare it in 'variables' or 'parameters', "
             "or give it a range in a Sum or a 'for'.",

@@ -1,19 +1,33 @@
-"""A recursive-descent parser. From loosest to tightest: `|`, `&`, comparisons, `+ -`, `* /`, signs, powers."""
+"""A recursive-descent parser. From loosest to tightest: `|`, `&`, comparisons, `+ -`, `* / @`, signs, powers."""
 
 import math
 import sys
+from collections.abc import Callable
 
 from cmo_engine.language import mistakes
-from cmo_engine.language.syntax import Call, Comparison, Entry, ExpressionError, Factors, Group, Node, Power, Terms
-from cmo_engine.language.tokens import END, FROM_SUPERSCRIPT, is_name, is_superscript
+from cmo_engine.language.syntax import (
+    Call,
+    Comparison,
+    Entry,
+    ExpressionError,
+    Factors,
+    Group,
+    Label,
+    Listing,
+    Node,
+    Power,
+    Slice,
+    Terms,
+)
+from cmo_engine.language.tokens import END, FROM_SUPERSCRIPT, is_label, is_name, is_superscript
 
 _RELATIONS = {"=": "=", "==": "=", "!=": "!=", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
 RELATION_CALLS = {"Eq": "=", "Ne": "!=", "Lt": "<", "Le": "<=", "Gt": ">", "Ge": ">="}
-_AFTER_A_SUM = frozenset({END, ")", "]", ","})
+_AFTER_A_SUM = frozenset({END, ")", "]", ",", ":"})
 _AFTER_A_TERM = _AFTER_A_SUM | {"+", "-", "&", "|", *_RELATIONS}
-_AFTER_A_FACTOR = _AFTER_A_TERM | {"*", "/", "%"}
+_AFTER_A_FACTOR = _AFTER_A_TERM | {"*", "/", "%", "@"}
 _NUMBER_STARTS = frozenset("0123456789")
-_FRAMES_A_LEVEL = 16  # the most that parsing, expanding or typesetting one level of nesting takes
+_FRAMES_A_LEVEL = 20  # the most that parsing, expanding or typesetting one level of nesting takes
 
 
 def parse(tokens: list[str], depth_limit: int) -> Node:
@@ -97,19 +111,26 @@ class _Parser:
         while token not in _AFTER_A_TERM:
             if token in _AFTER_A_FACTOR:
                 self.position += 1
-                divides = token != "*"
+                divides = token in "/%"
+                if token == "%":
+                    mistakes.check_modulo(tokens, self.position - 1)
             else:
                 mistakes.check_implied_product(tokens, self.position, factor, divides)
             position = self.position
             factor = self.factor()
-            if token == "%":
+            if token == "%" or token == "@":
                 self._descend()
-                result = Factors(start, [Call(position - 1, [result, factor], "Mod")], [])
+                result = Factors(start, [self.applied(position - 1, result, factor)], [])
             else:
                 (result.divisors if divides else result.operands).append(factor)
             token = tokens[self.position]
         self.depth = depth
         return result
+
+    def applied(self, position: int, left: Factors, right: Node) -> Node:
+        is_alone = len(left.operands) == 1 and not left.divisors
+        name = "Mod" if self.tokens[position] == "%" else "@"
+        return Call(position, [left.operands[0] if is_alone else left, right], name)
 
     def factor(self) -> Node:
         """An atom with its signs before it and its power after it."""
@@ -118,7 +139,7 @@ class _Parser:
         self.position += 1
         base: Node
         if token.isidentifier() and token.isascii():
-            base = token if tokens[start + 1] not in ("(", "[") else self.call_or_entry(start)
+            base = token if tokens[start + 1] != "(" else self.call(start)
         elif token[:1] in _NUMBER_STARTS:
             base = self.number(start)
         elif token == "(":
@@ -129,10 +150,16 @@ class _Parser:
         elif token[:1] == "." and len(token) > 1:
             base = self.number(start)
         elif is_name(token):
-            base = token if tokens[start + 1] not in ("(", "[") else self.call_or_entry(start)
+            base = token if tokens[start + 1] != "(" else self.call(start)
+        elif token == "[":
+            base = Listing(start, self.bracketed("]"))
+        elif is_label(token):
+            base = Label(start, token[1:-1])
         else:
             raise mistakes.missing_operand(tokens, start)
-        return base if tokens[self.position] in _AFTER_A_FACTOR else self.raised(base)
+        if tokens[self.position] in _AFTER_A_FACTOR:
+            return base
+        return self.raised(base if type(base) is float else self.indexed(base, start))
 
     def number(self, position: int) -> float:
         value = float(self.tokens[position])
@@ -178,28 +205,47 @@ class _Parser:
             return Power(position, [base, float(digits)])
         return base
 
-    def call_or_entry(self, start: int) -> Node:
-        name = self.tokens[start]
-        if self.tokens[self.position] == "[":
-            indices: list[Node] = []
-            while self.tokens[self.position] == "[":
+    def indexed(self, base: Node, start: int) -> Node:
+        """With the indices and transposes that follow it."""
+        tokens, depth = self.tokens, self.depth
+        while (token := tokens[self.position]) == "[" or token == ".":
+            self._descend()
+            self.position += 1
+            if token == "[":
+                base = Entry(start, [base, *self.bracketed("]", self.index)])
+            elif tokens[self.position] == "T" and tokens[self.position + 1] != "(":
+                base = Call(self.position, [base], ".T")
                 self.position += 1
-                indices += self.bracketed("]")
-            return Entry(start, indices, name)
+            else:
+                raise mistakes.attribute(tokens, self.position - 1)
+        self.depth = depth
+        return base
+
+    def index(self) -> Node:
+        start, tokens = self.position, self.tokens
+        parts: list[Node | None] = [None if tokens[start] == ":" else self.expression()]
+        while tokens[self.position] == ":" and len(parts) < 3:
+            self.position += 1
+            parts.append(None if tokens[self.position] in _AFTER_A_SUM else self.expression())
+        return parts[0] if len(parts) == 1 and parts[0] is not None else Slice(start, [*parts, None][:3])
+
+    def call(self, start: int) -> Node:
+        name = self.tokens[start]
         self.position += 1
         arguments = self.bracketed(")")
         if name in RELATION_CALLS and len(arguments) == 2:
             return Comparison(start, arguments, [RELATION_CALLS[name]])
         return Call(start, arguments, name)
 
-    def bracketed(self, closing: str) -> list[Node]:
+    def bracketed(self, closing: str, item: Callable[[], Node] | None = None) -> list[Node]:
         """The expressions between a bracket that has just been passed and its partner."""
         opening, tokens = self.position - 1, self.tokens
         self._descend()
-        items = [self.expression()]
+        item = item or self.expression
+        items = [item()]
         while tokens[self.position] == ",":
             self.position += 1
-            items.append(self.expression())
+            items.append(item())
         if tokens[self.position] != closing:
             raise mistakes.unclosed(tokens, opening, self.position)
         self.position += 1

@@ -1,83 +1,58 @@
-"""Piecewise and its conditions. A condition is a value that is 1 where it holds and 0 elsewhere."""
+"""Piecewise and where. A piece may be undefined where it is not chosen."""
+
+from contextlib import nullcontext
 
 import numpy as np
 
 from cmo_engine.arrays import Indices
-from cmo_engine.graph import operations as op
-from cmo_engine.graph.algebra import Algebra, Form, Value, add, subtract
+from cmo_engine.graph.algebra import Form, undefined_allowed
+from cmo_engine.language.conditions import condition
 from cmo_engine.language.evaluator import Evaluator
+from cmo_engine.language.reductions import by_owner
 from cmo_engine.language.scope import Scope
-from cmo_engine.language.syntax import Call, Comparison, ExpressionError, Group, Node, place_of
+from cmo_engine.language.syntax import Call, ExpressionError, Group, Node
+from cmo_engine.language.values import Array, Operand, as_array
 
-CONNECTIVES = ("And", "Or", "Not", "ITE")
 
-
-def expand(expander: Evaluator, node: Call, scope: Scope) -> Value:
-    """A condition on data alone is settled here, so its piece is only expanded for the members that it covers."""
-    algebra = expander.algebra
+def piecewise(expander: Evaluator, node: Call, scope: Scope) -> Operand:
     pieces = [piece.operands for piece in node.operands if isinstance(piece, Group) and len(piece.operands) == 2]
     if len(pieces) < len(node.operands):
-        raise ExpressionError(
-            "Write each piece as (value, condition): Piecewise((x, x > 0), (0, True)).", node.position
-        )
-    passed: list[tuple[Value, Form | tuple[Indices, Indices]]] = []
-    result: Value | None = None
+        raise ExpressionError("Write each piece as (value, condition): Piecewise((x, x > 0), (0, True)).")
+    return _first_that_holds(expander, pieces, scope)
+
+
+def where(expander: Evaluator, node: Call, scope: Scope) -> Operand:
+    test, chosen, other = node.operands
+    return _first_that_holds(expander, [[chosen, test], [other, "True"]], scope)
+
+
+def _first_that_holds(expander: Evaluator, pieces: list[list[Node]], scope: Scope) -> Operand:
+    """A condition on indices and data is settled here, so its piece is only expanded for the members it covers."""
+    passed: list[tuple[Operand, Operand | tuple[Indices, Indices]]] = []
+    result: Operand | None = None
+    is_by_entry = False  # then a piece is expanded for all entries, and only those that are chosen must be defined
     for expression, test in pieces:
-        condition = _condition(expander, test, scope)
-        if isinstance(condition, Form):
-            passed.append((expander.value(expression, scope), condition))
-        elif np.all(condition):
-            result = expander.value(expression, scope)
-            break
-        elif np.any(condition):
-            chosen, others = np.flatnonzero(condition), np.flatnonzero(condition == 0)
-            passed.append((expander.value(expression, scope.subset(chosen)), (chosen, others)))
-            scope = scope.subset(others)
+        holds = condition(expander, test, scope)
+        is_by_entry |= isinstance(holds, Array) and type(holds.value) is not Form
+        with undefined_allowed() if is_by_entry else nullcontext():
+            if isinstance(holds, Form | Array):
+                passed.append((expander.value(expression, scope), holds))
+            elif np.all(holds):
+                result = expander.value(expression, scope)
+                break
+            elif np.any(holds):
+                chosen, others = np.flatnonzero(holds), np.flatnonzero(holds == 0)
+                passed.append((expander.value(expression, scope.subset(chosen)), (chosen, others)))
+                scope = scope.subset(others)
     if result is None:
-        if not any(isinstance(choice, Form) for _, choice in passed):
-            raise ExpressionError(f"No piece applies{scope.describe(0)}. End with (value, True).", node.position)
-        result = algebra.undefined()
-    for value, choice in reversed(passed):
-        if isinstance(choice, Form):
-            result = algebra.apply(op.SELECT, choice, value, result)
-        else:
-            result = algebra.sum_by([(value, choice[0]), (result, choice[1])], len(choice[0]) + len(choice[1]))
+        if all(isinstance(choice, tuple) for _, choice in passed):
+            raise ExpressionError(f"No piece applies{scope.describe(0)}. End with (value, True).")
+        waits = any(type(as_array(choice).value) is Form for _, choice in passed if not isinstance(choice, tuple))
+        result = expander.algebra.undefined() if waits else np.nan
+    for place, (value, choice) in reversed(list(enumerate(passed))):
+        with undefined_allowed() if is_by_entry and place else nullcontext():
+            if isinstance(choice, tuple):
+                result = by_owner(expander, "sum", [(value, choice[0]), (result, choice[1])], sum(map(len, choice)))
+            else:
+                result = expander.entrywise(expander.algebra.select, [choice, value, result])
     return result
-
-
-def _condition(expander: Evaluator, node: Node, scope: Scope) -> Value:
-    algebra = expander.algebra
-    if node in ("True", "true", "False", "false"):
-        return float(node in ("True", "true"))
-    if isinstance(node, Comparison):
-        sides = [expander.value(operand, scope) for operand in node.operands]
-        return _all(algebra, [_holds(algebra, *link) for link in zip(sides, node.signs, sides[1:], strict=False)])
-    if isinstance(node, Call) and node.name in CONNECTIVES:
-        parts = [_condition(expander, operand, scope) for operand in node.operands]
-        if node.name == "And":
-            return _all(algebra, parts)
-        if node.name == "Or":
-            return _not(_all(algebra, [_not(part) for part in parts]))
-        if node.name == "Not" and len(parts) == 1:
-            return _not(parts[0])
-        if node.name == "ITE" and len(parts) == 3:
-            return add([_all(algebra, parts[:2]), _all(algebra, [_not(parts[0]), parts[2]])], [1, 1])
-    raise ExpressionError(
-        "A condition is needed here: a comparison such as x > 0, several joined by &, | and ~, or True.", place_of(node)
-    )
-
-
-def _not(condition: Value) -> Value:
-    return subtract(1.0, condition)
-
-
-def _all(algebra: Algebra, conditions: list[Value]) -> Value:
-    return algebra.multiply(conditions)
-
-
-def _holds(algebra: Algebra, left: Value, sign: str, right: Value) -> Value:
-    if sign in (">", "<"):
-        return algebra.apply(op.IS_POSITIVE, subtract(left, right) if sign == ">" else subtract(right, left))
-    if sign == "!=":
-        return add([_holds(algebra, left, "<", right), _holds(algebra, left, ">", right)], [1, 1])
-    return _not(_holds(algebra, left, {"<=": ">", ">=": "<", "=": "!="}[sign], right))

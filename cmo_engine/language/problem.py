@@ -1,27 +1,31 @@
 """From a request's problem to a model, or to the list of all its faults."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.graph.algebra import scale
+from cmo_engine.graph.algebra import Form, scale
+from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.model import Model, Statement
 from cmo_engine.graph.nodes import Graph
+from cmo_engine.language import slips
 from cmo_engine.language.constraints import ParsedConstraint, Rows
-from cmo_engine.language.definitions import define
+from cmo_engine.language.definitions import Definitions
 from cmo_engine.language.expander import Abandoned, Expander, too_many_terms
 from cmo_engine.language.forecast import least_terms, members
-from cmo_engine.language.functions import function_named
 from cmo_engine.language.source import Source, read_source
 from cmo_engine.language.syntax import ExpressionError
 from cmo_engine.language.templates import FEWEST_MEMBERS, LONG_TEXT, Template, find_templates, is_suitable
 from cmo_engine.language.tokens import is_name
-from cmo_engine.language.variables import declare, inferred_variables
+from cmo_engine.language.values import as_array, operand
+from cmo_engine.language.variables import Settings, Variables, declare, declare_variables, inferred_variables
 from cmo_engine.spec.faults import MOST_FAULTS, Fault, RequestError, pointer, quoted, refusal
 from cmo_engine.spec.limits import Limits
-from cmo_engine.spec.request import Constraint, Problem
+from cmo_engine.spec.problem import Constraint, Problem, Variable
 
 _REDUCTION = re.compile(r"(?i:sum|product)\s*\(")
 
@@ -34,7 +38,20 @@ class ParsedProblem:
     objective: Source | None
     constraints: list[ParsedConstraint]
     definitions: dict[str, Source]
+    settings: Settings
     faults: list[Fault]
+
+    @property
+    def sources(self) -> list[Source]:
+        """Of the objective and the constraints."""
+        return [*filter(None, [self.objective]), *(source for each in self.constraints for source in each.sources)]
+
+
+class Variation(NamedTuple):
+    """Parameters that are to be read as further variables, fixed at their values; and the model as it is without."""
+
+    names: Sequence[str]
+    model: Model
 
 
 def read_problem(problem: Problem, limits: Limits) -> Model:
@@ -50,7 +67,9 @@ def _constraint_templates(problem: Problem, limits: Limits) -> dict[int, tuple[S
     texts = {
         place: constraint.expression
         for place, constraint in enumerate(problem.constraints)
-        if not constraint.for_ and type(constraint.multiplier_start) is float and is_suitable(constraint.expression)
+        if not (constraint.for_ or constraint.where)
+        and type(constraint.multiplier_start) is float
+        and is_suitable(constraint.expression)
     }
     found: dict[int, tuple[Source, Template]] = {}
     for template in find_templates(texts, limits.depth) if len(texts) >= FEWEST_MEMBERS else ():
@@ -61,7 +80,7 @@ def _constraint_templates(problem: Problem, limits: Limits) -> dict[int, tuple[S
 def parse_problem(problem: Problem, limits: Limits, with_templates: bool = False) -> ParsedProblem:
     if (count := len(problem.constraints)) > limits.constraints:
         raise refusal("/problem/constraints", f"{count:,} constraints are past the limit of {limits.constraints:,}.")
-    parsed = ParsedProblem(problem, None, [], {}, [])
+    parsed = ParsedProblem(problem, None, [], {}, {}, [])
     faults = parsed.faults
     if problem.minimize is not None and problem.maximize is not None:
         faults.append(Fault(pointer="/problem/maximize", message="Give 'minimize' or 'maximize', not both."))
@@ -71,6 +90,9 @@ def parse_problem(problem: Problem, limits: Limits, with_templates: bool = False
     for name, text in problem.definitions.items():
         if source := read_source(pointer("problem", "definitions", name), text, limits.depth, faults):
             parsed.definitions[name] = source
+    for name, variable in (problem.variables or {}).items():
+        if variable.shape or str in (type(variable.start), type(variable.lower), type(variable.upper)):
+            _parse_settings(name, variable, parsed, limits)
     places: dict[str, int] = {}
     templates = _constraint_templates(problem, limits) if with_templates else {}
     for place, constraint in enumerate(problem.constraints):
@@ -79,12 +101,20 @@ def parse_problem(problem: Problem, limits: Limits, with_templates: bool = False
             message = f"The name {quoted(name)} is also that of constraint {places[name] + 1}. Rename one of them."
             faults.append(Fault(pointer=f"/problem/constraints/{place}", message=message))
         elif member := templates.get(place):
-            parsed.constraints.append(ParsedConstraint(name, place, constraint, member[0], [], member[1]))
+            parsed.constraints.append(ParsedConstraint(name, place, constraint, member[0], template=member[1]))
         elif found := _parse_constraint(name, place, constraint, limits, faults, with_templates):
             parsed.constraints.append(found)
         if len(faults) >= MOST_FAULTS:
             raise RequestError(faults)
     return parsed
+
+
+def _parse_settings(name: str, variable: Variable, parsed: ParsedProblem, limits: Limits) -> None:
+    given: dict[str | int, object] = {"start": variable.start, "lower": variable.lower, "upper": variable.upper}
+    for key, text in (*given.items(), *enumerate(variable.shape or ())):
+        where = pointer("problem", "variables", name, *["shape"] * isinstance(key, int), key)
+        if isinstance(text, str) and (source := read_source(where, text, limits.depth, parsed.faults)):
+            parsed.settings[name, key] = source
 
 
 def _parse_constraint(
@@ -95,75 +125,112 @@ def _parse_constraint(
     source = read_source(
         where + "/expression" * constraint.is_object, constraint.expression, limits.depth, faults, condenses
     )
-    ranges = []
+    known, ranges = len(faults), {}
     for index, ends in (constraint.for_ or {}).items():
-        index_pointer = where + pointer("for", index)
-        first, last = (read_source(f"{index_pointer}/{end}", ends[end], limits.depth, faults) for end in (0, 1))
+        at = where + pointer("for", index)
+        texts = {at: ends} if isinstance(ends, str) else {f"{at}/0": ends[0], f"{at}/1": ends[1]}
+        ranges[index] = [end for each in texts.items() if (end := read_source(*each, limits.depth, faults))]
         if not is_name(index):
-            faults.append(Fault(pointer=index_pointer, message=f"{quoted(index)} is not a name. Use one such as 'k'."))
-        elif first and last:
-            ranges.append((index, first, last))
-    if source and len(ranges) == len(constraint.for_ or ()):
-        return ParsedConstraint(name, place, constraint, source, ranges)
-    return None
+            faults.append(Fault(pointer=at, message=f"{quoted(index)} is not a name. Use one such as 'k'."))
+    test = None if constraint.where is None else read_source(f"{where}/where", constraint.where, limits.depth, faults)
+    return ParsedConstraint(name, place, constraint, source, ranges, test) if source and len(faults) == known else None
 
 
 def build_model(parsed: ParsedProblem, limits: Limits) -> Model:
-    problem, faults = parsed.request, parsed.faults
-    expander = Expander(problem.variables is None, limits, faults)
-    variables = declare(problem, expander.names, faults)
-    if not faults:
-        _check_forecast(expander, parsed)
-    if problem.definitions:
-        users = [parsed.objective] if parsed.objective else []
+    return Reading(parsed, limits).model()
+
+
+class Reading:
+    """The expansion of one problem. Once it has its model, more expressions can be read in the same names."""
+
+    def __init__(self, parsed: ParsedProblem, limits: Limits, variation: Variation | None = None) -> None:
+        self._parsed, self._variation, problem = parsed, variation, parsed.request
+        expander = self.expander = Expander(problem.variables is None, limits, parsed.faults)
+        declare(problem, expander.names, parsed.faults)
+        self._varied = self._as_variables(variation.names) if variation else None
+
+    def _as_variables(self, chosen: Sequence[str]) -> Variables:
+        names, layout, values = self.expander.names, Layout(), []
+        arrays = {name: as_array(names.values[name]) for name in chosen}
+        nodes = names.builder.variables(sum(array.size for array in arrays.values()))
+        for name, array in arrays.items():
+            own = nodes[layout.size : layout.size + array.size].reshape(*array.shape, 1)
+            names.values[name] = operand(Form((own,), 0), array.axes)
+            layout.append(name, array.size, array.levels())
+            values.append(np.ravel(array.value))  # type: ignore[arg-type]
+        fixed = np.concatenate(values)
+        return Variables(layout, nodes, fixed, fixed, fixed, np.zeros(len(nodes), bool), np.full((2, len(nodes)), -1))
+
+    def _declare_the_rest(self, others: list[Source]) -> Variables:
+        parsed, expander, definitions = self._parsed, self.expander, None
+        if parsed.definitions:
+            settings = list(parsed.settings.values())
+            indices = {index for constraint in parsed.constraints for index in constraint.ranges}
+            definitions = Definitions(expander, parsed.definitions, [*parsed.sources, *settings, *others], indices)
+            definitions.define(only_for=settings)
+        variables = declare_variables(parsed.request.variables or {}, parsed.settings, expander)
+        if not parsed.faults:
+            _check_forecast(expander, parsed)
+        if definitions:
+            definitions.define()
+        return variables
+
+    def model(self, others: Sequence[Source] = ()) -> Model:
+        """`others` are the expressions that will be read later."""
+        parsed, expander, faults, limits = self._parsed, self.expander, self._parsed.faults, self.expander.limits
+        variables, names = self._declare_the_rest([*others]), expander.names
+        sense, objective = 1.0 if parsed.request.maximize is None else -1.0, 0
+        with suppress(Abandoned):
+            value = expander.within(parsed.objective, expander.root, expander.scalar) if parsed.objective else 0.0
+            objective, _ = expander.algebra.node(value if sense > 0 else scale(value, sense))
+        rows = Rows(expander, self._variation.model.row_layout if self._variation else None)
         for constraint in parsed.constraints:
-            users += [constraint.source, *(end for _, *ends in constraint.ranges for end in ends)]
-        indices = {index for constraint in parsed.constraints for index, _, _ in constraint.ranges}
-        define(expander, parsed.definitions, users, indices)
-    sense = 1.0 if problem.maximize is None else -1.0
-    objective = 0
-    with suppress(Abandoned):
-        value = expander.within(parsed.objective, expander.root, expander.value) if parsed.objective else 0.0
-        objective, _ = expander.algebra.node(value if sense > 0 else scale(value, sense))
-    rows = Rows(expander)
-    for constraint in parsed.constraints:
-        try:
-            rows.add(constraint)
-        except Abandoned:
-            if len(faults) >= MOST_FAULTS:
-                break
-    if expander.names.infers_variables:
-        variables = inferred_variables(expander.names)
-    if rows.layout.size > limits.constraints:
-        message = f"{rows.layout.size:,} constraints are past the limit of {limits.constraints:,}."
-        faults.append(Fault(pointer="/problem/constraints", message=message))
-    if not faults and not variables.layout.size:
-        message = "The problem has no variables. Give 'minimize', 'maximize' or 'constraints' with a variable in it."
-        faults.append(Fault(pointer="/problem", message=message))
-    if faults:
-        raise RequestError(faults)
-    graph = expander.algebra.builder.finish()
-    nodes, row_lower, row_upper, multiplier_start = rows.table().T.copy()
-    statement = Statement(
-        graph, objective, variables.nodes, variables.lower, variables.upper, nodes.astype(np.intp), row_lower, row_upper
-    )
-    if not (np.isfinite(graph.weight).all() and np.isfinite(graph.parameter).all()):
-        _refuse_overflow(graph, statement, parsed, rows)
-    warnings = [*expander.warnings, *_name_warnings(expander)]
-    return Model(statement, sense, variables.start, multiplier_start, variables.layout, rows.layout, warnings[:20])
+            try:
+                rows.add(constraint)
+            except Abandoned:
+                if len(faults) >= MOST_FAULTS:
+                    break
+        warnings = list(expander.warnings)
+        if names.infers_variables:
+            variables, sources = inferred_variables(names), [*parsed.sources, *parsed.definitions.values()]
+            faults += slips.derivatives(sources, names)
+            warnings += slips.stray_names(sources, names, expander.index_names)
+        if rows.layout.size > limits.constraints:
+            message = f"{rows.layout.size:,} constraints are past the limit of {limits.constraints:,}."
+            faults.append(Fault(pointer="/problem/constraints", message=message))
+        if not faults and not variables.layout.size:
+            message = (
+                "The problem has no variables. Give 'minimize', 'maximize' or 'constraints' with a variable in it."
+            )
+            faults.append(Fault(pointer="/problem", message=message))
+        if faults:
+            raise RequestError(faults)
+        variables, graph = (
+            variables.joined(self._varied) if self._varied else variables,
+            expander.algebra.builder.finish(),
+        )
+        table = rows.table().T.copy()
+        ends = variables.lower, variables.upper, table[0].astype(np.intp), table[1], table[2]
+        statement = Statement(graph, objective, variables.nodes, *ends)
+        if not (np.isfinite(graph.weight).all() and np.isfinite(graph.parameter).all()):
+            _refuse_overflow(graph, statement, parsed, rows)
+        end_nodes = np.concatenate([table[3:5].astype(np.intp), variables.bound_nodes], axis=1)
+        layouts = variables.layout, rows.layout
+        return Model(
+            statement, sense, variables.start, table[5], *layouts, warnings[:20], variables.is_integer, end_nodes
+        )
 
 
 def _check_forecast(expander: Expander, parsed: ParsedProblem) -> None:
     """Many sums may each be within the limit, and take seconds to expand before their total is not."""
-    parts = [(constraint.source, constraint.ranges) for constraint in parsed.constraints]
+    parts = [(constraint.source, constraint.ranges) for constraint in parsed.constraints if not constraint.where]
     total, limit = 0.0, expander.limits.terms
-    for source, ranges in [(parsed.objective, []), *parts]:
+    for source, ranges in [(parsed.objective, {}), *parts]:
         if source and (ranges or _REDUCTION.search(source.text)):
-            indices = {index for index, _, _ in ranges}
-            count = members(expander, ((first.tree, last.tree) for _, first, last in ranges), indices)
+            count = members(expander, ([end.tree for end in ends] for ends in ranges.values()), set(ranges))
             if (
                 count <= expander.limits.constraints
-                and (total := total + least_terms(expander, source.tree, count, indices)) > limit
+                and (total := total + least_terms(expander, source.tree, count, set(ranges))) > limit
             ):
                 raise RequestError([Fault(pointer=source.pointer, message=too_many_terms(total, limit), column=1)])
 
@@ -179,29 +246,6 @@ def _refuse_overflow(graph: Graph, statement: Statement, parsed: ParsedProblem, 
     for constraint, block in zip(parsed.constraints, rows.layout.blocks.values(), strict=True):
         if overflows[statement.rows[block.offset : block.offset + block.size]].any():
             sources.append(constraint.source)
-    message = "A constant factor here overflows: the largest number is about 1.8e308. Rescale it."
+    message = "A constant here is undefined, or overflows: the largest number is about 1.8e308. Rescale it."
     if sources:
         raise RequestError(Fault(pointer=source.pointer, message=message, column=1) for source in sources if source)
-
-
-def _name_warnings(expander: Expander) -> list[str]:
-    inferred = expander.names.inferred
-    warnings = [
-        f"{quoted(name)} is an index in one place and a variable in another. Is a 'for' or a Sum missing?"
-        for name in sorted(expander.index_names & inferred.keys())
-    ]
-    for name in list(inferred)[:1000]:
-        for cut in range(2, min(len(name), 6)):
-            if (
-                function_named(name[:cut])
-                and not function_named(name)
-                and (name[cut:].isdigit() or name[cut:] in inferred)
-            ):
-                warnings.append(
-                    f"{quoted(name)} is read as a variable. For the function write {name[:cut]}({name[cut:][:60]})."
-                )
-    return warnings + [
-        f"{quoted(name)} is read as one variable. For a product write {quoted('*'.join(name))}."
-        for name in inferred
-        if len(name) > 1 and all(letter in expander.names for letter in name)
-    ]

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, owners, ranges
-from cmo_engine.graph.algebra import Value, members_of
-from cmo_engine.language.syntax import Call, Entry, Factors, Group, Node
+from cmo_engine.arrays import Floats, Indices
+from cmo_engine.language.sets import Set
+from cmo_engine.language.syntax import Call, Factors, Node, index_of, is_condition, ranges_of
+from cmo_engine.language.values import Array, Operand, members_of
 
 
 @dataclass(slots=True)
@@ -15,46 +16,49 @@ class Scope:
     """`size` members, each with its own value of every index. With no indices it is the one member of plain text."""
 
     size: int = 1
-    indices: dict[str, Any] = field(default_factory=dict)
-    definitions: dict[str, Value] = field(default_factory=dict)  # those already expanded in this scope
+    indices: dict[str, Any] = field(default_factory=dict)  # and the arguments of a definition
+    sets: dict[str, Set] = field(default_factory=dict)  # of the indices that run over one
+    definitions: dict[str, Operand] = field(default_factory=dict)  # those already expanded in this scope
 
     def subset(self, members: Indices) -> "Scope":
-        return Scope(len(members), {name: members_of(values, members) for name, values in self.indices.items()})
+        indices = {name: members_of(values, members) for name, values in self.indices.items()}
+        return Scope(len(members), indices, dict(self.sets))
 
-    def with_index(self, name: str, firsts: Floats, counts: Floats) -> tuple["Scope", Indices]:
-        """Each member repeated for each value of a new index; and the member that each new one came from."""
-        whole_counts = counts.astype(np.intp)
-        owner = owners(whole_counts)
-        inner = self.subset(owner)
-        inner.indices[name] = ranges(firsts.astype(np.intp), whole_counts).astype(float)
-        return inner, owner
+    def with_index(self, name: str, owners: Indices, values: Floats, over: Set | None = None) -> "Scope":
+        """New members, each of which adds a value of this index to the member that owns it."""
+        inner = self.subset(owners)
+        inner.indices[name] = Array(values, (), is_label=True) if over and over.has_text else values
+        inner.sets.pop(name, None)
+        if over:
+            inner.sets[name] = over
+        return inner
 
     def describe(self, member: int) -> str:
         """' at k = 3', or nothing."""
-        values = ", ".join(
-            f"{name[:30]} = {values[member]:.0f}"
-            for name, values in self.indices.items()
-            if isinstance(values, np.ndarray)
-        )
-        return f" at {values}" if values else ""
-
-
-def is_reduction(node: Node) -> bool:
-    return isinstance(node, Call) and node.name.lower() in ("sum", "product")
+        parts = []
+        for name, values in self.indices.items():
+            values = values.value if isinstance(values, Array) and not values.axes else values
+            if isinstance(values, np.ndarray):
+                over = self.sets.get(name)
+                shown = over.labels[int(over.positions(values[member]))][:30] if over else f"{values[member]:.15g}"
+                parts.append(f"{name[:30]} = {shown}")
+        return f" at {', '.join(parts)}" if parts else ""
 
 
 def free_names(node: Node, through: dict[str, set[str]]) -> set[str]:
-    """The names that no Sum or Product in the tree binds. A name in `through` brings those given for it."""
+    """The names that no range in the tree binds. A name in `through` brings those given for it."""
     if isinstance(node, float):
         return set()
     if isinstance(node, str):
         return {node, *through.get(node, ())}
-    found = {node.name} if isinstance(node, Entry) else set()
-    for operand in node.operands + node.divisors if isinstance(node, Factors) else node.operands:
-        if is_reduction(node) and isinstance(operand, Group) and isinstance(operand.operands[0], str):
-            found.discard(operand.operands[0])
-            for end in operand.operands[1:]:
-                found |= free_names(end, through)
-        else:
-            found |= free_names(operand, through)
+    found = set(through.get(node.name, ())) if isinstance(node, Call) else set()
+    if not (ranges := ranges_of(node)):
+        for part in node.operands + node.divisors if isinstance(node, Factors) else node.operands:
+            found |= free_names(part, through)
+        return found
+    found, indices = free_names(node.operands[0], through), set(map(index_of, ranges))
+    for group in ranges:
+        found.discard(index_of(group) or "")
+        for part in getattr(group, "operands", [])[1:]:
+            found |= free_names(part, through) - (indices if is_condition(part) else set())
     return found

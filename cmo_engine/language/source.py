@@ -1,12 +1,16 @@
 """One expression of a request, with what is needed to point at a fault in it."""
 
+import re
 from dataclasses import dataclass
 
+from cmo_engine.language.mistakes import PER_CENT
 from cmo_engine.language.parser import parse
 from cmo_engine.language.syntax import ExpressionError, Node
 from cmo_engine.language.templates import LONG_TEXT, Template, condense, is_suitable
 from cmo_engine.language.tokens import column_of, tokenize
 from cmo_engine.spec.faults import Fault
+
+_PER_CENT = re.compile(r"(?<![\w.])[\d.]+%(?=\s[^'\"]*$)")  # 10% budget, where the spaces tell
 
 
 @dataclass(slots=True)
@@ -27,6 +31,8 @@ def read_source(
         if condenses and len(text) >= LONG_TEXT and is_suitable(text):
             text, sums = condense(text, depth_limit)
         tokens = tokenize(text)
+        if "%" in text and (match := _PER_CENT.search(text)):
+            raise ExpressionError(PER_CENT, len(tokenize(text[: match.end()])) - 2)
         return Source(pointer, text, parse(tokens, depth_limit), len(tokens), sums)
     except ExpressionError as error:
         faults.append(locate(error, pointer, text))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 
 class ExpressionError(Exception):
@@ -35,7 +35,7 @@ class Power:
 
 @dataclass(slots=True, eq=False)
 class Call:
-    """A function call. `&`, `|`, `~`, `%` and `√` are read as calls too."""
+    """A function call. `&`, `|`, `~`, `%`, `@`, `.T` and `√` are read as calls too."""
 
     position: int
     operands: list["Node"]
@@ -44,11 +44,38 @@ class Call:
 
 @dataclass(slots=True, eq=False)
 class Entry:
-    """name[operands]."""
+    """The first operand, with the others as its indices."""
 
     position: int
     operands: list["Node"]
-    name: str
+
+
+@dataclass(slots=True, eq=False)
+class Slice:
+    position: int
+    parts: list["Node | None"]  # start, stop, step
+
+    @property
+    def operands(self) -> list["Node"]:
+        return [part for part in self.parts if part is not None]
+
+
+@dataclass(slots=True, eq=False)
+class Listing:
+    """[a, b]."""
+
+    position: int
+    operands: list["Node"]
+
+
+@dataclass(slots=True, eq=False)
+class Label:
+    position: int
+    text: str
+
+    @property
+    def operands(self) -> list["Node"]:
+        return []
 
 
 @dataclass(slots=True, eq=False)
@@ -66,7 +93,23 @@ class Comparison:
     signs: list[str]  # each one of = != < <= > >=
 
 
-Node: TypeAlias = float | str | Terms | Factors | Power | Call | Entry | Group | Comparison
+Node: TypeAlias = float | str | Terms | Factors | Power | Call | Entry | Slice | Listing | Label | Group | Comparison
+CONNECTIVES = {"And": range(1, 10**9), "Or": range(1, 10**9), "Not": range(1, 2), "ITE": range(3, 4)}  # and their arity
+_TAKE_RANGES = frozenset({"sum", "product", "prod", "mean", "max", "min"})
+
+
+def is_condition(node: Node) -> bool:
+    return isinstance(node, Comparison) or (isinstance(node, Call) and node.name in CONNECTIVES)
+
+
+def ranges_of(node: Node) -> list[Any]:
+    """The arguments after the first, if this is a sum or the like and they begin with a group."""
+    is_one = isinstance(node, Call) and len(node.operands) > 1 and isinstance(node.operands[1], Group)
+    return node.operands[1:] if is_one and node.name.lower() in _TAKE_RANGES else []  # type: ignore[union-attr]
+
+
+def index_of(group: Node) -> str | None:
+    return group.operands[0] if isinstance(group, Group) and isinstance(group.operands[0], str) else None
 
 
 def place_of(node: Node) -> int | str | None:
@@ -86,4 +129,4 @@ def walk(root: Node) -> Iterator[Node]:
 
 
 def names_in(root: Node) -> set[str]:
-    return {node if isinstance(node, str) else node.name for node in walk(root) if isinstance(node, str | Entry)}
+    return {node if isinstance(node, str) else node.name for node in walk(root) if isinstance(node, str | Call)}

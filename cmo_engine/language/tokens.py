@@ -11,11 +11,12 @@ FROM_SUPERSCRIPT = str.maketrans(_SUPERSCRIPTS, "0123456789+-")
 _INVISIBLE = "\u200b\u200c\u200d\u2060\ufeff"
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _NAME = rf"[^\W\d{_SUPERSCRIPTS}](?:[^\W{_SUPERSCRIPTS}]|[\u0300-\u036f])*"
+_QUOTED = r"""(?<![\w)\]'])(?:'[^']{0,200}'|"[^"]{0,200}"|‘[^’]{0,200}’|“[^”]{0,200}”)"""  # but no prime, as in x'
 _TOKEN = re.compile(
     rf"\*\*|[<>=!]=|{_NAME}|(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][+\-−]?[0-9]+)?"
-    rf"|[{_SUPERSCRIPTS}]+|[^\s{_INVISIBLE}]"
+    rf"|[{_SUPERSCRIPTS}]+|{_QUOTED}|[^\s{_INVISIBLE}]"
 )
-# The same tokens for ASCII text without underscores, found twice as fast.
+# The same tokens for ASCII text without underscores or quotes, found twice as fast.
 _PLAIN_TOKEN = re.compile(
     r"[-+(),/\[\]]|\*\*?|[A-Za-z][A-Za-z0-9]*|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[<>=!]=|\S"
 )
@@ -34,9 +35,12 @@ _SPELLINGS = {
 def tokenize(text: str) -> list[str]:
     """The tokens, with pasted symbols in their ASCII spelling, and then END."""
     if text.isascii():
-        tokens = (_TOKEN if "_" in text else _PLAIN_TOKEN).findall(text)
+        tokens = (_TOKEN if "_" in text or "'" in text or '"' in text else _PLAIN_TOKEN).findall(text)
     else:
-        tokens = [_SPELLINGS.get(token) or token.replace("−", "-") for token in _TOKEN.findall(text)]
+        tokens = [
+            token if is_label(token) else _SPELLINGS.get(token) or token.replace("−", "-")
+            for token in _TOKEN.findall(text)
+        ]
     tokens.append(END)
     return tokens
 
@@ -45,6 +49,10 @@ def column_of(text: str, position: int) -> int:
     """Where the token at this position begins, counted from 1."""
     match = next(islice(_TOKEN.finditer(text), position, None), None)
     return (match.start() if match else len(text.rstrip())) + 1
+
+
+def is_label(token: str) -> bool:
+    return len(token) > 1 and token[0] in "'\"‘“"
 
 
 def is_superscript(token: str) -> bool:

@@ -1,18 +1,30 @@
-"""Declared names: variables with their starts and bounds, parameters, and definitions."""
+"""Declared names: sets, parameters, definitions, and variables with their shapes, starts and bounds."""
 
-import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices
+from cmo_engine.arrays import Floats, Indices, Mask, where_true
 from cmo_engine.graph.algebra import Form
 from cmo_engine.graph.layout import Layout
+from cmo_engine.language.definitions import heading
+from cmo_engine.language.expander import Abandoned, Expander
 from cmo_engine.language.names import Names
+from cmo_engine.language.parameters import DataError, data_of
+from cmo_engine.language.scope import Scope
+from cmo_engine.language.sets import Set
+from cmo_engine.language.source import Source
+from cmo_engine.language.syntax import ExpressionError, Node
 from cmo_engine.language.tokens import is_name
+from cmo_engine.language.values import Array, Axis, aligned, as_array, numeric
 from cmo_engine.spec.faults import Fault, pointer, quoted, refusal
-from cmo_engine.spec.request import Problem, Variable
+from cmo_engine.spec.problem import Problem, Variable
+
+Settings = dict[tuple[str, str | int], Source]  # the expressions, by variable and then by key or by axis
+_KEYS = ("start", "lower", "upper")
+_PLAIN = (float, type(None))
 
 
 @dataclass
@@ -22,78 +34,167 @@ class Variables:
     start: Floats
     lower: Floats
     upper: Floats
+    is_integer: Mask
+    bound_nodes: Indices  # for the lower and the upper bounds: the node of one that depends on a parameter, or −1
+
+    def joined(self, other: "Variables") -> "Variables":
+        layout = Layout(dict(self.layout.blocks), self.layout.size)
+        for name, block in other.layout.blocks.items():
+            layout.append(name, block.size, block.levels)
+        columns = zip(list(vars(self).values())[1:], list(vars(other).values())[1:], strict=True)
+        return Variables(layout, *(np.concatenate(pair, axis=-1) for pair in columns))
 
 
-def declare(problem: Problem, names: Names, faults: list[Fault]) -> Variables:
+def declare(problem: Problem, names: Names, faults: list[Fault]) -> None:
+    """All but the variables, whose settings may need the rest."""
     tables = {
         "variables": problem.variables or {},
         "parameters": problem.parameters,
         "definitions": problem.definitions,
+        "sets": problem.sets,
     }
     kinds: dict[str, str] = {}
     for kind, table in tables.items():
-        for name in table:
+        for key in table:
+            name, arguments = heading(key) if kind == "definitions" else (key, ())
             if not is_name(name):
-                message = f"{quoted(name)} is not a name. Use letters, digits and underscores, and no digit first."
-                faults.append(Fault(pointer=pointer("problem", kind, name), message=message))
-            elif kinds.setdefault(name, kind) != kind:
+                message = f"{quoted(key)} is not a name. Use letters, digits and underscores, and no digit first."
+            elif arguments and not (all(map(is_name, arguments)) and len(set(arguments)) == len(arguments)):
+                message = f"The arguments of {quoted(key)} must be names, each given once, as in 'gap(p, q)'."
+            elif name in kinds:
                 message = f"{quoted(name)} is also in '{kinds[name]}'. Rename one of them."
-                faults.append(Fault(pointer=pointer("problem", kind, name), message=message))
-    for name, data in problem.parameters.items():
-        if isinstance(data, list):
-            names.arrays[name] = np.array(data, float)
-        else:
-            names.scalars[name] = data
-    names.definitions.update(problem.definitions)
-    return _declare_variables(problem.variables or {}, names, faults)
+            else:
+                kinds[name] = kind
+                continue
+            faults.append(Fault(pointer=pointer("problem", kind, key), message=message))
+    for name, labels in problem.sets.items():
+        names.sets[name] = Set(name, labels, names.labels)
+    for name, given in problem.parameters.items():
+        try:
+            names.values[name] = data_of(given, names)
+        except DataError as error:
+            faults.append(Fault(pointer=pointer("problem", "parameters", name, *error.path), message=error.message))
+            names.pending.add(name)
+    names.definitions.update(heading(key)[0] for key in problem.definitions)
+    names.pending |= names.definitions
+    names.coming = problem.variables or {}
 
 
 def inferred_variables(names: Names) -> Variables:
     layout, count = Layout(), len(names.inferred)
     for name in names.inferred:
         layout.append(name)
-    nodes = np.array(list(names.inferred.values()), np.intp)
-    return Variables(layout, nodes, np.zeros(count), np.full(count, -np.inf), np.full(count, np.inf))
+    nodes, nowhere = np.array(list(names.inferred.values()), np.intp), np.full(count, np.inf)
+    return Variables(layout, nodes, np.zeros(count), -nowhere, nowhere, np.zeros(count, bool), np.full((2, count), -1))
 
 
-def _declare_variables(declared: dict[str, Variable], names: Names, faults: list[Fault]) -> Variables:
-    layout = Layout()
+def declare_variables(declared: dict[str, Variable], settings: Settings, expander: Expander) -> Variables:
+    names, layout = expander.names, Layout()
+    arrays: dict[str, tuple[Array, list[Any]]] = {}
     for name, variable in declared.items():
-        shape = variable.shape
-        if shape is None and list in (type(variable.start), type(variable.lower), type(variable.upper)):
-            shape = max((list(np.shape(given)) for given in (variable.start, variable.lower, variable.upper)), key=len)
-        if shape:
-            layout.append(name, math.prod(shape), tuple(shape))
+        is_plain = type(variable.start) is float and type(variable.lower) in _PLAIN and type(variable.upper) in _PLAIN
+        if variable.shape or not is_plain:
+            try:
+                array, _ = arrays[name] = _read(name, variable, settings, expander)
+            except Abandoned:
+                names.pending.add(name)
+                continue
+            if layout.size + array.size > names.variable_limit:
+                layout.size += array.size
+            else:
+                layout.append(name, array.size, array.levels())
         else:
             layout.append(name)
     if layout.size > names.variable_limit:
         count = f"{layout.size:,}" if layout.size < 10**18 else "countless"
         raise refusal("/problem/variables", f"{count} variables are past the limit of {names.variable_limit:,}.")
-    nodes = names.builder.variables(layout.size)
+    nodes, names.coming = names.builder.variables(layout.size), {}
     first_node = names.builder.size - layout.size
-    start, lower, upper = np.zeros(layout.size), np.full(layout.size, np.nan), np.full(layout.size, np.nan)
-    for (name, variable), (offset, size, shape_, _) in zip(declared.items(), layout.blocks.values(), strict=True):
-        if shape_:
-            names.arrays[name] = nodes[offset : offset + size].reshape(shape_)
-            for key, values in (("start", start), ("lower", lower), ("upper", upper)):
-                values[offset : offset + size] = _entries(getattr(variable, key), shape_, name, key, faults)
+    table, is_integer, bound_nodes = (
+        np.empty((3, layout.size)),
+        np.zeros(layout.size, bool),
+        np.full((3, layout.size), -1),
+    )
+    start, lower, upper = table
+    for name, (offset, size, _) in layout.blocks.items():
+        variable, places = declared[name], slice(offset, offset + size)
+        if name in arrays:
+            array, values = arrays[name]
+            for row, value in enumerate(values):
+                if type(value) is Form:
+                    bound_nodes[row, places], value = array.in_full(expander.algebra.node(value)[0]).ravel(), np.nan
+                table[row, places] = array.in_full(value).ravel()
         else:
-            names.scalars[name] = Form((first_node + offset,), 0)
             start[offset], lower[offset], upper[offset] = variable.start, variable.lower, variable.upper  # None → NaN
-    if len(crossed := np.flatnonzero(lower > upper)):
-        for position, label in zip(crossed, layout.labels(crossed[:20]), strict=False):
+        if name in arrays and array.axes:
+            names.values[name] = Array(Form((nodes[places].reshape(*array.shape, 1),), 0), array.axes)
+        else:
+            names.values[name] = Form((first_node + offset,), 0)
+        if variable.integer or variable.binary:
+            is_integer[places] = True
+        if variable.binary:
+            lower[places], upper[places] = np.fmax(lower[places], 0.0), np.fmin(upper[places], 1.0)
+    names.declared_more()
+    _check_bounds(layout, lower, upper, expander.faults)
+    return Variables(layout, nodes, start, np.fmax(lower, -np.inf), np.fmin(upper, np.inf), is_integer, bound_nodes[1:])
+
+
+def _check_bounds(layout: Layout, lower: Floats, upper: Floats, faults: list[Fault]) -> None:
+    if len(crossed := where_true(lower > upper)[:20]):
+        for position, name, label in zip(crossed, layout.owners(crossed), layout.labels(crossed), strict=True):
             message = (
                 f"The lower bound of {quoted(label)}, {lower[position]:g}, is above its upper bound, "
                 f"{upper[position]:g}. Swap or correct them."
             )
-            faults.append(Fault(pointer=pointer("problem", "variables", label.partition("[")[0]), message=message))
-    return Variables(layout, nodes, start, np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
+            faults.append(Fault(pointer=pointer("problem", "variables", name), message=message))
 
 
-def _entries(given: Any, shape: tuple[int, ...], name: str, key: str, faults: list[Fault]) -> Floats | float:
-    values = np.array(given, float)
-    if values.shape in ((), shape):
-        return values.ravel()
-    message = f"This has shape {list(values.shape)}, not the variable's {list(shape)}. Match it, or give one number."
-    faults.append(Fault(pointer=pointer("problem", "variables", name, key), message=message))
-    return np.nan
+def _read(name: str, variable: Variable, settings: Settings, expander: Expander) -> tuple[Array, list[Any]]:
+    """An array with the variable's axes; and its start and its bounds, which fit those."""
+    axes = tuple(
+        given if isinstance(given, int) else _evaluated(settings.get((name, place)), expander, _axis)
+        for place, given in enumerate(variable.shape or ())
+    )
+    found: dict[str, Array] = {}
+    for key in _KEYS:
+        with suppress(Abandoned):
+            found[key] = _setting(name, key, getattr(variable, key), axes, settings, expander)
+    if variable.shape is None:
+        axes = max((each.axes for each in found.values()), key=len, default=())
+    values = []
+    for key, given in found.items():
+        try:
+            if given.axes and given.shape != Array(0.0, axes).shape:
+                raise ExpressionError(
+                    f"This has shape {given}, not the variable's {Array(0.0, axes)}. Match it, or give one number."
+                )
+            (_, value), axes = aligned([Array(0.0, axes), numeric(given)])
+            values.append(value)
+        except ExpressionError as error:
+            expander.faults.append(Fault(pointer=pointer("problem", "variables", name, key), message=error.message))
+    return Array(0.0, axes), values if len(values) == len(_KEYS) else [np.nan] * len(_KEYS)
+
+
+def _setting(name: str, key: str, given: Any, axes: tuple[Axis, ...], settings: Settings, expander: Expander) -> Array:
+    if isinstance(given, str):
+        return _evaluated(settings.get((name, key)), expander, lambda _, *place: numeric(expander.value(*place)))  # type: ignore[no-any-return]
+    try:
+        return as_array(data_of(given, expander.names, axes))
+    except DataError as error:
+        where = pointer("problem", "variables", name, key, *error.path)
+        expander.faults.append(Fault(pointer=where, message=error.message))
+        raise Abandoned from None
+
+
+def _evaluated(source: Source | None, expander: Expander, action: Any) -> Any:
+    if source is None:  # it did not parse
+        raise Abandoned
+    return expander.within(source, expander.root, lambda tree, scope: action(expander, tree, scope))
+
+
+def _axis(expander: Expander, tree: Node, scope: Scope) -> Axis:
+    if isinstance(tree, str) and (over := expander.names.sets.get(expander.names.spelling(tree))):
+        return over
+    if (length := int(expander.whole(tree, scope))) < 1:
+        raise ExpressionError(f"A length is 1 or more, and this is {length}.")
+    return length

@@ -1,7 +1,6 @@
 """The KKT matrix as a sparse one: by QDLDL, which is quick but does not pivot; or by FERAL, where that is
 inexact or the factors fill in."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cmo_engine.arrays import Floats, add_up, distinct, irregular, largest
 from cmo_engine.graph.program import Program
+from cmo_engine.lazy import cached_property
 
 _STATIC_SHIFT = 1e-9  # lets the factorization go without pivoting; refinement removes its effect
 _REFINED = 1e-10

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from cmo_engine.arrays import Floats, Indices, add_up, distinct, irregular, where_true
+from cmo_engine.arrays import Floats, Indices, distinct, irregular, where_true
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR
 from cmo_engine.reformulation.extension import Extension
@@ -34,22 +34,28 @@ def _tables(statement: Statement) -> list[tuple[Indices, Indices]]:
     graph, count = statement.graph, len(statement.variables)
     variable_of = np.full(len(graph), -1)
     variable_of[statement.variables] = np.where(statement.lower < statement.upper, np.arange(count), -1)
-    variables, is_summed = variable_of[graph.child], (graph.operation == LINEAR.code)[graph.parent]
-    edges = where_true((variables >= 0) & is_summed)
-    widths = np.bincount(graph.parent[edges], minlength=len(graph))
-    sums = where_true((widths > 1) & (widths <= _MOST_COLUMNS))
+    sums = where_true((graph.operation == LINEAR.code) & (graph.arity > 1) & (graph.arity <= _MOST_COLUMNS))
     if len(sums) < 3:
         return []
-    labels = (irregular(count) * 2**40).round()  # whole, so that their total does not depend on the order
-    _, group = distinct(add_up(graph.parent[edges], labels[variables[edges]], len(graph))[sums].astype(np.intp))
-    heights, tables = np.bincount(group), []
-    for each in np.unique(group[heights[group] > widths[sums]]):
+    labels = np.zeros(len(graph))  # whole, so that their total does not depend on the order
+    labels[statement.variables] = (irregular(count) * 2**40).round() * (statement.lower < statement.upper)
+    edges, firsts = graph.edges_of(sums), graph.arity[sums].cumsum() - graph.arity[sums]
+    children = graph.child[edges]
+    widths = np.add.reduceat(variable_of[children] >= 0, firsts, dtype=np.intp)
+    _, group = distinct(np.add.reduceat(labels[children], firsts).astype(np.intp))
+    # Where the weights are all of one size, as in differences, the columns are far apart or not apart at all.
+    weights = np.abs(graph.weight[edges])
+    has_data = np.maximum.reduceat(weights, firsts) > np.minimum.reduceat(weights, firsts)
+    is_tall = (np.bincount(group)[group] > widths) & (widths > 1) & (np.bincount(group, has_data)[group] > 0)
+    tables = []
+    for each in np.unique(group[is_tall]) if np.count_nonzero(is_tall) else ():
         table = graph.edges_of(members := sums[group == each])
-        table = table[variables[table] >= 0].reshape(len(members), -1)
+        table = table[variable_of[graph.child[table]] >= 0].reshape(len(members), -1)
+        variables = variable_of[graph.child[table]]
         # A variable with bounds comes last, where it stays itself.
-        is_bounded = np.isfinite([statement.lower[variables[table]], statement.upper[variables[table]]]).any(axis=0)
-        table = np.take_along_axis(table, (variables[table] + count * is_bounded).argsort(axis=1), axis=1)
-        if len(set(columns := variables[table[0]])) == len(columns):
+        is_bounded = np.isfinite([statement.lower[variables], statement.upper[variables]]).any(axis=0)
+        table = np.take_along_axis(table, (variables + count * is_bounded).argsort(axis=1), axis=1)
+        if len(set(columns := variable_of[graph.child[table[0]]])) == len(columns):
             tables.append((columns, table))
     return sorted(tables, key=lambda table: -table[1].size)
 

@@ -1,15 +1,17 @@
 """The program that a method works on, and the way from it back to the user's variables and constraints."""
 
 from collections.abc import Iterable
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
 from cmo_engine.arrays import Floats, largest
+from cmo_engine.graph.matrices import with_matrices
 from cmo_engine.graph.model import Model, Statement
 from cmo_engine.graph.operations import LINEAR
 from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.graph.tape import Tape
+from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.lifting import LONG_SUM
 from cmo_engine.reformulation.rewrite import Chain, Rewrite, Solution
 from cmo_engine.reformulation.stable import stabilize
@@ -24,17 +26,21 @@ def most_nonzeros(statement: Statement) -> int:
 
 
 class Formulation:
-    def __init__(self, model: Model, nonzero_limit: int, rewrites: Iterable[Rewrite] = ()) -> None:
+    def __init__(
+        self, model: Model, nonzero_limit: int, rewrites: Iterable[Rewrite] = (), uses_matrices: bool = False
+    ) -> None:
         self.model = model
         # Stable forms change no value but by rounding, so they are how the stated problem is evaluated too.
         self._stated = Chain(model.statement, [stabilize]).statement
         self._chain = Chain(self._stated, rewrites)
-        self.program = Program(self._chain.statement, nonzero_limit)
-        self.is_as_stated = self._chain.statement is self._stated
+        statement, self.is_as_stated = self._chain.statement, self._chain.statement is self._stated
+        if uses_matrices and not len(statement.ties.rows):
+            statement = replace(statement, graph=with_matrices(statement.graph))
+        self.program = Program(statement, nonzero_limit)
 
     @cached_property
     def _stated_tape(self) -> Tape:
-        return Tape(self._stated.graph, self._stated.variables, self._stated.outputs)
+        return Tape(with_matrices(self._stated.graph), self._stated.variables, self._stated.outputs)
 
     def forward(self, stated: Solution) -> Solution:
         """From the user's terms to the program's."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import where_true
+from cmo_engine.arrays import owners, where_true
 from cmo_engine.graph.model import Statement, Ties
 from cmo_engine.graph.operations import LINEAR, VARIABLE
 from cmo_engine.reformulation.extension import Extension
@@ -19,15 +19,16 @@ def lift_long_sums(statement: Statement) -> Extension | None:
     graph, count = statement.graph, len(statement.variables)
     if count <= LONG_SUM or graph.arity.max() <= LONG_SUM:
         return None
-    parent, is_linear = graph.parent, graph.operation == LINEAR.code
-    # Terms of a long sum share few variables or none, so the count of terms that vary stands for its width.
-    varies = (graph.arity > 0) | (graph.operation == VARIABLE.code)
-    widths = np.bincount(parent, varies[graph.child], len(graph))
-    feeds_a_function = np.zeros(len(graph), bool)
-    feeds_a_function[graph.child[~is_linear[parent]]] = True
-    for _ in range(4):  # by way of other sums
-        feeds_a_function[graph.child[feeds_a_function[parent] & is_linear[parent]]] = True
-    nodes = where_true(is_linear & feeds_a_function & (widths > LONG_SUM))
+    is_linear, feeds_a_function = graph.operation == LINEAR.code, np.zeros(len(graph), bool)
+    users = ~is_linear
+    for _ in range(5):  # also by way of other sums, which are only worth a look if they are over more than variables
+        feeds_a_function[graph.child[graph.edges_of(where_true(users))]] = True
+        users = feeds_a_function & is_linear & (graph.depth > 1)
+    nodes = where_true(is_linear & feeds_a_function & (graph.arity > LONG_SUM))
+    if 0 < len(nodes) < count / 2:
+        # Terms of a long sum share few variables or none, so the count of terms that vary stands for its width.
+        varies = ((graph.arity > 0) | (graph.operation == VARIABLE.code))[graph.child[graph.edges_of(nodes)]]
+        nodes = nodes[np.bincount(owners(graph.arity[nodes]), varies) > LONG_SUM]
     # With as many sums as variables the Hessian is dense anyway, and is best left so.
     if not 0 < len(nodes) < count / 2:
         return None

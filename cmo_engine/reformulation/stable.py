@@ -27,9 +27,10 @@ _HIGH_POWER = 16  # a lower one leaves the range of floats only where its base i
 def stabilize(statement: Statement) -> Extension | None:
     graph = statement.graph
     has_exponentials = graph.has(*_EXPONENTIALS, op.ERF, op.GAMMA, op.VARIABLE_POWER, op.POWER)
-    if not (has_exponentials and (graph.has(op.LOG) or (graph.has(op.EXP) and graph.exponents.min() < 0))):
+    if not (has_exponentials and (graph.has(op.LOG, op.LOG1P) or (graph.has(op.EXP) and graph.exponents.min() < 0))):
         return None
     extension = Extension(statement)
+    _open_log1p(extension)
     _complement_error_functions(extension)
     _put_over_one_denominator(extension)
     _Splitter(extension).rewrite()
@@ -40,6 +41,21 @@ def _constant_plus_one_term(graph: Graph) -> tuple[Indices, Floats, Floats, Indi
     """The nodes c + w·u, with their c, w and u."""
     nodes = where_true((graph.operation == op.LINEAR.code) & (graph.arity == 1) & (graph.parameter != 0))
     return nodes, graph.parameter[nodes], graph.weight[graph.first_edge[nodes]], graph.argument(nodes)
+
+
+def _open_log1p(extension: Extension) -> None:
+    """log1p(exp(u)) becomes softplus(u). With another exponential in it, as in log1p(−expit(u)), it is log(1 + ·)."""
+    graph = extension.statement.graph
+    if not len(nodes := where_true(graph.is_a(op.LOG1P))):
+        return
+    arguments = graph.argument(nodes)
+    if np.count_nonzero(is_plain := graph.operation[arguments] == op.EXP.code):
+        extension.redirect(nodes[is_plain], extension.add_nodes(op.SOFTPLUS, [graph.argument(arguments[is_plain])]))
+    is_multiple = (graph.is_a(op.LINEAR) & (graph.arity == 1) & graph.spread_upward(graph.is_a(op.EXP)))[arguments]
+    if np.count_nonzero(is_multiple):
+        edges, constants = graph.first_edge[arguments[is_multiple]], graph.parameter[arguments[is_multiple]]
+        sums = extension.add_sums(graph.child[edges], graph.weight[edges], np.ones(len(edges), np.intp), constants + 1)
+        extension.redirect(nodes[is_multiple], extension.add_nodes(op.LOG, [sums]))
 
 
 def _complement_error_functions(extension: Extension) -> None:

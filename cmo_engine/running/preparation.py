@@ -21,7 +21,9 @@ from cmo_engine.running.starts import given_start
 from cmo_engine.spec.body import read_json
 from cmo_engine.spec.faults import Fault, RequestError, refusal
 from cmo_engine.spec.limits import Limits
-from cmo_engine.spec.request import Problem, Request
+from cmo_engine.spec.numbers import AT_ONCE
+from cmo_engine.spec.problem import Problem
+from cmo_engine.spec.request import Request
 from cmo_engine.spec.result import Result
 from cmo_engine.spec.schema_faults import schema_faults
 
@@ -63,7 +65,7 @@ def read_request(given: RequestLike, limits: Limits) -> Request:
             if isinstance(entries, list | dict) and len(entries) > limit:
                 raise refusal(f"/problem/{key}", f"{len(entries):,} {key} are past the limit of {limit:,}.")
         try:
-            return Request.model_validate(value)
+            return Request.model_validate(value, context=AT_ONCE)
         except ValidationError as error:
             faults = schema_faults(error, Request)
         raise RequestError(faults + _expression_faults(problem, limits))
@@ -149,7 +151,7 @@ def _setting_faults(request: Request, limits: Limits) -> list[Fault]:
 
 
 def _max_points(request: Request, model: Model, limits: Limits, faults: list[Fault]) -> int:
-    columns = model.variable_layout.size + model.row_layout.size + 5
+    columns = model.variable_layout.size + model.row_layout.size + model.row_layout.gaps + 5
     asked, allowed = request.trajectory.max_points, max(limits.trajectory_values // columns, 2)
     if asked is None:
         return min(_DEFAULT_POINTS, max(_DEFAULT_TRAJECTORY_VALUES // columns, 2), allowed)

@@ -59,8 +59,8 @@ def quoted(text: object, longest: int = 60) -> str:
     return f"'{printable(shown[:longest])}{'…' if len(shown) > longest else ''}'"
 
 
-def did_you_mean(word: str, known: Iterable[str]) -> str:
+def did_you_mean(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
     """A sentence, with a space before it, that names the nearest known word; empty if none is near."""
     by_lower_case = {name[:60].lower(): name for name in islice(known, _MOST_CANDIDATES)}
-    nearest = get_close_matches(word[:60].lower(), by_lower_case, n=1)
+    nearest = get_close_matches(word[:60].lower(), by_lower_case, 1, likeness)
     return f" Did you mean {quoted(by_lower_case[nearest[0]])}?" if nearest else ""

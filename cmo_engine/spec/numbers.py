@@ -3,16 +3,22 @@
 import math
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from numbers import Real
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, PlainValidator, WithJsonSchema
+from pydantic import BeforeValidator, PlainValidator, ValidationInfo, WithJsonSchema
 from pydantic_core import PydanticCustomError
 
 from cmo_engine.spec.faults import quoted
 
 MOST_DIMENSIONS = 8
+AT_ONCE = "at once"  # as the context of a validation: the request is solved here and now, so NumPy arrays stay arrays
+_LARGE_ARRAY, _LONGEST_LABEL = 1000, 200
+Path = tuple[int | str, ...]
 _DECIMAL = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
+_PADDED = re.compile(r"0\d+")
+_MEANT_AS_A_NUMBER = re.compile(r"\s*[+\-−]?([\d.,]*(e[+\-−]?\d+)?|inf|infinity|nan)\s*", re.IGNORECASE | re.ASCII)
 
 
 def _float(value: object) -> float:
@@ -57,28 +63,58 @@ def _bound(unbounded: float) -> Callable[[object], float | None]:
     return read
 
 
-def _nested(value: Any, read: Callable[[object], Any], path: tuple[int, ...]) -> tuple[Any, tuple[int, ...]]:
-    """The value with each entry read, and its shape."""
-    if not isinstance(value, list | tuple | range):
+def _or_text(read: Callable[[object], Any]) -> Callable[[object], Any]:
+    """Text that is no number is left for the problem's names to explain."""
+    return lambda value: value if isinstance(value, str) and not _MEANT_AS_A_NUMBER.fullmatch(value) else read(value)
+
+
+def _datum(value: object) -> float | str:
+    """Text is a label, unless it is plainly a number: "007" and "1.2.3" keep their spelling."""
+    if isinstance(value, str) and (_PADDED.fullmatch(value) or not _DECIMAL.fullmatch(value.strip().replace("−", "-"))):
+        return value
+    return number(value)
+
+
+def label(value: Any) -> str:
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, str | int) or not 0 < len(text := str(value)) <= _LONGEST_LABEL:
+        raise ValueError(
+            f"A label is a whole number, or text of 1 to {_LONGEST_LABEL} characters, not {quoted(value)}."
+        )
+    return text
+
+
+def _nested(
+    value: Any, read: Callable[[object], Any], path: Path, takes_keys: bool
+) -> tuple[Any, tuple[int, ...] | None]:
+    """The value with each entry read; and its shape, unless it has keys."""
+    if not isinstance(value, list | tuple | range) and not (takes_keys and isinstance(value, dict)):
         try:
             return read(value), ()
         except ValueError as error:
             raise _fault_at(path, str(error)) from None
     if len(path) == MOST_DIMENSIONS:
         raise _fault_at((), f"These lists are nested past the limit of {MOST_DIMENSIONS} dimensions.")
-    if set(map(type, value)) <= {float} and math.isfinite(sum(value)):
-        return list(value), (len(value),)
-    entries = [_nested(_plain(entry), read, (*path, index)) for index, entry in enumerate(value)]
-    for index, (_, shape) in enumerate(entries):
-        if shape != entries[0][1]:
+    if isinstance(value, dict):
+        return {
+            (key := label(given)): _nested(_plain(entry), read, (*path, key), True)[0] for given, entry in value.items()
+        }, None
+    with suppress(OverflowError):
+        if (kinds := set(map(type, value))) <= {float, int} and math.isfinite(sum(value, 0.0)):
+            return list(map(float, value) if int in kinds else value), (len(value),)
+    entries = [_nested(_plain(entry), read, (*path, index), takes_keys) for index, entry in enumerate(value)]
+    if None in (shapes := [shape for _, shape in entries]):
+        return [entry for entry, _ in entries], None
+    for index, shape in enumerate(shapes):
+        if shape != shapes[0]:
             raise _fault_at(
                 (*path, index),
-                f"This entry has shape {list(shape)} and the first has {list(entries[0][1])}. Give them one shape.",
+                f"This entry has shape {list(shape or ())} and the first has {list(shapes[0] or ())}. Give them one shape.",
             )
-    return [entry for entry, _ in entries], (len(entries), *entries[0][1])
+    return [entry for entry, _ in entries], (len(entries), *(shapes[0] or ()))
 
 
-def _fault_at(path: tuple[int, ...], message: str) -> PydanticCustomError:
+def _fault_at(path: Path, message: str) -> PydanticCustomError:
     return PydanticCustomError("entry", "{message}", {"message": message, "path": path})
 
 
@@ -86,25 +122,48 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _array_of(read: Callable[[object], Any]) -> PlainValidator:
-    return PlainValidator(lambda value: _nested(_plain(value), read, ())[0])
+def _is_large_array(value: Any) -> bool:
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    is_one = type(value).__name__ == "ndarray" and kind in ("f", "i", "u") and value.size >= _LARGE_ARRAY
+    return is_one and value.ndim <= MOST_DIMENSIONS and math.isfinite(value.sum())
 
 
-def _schema(*entry_types: str) -> WithJsonSchema:
-    entries: list[dict[str, Any]] = [{"type": name} for name in entry_types]
-    return WithJsonSchema({"anyOf": [*entries, {"type": "array", "items": {"anyOf": [*entries, {"type": "array"}]}}]})
+def _array_of(
+    read: Callable[[object], Any], takes_keys: bool = False, takes_expression: bool = False
+) -> PlainValidator:
+    def validate(value: Any, info: ValidationInfo) -> Any:
+        if type(value) is float and value - value == 0:
+            return value
+        if takes_keys and info.context == AT_ONCE and _is_large_array(value):
+            return value
+        if takes_expression and isinstance(value, str):
+            return _or_text(read)(value)
+        return _nested(_plain(value), read, (), takes_keys)[0]
+
+    return PlainValidator(validate)
+
+
+def nested_schema(*entry_types: str, has_keys: bool = False, may_be_text: bool = False) -> WithJsonSchema:
+    """Only the outer level is spelt out: generators of clients stumble over a schema that refers to itself."""
+    entries: list[dict[str, Any]] = [{"type": name} for name in (*entry_types, *["string"] * may_be_text)]
+    tables = [{"type": "object", "additionalProperties": True}] * has_keys
+    return WithJsonSchema({"anyOf": [*entries, {"type": "array", "items": {}}, *tables]})
 
 
 READ_NUMBER = BeforeValidator(number)
 READ_WHOLE = BeforeValidator(_whole)
-Numbers = Annotated[Any, _array_of(number), _schema("number")]
-LowerBounds = Annotated[Any, _array_of(_bound(-math.inf)), _schema("number", "null")]
-UpperBounds = Annotated[Any, _array_of(_bound(math.inf)), _schema("number", "null")]
+whole_or_text = _or_text(_whole)
+Numbers = Annotated[Any, _array_of(number), nested_schema("number")]
+Data = Annotated[Any, _array_of(_datum, takes_keys=True), nested_schema("number", has_keys=True, may_be_text=True)]
+Start = Annotated[Any, _array_of(number, True, True), nested_schema("number", has_keys=True, may_be_text=True)]
+_BOUNDS = nested_schema("number", "null", has_keys=True, may_be_text=True)
+LowerBounds = Annotated[Any, _array_of(_bound(-math.inf), True, True), _BOUNDS]
+UpperBounds = Annotated[Any, _array_of(_bound(math.inf), True, True), _BOUNDS]
 
 
 def flatten(value: Any) -> Iterator[Any]:
-    if isinstance(value, list):
-        for entry in value:
+    if isinstance(value, list | dict):
+        for entry in value if isinstance(value, list) else value.values():
             yield from flatten(entry)
     else:
         yield value

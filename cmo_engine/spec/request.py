@@ -3,151 +3,30 @@
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    BaseModel,
-    BeforeValidator,
     ConfigDict,
     Field,
-    SerializerFunctionWrapHandler,
     field_validator,
-    model_serializer,
     model_validator,
 )
-from pydantic_core import PydanticCustomError
 
 from cmo_engine.spec.numbers import (
-    MOST_DIMENSIONS,
-    READ_NUMBER,
     READ_WHOLE,
-    LowerBounds,
     Numbers,
-    UpperBounds,
-    number,
 )
-from cmo_engine.spec.symbolic import problem_as_text, to_text
+from cmo_engine.spec.parts import (
+    Count,
+    Expression,
+    Named,
+    NotNegative,
+    Number,
+    Part,
+    Positive,
+    Seed,
+    field_fault,
+)
+from cmo_engine.spec.problem import Problem
 
 DEFAULT_TOLERANCE = 1e-8
-
-
-def _expression(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError(f"An expression is needed here, not {value}. With SymPy, write Eq(a, b) for a == b.")
-    if isinstance(value, int | float):
-        return repr(number(value)).removesuffix(".0")
-    return value if isinstance(value, str) else to_text(value)
-
-
-def _listed(value: Any) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return [value] if isinstance(value, int | float | str) else value
-
-
-def _index_end(value: Any) -> Any:
-    return _expression(value.item() if hasattr(value, "item") else value)
-
-
-Expression = Annotated[str, BeforeValidator(_expression)]
-IndexEnd = Annotated[str, BeforeValidator(_index_end, json_schema_input_type=int | str)]
-Number = Annotated[float, READ_NUMBER]
-Positive = Annotated[float, Field(gt=0), READ_NUMBER]
-NotNegative = Annotated[float, Field(ge=0), READ_NUMBER]
-Count = Annotated[int, Field(ge=1, le=10**15), READ_WHOLE]
-Seed = Annotated[int, Field(ge=0, le=2**64), READ_WHOLE]
-
-
-def _field_fault(field: str, message: str) -> PydanticCustomError:
-    return PydanticCustomError("entry", "{message}", {"message": message, "path": (field,)})
-
-
-class Part(BaseModel):
-    """A part of a request: immutable, and with no unknown keys."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, serialize_by_alias=True)
-
-
-class Named(Part):
-    """A part that is chosen by `name`; the name alone stands for the part with its defaults."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_name(cls, value: Any) -> Any:
-        return {"name": value} if isinstance(value, str) else value
-
-    def _refuse_unless(self, names: tuple[str, ...], *fields: str) -> None:
-        name = getattr(self, "name")  # noqa: B009 - each subclass declares its own choices
-        for field in fields:
-            if name not in names and getattr(self, field) is not None:
-                choices = " or ".join(f"'{choice}'" for choice in names)
-                raise _field_fault(field, f"'{name}' takes no '{field}'. Leave it out, or set 'name' to {choices}.")
-
-
-class Variable(Part):
-    """A scalar variable or, with `shape`, an array of them."""
-
-    shape: Annotated[list[Count], Field(max_length=MOST_DIMENSIONS), BeforeValidator(_listed)] | None = Field(
-        None, description="Length of each dimension. Left out, the variable is a scalar."
-    )
-    start: Numbers = Field(0.0, description="Where the search starts: a number, or a nested list of that shape.")
-    lower: LowerBounds = Field(None, description="Lower bound, like `start`. null is no bound.")
-    upper: UpperBounds = Field(None, description="Upper bound, like `start`. null is no bound.")
-
-
-class Constraint(Part):
-    """A constraint or, with `for`, a family of them."""
-
-    expression: Expression = Field(description="A relation such as `x + y <= 1`. With no relation sign, `= 0`.")
-    name: str | None = Field(
-        None, min_length=1, max_length=200, description="Its key in the result. Left out: c1, c2, ... by position."
-    )
-    for_: dict[str, tuple[IndexEnd, IndexEnd]] | None = Field(
-        None, alias="for", description="The first and the last value of each index: one member for each combination."
-    )
-    multiplier_start: Numbers = Field(0.0, description="λ(0) for `pi` and `pdgd`: a number, or one for each member.")
-
-    @property
-    def is_object(self) -> bool:
-        """Whether it was given with more than its text."""
-        return len(self.model_fields_set) > 1
-
-    @model_serializer(mode="wrap", when_used="json")
-    def _as_given(self, serialize: SerializerFunctionWrapHandler) -> Any:
-        return serialize(self) if self.is_object else self.expression
-
-
-def _constraint(value: Any) -> Any:
-    return value if isinstance(value, dict | Constraint) else {"expression": value}
-
-
-def _variables(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        if not all(isinstance(name, str) for name in value):
-            raise ValueError('A list of variables holds names only. For settings, use a map: {"x": {"start": 1}}.')
-        if len(set(value)) < len(value):
-            raise ValueError("A name stands twice in this list of variables. List each once.")
-        return dict.fromkeys(value, Variable())
-    if isinstance(value, dict) and None in value.values():
-        return {name: {} if settings is None else settings for name, settings in value.items()}
-    return value
-
-
-class Problem(Part):
-    """The optimization problem. With no objective, any feasible point solves it."""
-
-    minimize: Expression | None = Field(None, description="The expression to make as small as possible.")
-    maximize: Expression | None = Field(None, description="The expression to make as large as possible.")
-    constraints: list[Annotated[Constraint, BeforeValidator(_constraint, json_schema_input_type=str | Constraint)]] = (
-        Field([], description="Relations that the solution must satisfy, as text or as objects.")
-    )
-    variables: Annotated[
-        dict[str, Variable] | None,
-        BeforeValidator(_variables, json_schema_input_type=dict[str, Variable] | list[str] | None),
-    ] = Field(None, description="Settings by name, or a list of names. Left out, each unknown name is a variable.")
-    parameters: dict[str, Numbers] = Field({}, description="Data by name: numbers and nested lists of numbers.")
-    definitions: dict[str, Expression] = Field({}, description="Named expressions, which may use each other.")
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_sympy(cls, value: Any) -> Any:
-        return problem_as_text(value) if isinstance(value, dict) else value
 
 
 class Perturbation(Part):
@@ -194,9 +73,9 @@ class Method(Named):
         self._refuse_unless(("pi", "pdgd", "fl"), "ki", "inequalities")
         self._refuse_unless(("fl",), "law", "factorization", "cg_steps", "perturbation")
         if self.law is not None and (self.kp is not None or self.ki is not None):
-            raise _field_fault("law", "A 'law' takes the place of 'kp' and 'ki'. Give one or the other.")
+            raise field_fault("law", "A 'law' takes the place of 'kp' and 'ki'. Give one or the other.")
         if self.cg_steps is not None and self.factorization != "cg":
-            raise _field_fault("cg_steps", '\'cg_steps\' needs "factorization": "cg". Add that, or leave it out.')
+            raise field_fault("cg_steps", '\'cg_steps\' needs "factorization": "cg". Add that, or leave it out.')
         return self
 
 
@@ -248,7 +127,7 @@ class Distribution(Named):
         self._refuse_unless(("normal", "half_normal"), "scale")
         low, high = self.interval
         if not 0 <= high - low < float("inf"):
-            raise _field_fault("high", f"'high' ({high:g}) must lie a finite distance above 'low' ({low:g}).")
+            raise field_fault("high", f"'high' ({high:g}) must lie a finite distance above 'low' ({low:g}).")
         return self
 
 

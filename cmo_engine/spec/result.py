@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field, PrivateAttr, WithJsonSchema
+from pydantic import BaseModel, Field, PrivateAttr
+
+from cmo_engine.spec.numbers import nested_schema
 
 Outcome = Literal["optimal", "saddle", "feasible", "infeasible", "unbounded", "unsolved"]
 StopReason = Literal["converged", "t_end", "max_steps", "time_limit", "cancelled", "diverged", "stalled", "undefined"]
 
-# A number or, for an array or a family, a nested list of numbers.
-Value = Annotated[Any, WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "null"}, {"type": "array"}]})]
+# A number or, for an array or a family, numbers in nested lists; or, along a set, in objects keyed by label.
+Value = Annotated[Any, nested_schema("number", "null", has_keys=True)]
 
 
 def _is_none(value: object) -> bool:

@@ -45,8 +45,6 @@ def _fault(details: ErrorDetails, model: type[BaseModel]) -> Fault:
     kind, path, context = details["type"], details["loc"], details.get("ctx", {})
     if kind == "extra_forbidden":
         message = _unknown_key(str(path[-1]), _model_at(model, path[:-1]))
-    elif kind == "missing" and isinstance(path[-1], int):
-        path, message = path[:-1], "An index range has a first and a last value, as in [0, 9]."
     elif kind == "missing":
         message = f"The key {quoted(path[-1])} is missing. Add it."
     elif kind == "literal_error":

@@ -81,7 +81,7 @@ REFUSALS = {
     "Sum(x, (k, 0, y))": (15, "depend on a variable"),
     "Sum(x, (k, 0, 2.5))": (1, "whole number"),
     "Piecewise((x, y))": (15, "condition"),
-    "__import__('os').system('true')": (12, "no meaning"),
+    "__import__('os').system('true')": (17, "no meaning"),
     "lambda: x": (7, "no meaning"),
 }
 
@@ -142,7 +142,7 @@ def test_unknown_names_are_variables_in_the_order_written():
 
 def test_a_variable_that_looks_like_a_slip_gets_a_warning():
     warnings = validate({"problem": {"minimize": "x + y + xy + sinx + sqrt2 + Sum(k, (k, 0, 1)) + k + cost"}}).warnings
-    assert [warning.split("'")[1] for warning in warnings] == ["k", "sinx", "sqrt2", "xy"]
+    assert [warning.split("'")[1] for warning in warnings] == ["k", "xy", "sinx", "sqrt2"]
 
 
 def test_all_faults_are_reported_together():

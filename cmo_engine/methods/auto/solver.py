@@ -35,7 +35,7 @@ class AutoSolver:
         self._tolerances = Tolerances.of(request.stop.tolerance)
         pieces = partial(join_pieces, nonzero_limit=limits.nonzeros)
         rewrites = (absorb_bounds, pieces, centre_data, smooth_kinks, lift_long_sums)
-        self.formulation = Formulation(model, limits.nonzeros, rewrites)
+        self.formulation = Formulation(model, limits.nonzeros, rewrites, uses_matrices=not request.analysis)
         self._plant = Plant(self.formulation.program, has_slacks=False) if request.analysis else None
         if self._plant:
             check_analysis_size(self._plant.states + self._plant.outputs)

@@ -51,12 +51,12 @@ class WrittenOuter:
             raise RequestError(faults)
         expander = Expander(False, limits, faults)
         inputs = expander.algebra.builder.variables(2 * count)
-        expander.names.scalars |= {name: value for name, value in parameters.items() if isinstance(value, float)}
+        expander.names.values |= {name: value for name, value in parameters.items() if isinstance(value, float)}
         scope = Scope(count)
         scope.indices |= {"y": Form((inputs[:count],), 0), "integral": Form((inputs[count:],), 0)}
-        expander.names.scalars |= scope.indices
+        expander.names.values |= scope.indices
         try:
-            value = expander.within(source, scope, expander.value)
+            value = expander.within(source, scope, expander.scalar)
         except Abandoned:
             for fault in faults:
                 fault.message = fault.message.partition(" Declare it")[0] + " A law is written in 'y' and 'integral'."

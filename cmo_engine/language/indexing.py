@@ -1,0 +1,154 @@
+"""Entries, rows, slices and picks: by position as in NumPy, and by label along a set."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmo_engine.language.conditions import settled
+from cmo_engine.language.evaluator import Evaluator
+from cmo_engine.language.scope import Scope
+from cmo_engine.language.sets import Set
+from cmo_engine.language.syntax import Entry, ExpressionError, Listing, Node, Slice, is_condition, place_of, walk
+from cmo_engine.language.values import Array, Axis, Operand, as_array
+from cmo_engine.spec.faults import did_you_mean, quoted
+
+_LARGEST_INDEX = 2.0**53
+
+
+class _Index(NamedTuple):
+    positions: Any  # with the axes below, and then that of the members
+    axes: tuple[Axis, ...] = ()
+    is_slice: bool = False
+
+
+def whole_numbers(value: Any, node: Node, scope: Scope) -> Any:
+    if type(value) is float and value.is_integer() and abs(value) < _LARGEST_INDEX:
+        return value
+    nearest = np.rint(value)
+    if len(faulty := np.flatnonzero(~(abs(value - nearest) <= 1e-9) | (abs(nearest) >= _LARGEST_INDEX))):
+        number = np.ravel(value)[faulty[0]]
+        fault = "past the limit of 2**53" if abs(number) >= _LARGEST_INDEX else "not a whole number"
+        raise ExpressionError(f"The index {number:g}{_member(value, faulty[0], scope)} is {fault}.", place_of(node))
+    return nearest if np.ndim(value) else float(nearest)
+
+
+def _member(values: Any, entry: int, scope: Scope) -> str:
+    return scope.describe(entry % scope.size) if np.ndim(values) and values.shape[-1] == scope.size else ""
+
+
+def entry(expander: Evaluator, array: Array, groups: list[Entry], scope: Scope) -> Operand:
+    """`groups` are the pairs of brackets after it. W[i][j] is read as W[i, j], which makes no rows."""
+    base = groups[0].operands[0]
+    name = quoted(base) if isinstance(base, str) else "This array"
+    indices: list[_Index] = []
+    for group in groups:
+        if any(index.axes for index in indices):
+            array, indices = as_array(_picked(expander, array, indices)), []
+        if (count := len(indices) + len(group.operands) - 1) > len(array.axes):
+            most = f"{len(array.axes)} {'index' if len(array.axes) == 1 else 'indices'}"
+            raise ExpressionError(f"{name} has shape {array}, so it takes {most}, not {count}.")
+        for node in group.operands[1:]:
+            indices.append(_index(expander, node, array.axes[len(indices)], name, scope))
+    return _picked(expander, array, indices)
+
+
+def _index(expander: Evaluator, node: Node, axis: Axis, name: str, scope: Scope) -> _Index:
+    length = axis if isinstance(axis, int) else len(axis)
+    if isinstance(node, Slice):
+        return _slice(expander, node, axis, length, scope)
+    if is_condition(node):
+        mask = as_array(settled(expander, node, scope))
+        if mask.shape != (length,) or mask.members != 1:
+            raise ExpressionError(f"A condition picks from {length} entries if it has that shape, and no index in it.")
+        return _Index(chosen := np.flatnonzero(mask.in_full(mask.value))[:, None], (len(chosen),))
+    given = as_array(expander.data(node, scope))
+    values = given.in_full(given.value) if given.axes else given.value
+    own = scope.sets.get(node) if type(node) is str else None
+    if isinstance(axis, Set) and (given.is_label or own or axis.has_numbers):
+        if own and not own.is_like(axis):
+            raise ExpressionError(
+                f"{quoted(node)} runs over the set {quoted(own.name)}, but {name} has the set {quoted(axis.name)} on "
+                "that axis. Check the order of the indices, or map one set to the other by a parameter of labels."
+            )
+        return _Index(_by_label(expander, values, axis, scope), given.axes)
+    if given.is_label:
+        if not (own and len(own) == length):
+            raise ExpressionError(
+                f"{name} has {length} entries with no labels on that axis. Key it by the set's labels."
+            )
+        return _Index(own.positions(values))
+    return _Index(_by_position(whole_numbers(values, node, scope), node, length, name, scope), given.axes)
+
+
+def _by_label(expander: Evaluator, codes: Any, axis: Set, scope: Scope) -> Any:
+    positions = axis.positions(codes)
+    if len(missing := np.flatnonzero(positions < 0)) and scope.size:
+        label = expander.names.labels.text(np.ravel(codes)[missing[0]])
+        where, hint = _member(codes, missing[0], scope), did_you_mean(label, axis.labels)
+        raise ExpressionError(f"The set {quoted(axis.name)} has no label {quoted(label)}{where}.{hint}")
+    return positions if positions.ndim else int(positions)
+
+
+def _by_position(index: Any, node: Node, length: int, name: str, scope: Scope) -> Any:
+    if type(index) is float and 0 <= index < length:
+        return int(index)
+    is_literal = all(isinstance(part, float | Listing) for part in walk(node))
+    outside = np.flatnonzero((index < (-length if is_literal else 0)) | (index >= length))
+    if not len(outside):
+        return int(index) if type(index) is float else index.astype(np.intp)
+    if not scope.size:
+        return np.zeros((*np.shape(index)[:-1], 0), np.intp)
+    raise ExpressionError(
+        f"The index {np.ravel(index)[outside[0]]:.0f}{_member(index, outside[0], scope)} is out of range: {name} has "
+        f"{length} entries, counted from 0 to {length - 1}. Ranges include both ends."
+    )
+
+
+def _slice(expander: Evaluator, node: Slice, axis: Axis, length: int, scope: Scope) -> _Index:
+    if not node.operands:
+        return _Index(np.arange(length)[:, None], (axis,), True)
+    start, stop, step = (None if part is None else expander.whole(part, scope) for part in node.parts)
+    for part, value in zip(node.parts, (start, stop), strict=False):
+        if value is not None and type(part) is not float and np.any(value < 0):
+            raise ExpressionError(
+                f"This slice has the computed end {np.min(value):.0f}. Only a plain number may be negative. "
+                "To count from the end, write len(x) - n."
+            )
+    if isinstance(step, np.ndarray) or step == 0:
+        raise ExpressionError("The step of a slice is one whole number, and not 0.")
+    stride, lowest = int(step or 1), -1 if step and step < 0 else 0
+    first, end = (
+        default if value is None else np.clip(np.where(value < 0, value + length, value), lowest, length + lowest)
+        for value, default in zip((start, stop), (length - 1, -1) if lowest else (0, length), strict=True)
+    )
+    counts = np.unique(np.maximum(np.ceil((end - first) / stride), 0))
+    if len(counts) > 1:
+        raise ExpressionError("This slice has another length for each member. Write a Sum with a range, or use cumsum.")
+    count = int(counts.sum())
+    expander.charge(count * np.size(first))
+    return _Index((stride * np.arange(count)[:, None] + first).astype(np.intp), (count,), True)
+
+
+def _picked(expander: Evaluator, array: Array, indices: list[_Index]) -> Operand:
+    """As in NumPy, several picks are paired. Their axes come first, unless the picks stand side by side."""
+    for axis, length in zip(array.axes[len(indices) :], array.shape[len(indices) :], strict=True):
+        indices = [*indices, _Index(np.arange(length)[:, None], (axis,), True)]
+    positions, axes = [index.positions for index in indices], []
+    if any(index.axes for index in indices):
+        picks = [place for place, index in enumerate(indices) if not index.is_slice]
+        paired = [Array(0.0, indices[place].axes) for place in picks if indices[place].axes]
+        if len({each.shape for each in paired}) > 1:
+            raise ExpressionError(f"Picks are paired, so they need one shape, not {paired[0]} and {paired[-1]}.")
+        axes = [index.axes[0] for index in indices if index.is_slice]
+        first, extra = picks[0] if picks and picks[-1] - picks[0] < len(picks) else 0, paired[0].axes if paired else ()
+        axes[first:first] = extra
+        slots = (slot for slot in range(len(axes)) if not first <= slot < first + len(extra))
+        for place, index in enumerate(indices):
+            if index.axes:
+                after = len(axes) - (next(slots) if index.is_slice else first) - len(index.axes)
+                positions[place] = index.positions.reshape(
+                    *index.positions.shape[:-1], *[1] * after, index.positions.shape[-1]
+                )
+        count = max(array.members, *(np.shape(each)[-1] if np.ndim(each) else 1 for each in positions))
+        expander.charge(Array(0.0, tuple(axes)).size * count)
+    return array.rearranged(lambda part: part[(*positions, np.arange(part.shape[-1]))], tuple(axes))
