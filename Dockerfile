@@ -2,6 +2,7 @@ FROM python:3.11-slim AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./
 COPY cmo_engine cmo_engine
+COPY cmo_client cmo_client
 COPY worker worker
 COPY service service
 COPY examples examples

@@ -1,1 +1,1 @@
-"""The HTTP API, the web page and the command line. Only `service.client` is a public interface."""
+"""The HTTP API, the web page and the command line. Only `service.client`, the first name of `cmo_client`, is public."""

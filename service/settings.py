@@ -4,8 +4,9 @@ import os
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
+from service.receivers import parts_of, signing_key
 from worker.processes import usable_cores
 from worker.settings import WorkerSettings
 
@@ -37,8 +38,24 @@ class ServiceSettings(WorkerSettings):
     allow_unauthenticated: bool = False
     allowed_hosts: CommaSeparated = ()
     cors_origins: CommaSeparated = ()
+    webhook_urls: CommaSeparated = ()
+    webhook_secret: str = Field("", repr=False, validate_default=True)
     max_body_bytes: int = Field(32 * 2**20, gt=0)
     max_time_limit: float = Field(3600, gt=0)
     max_queued: int = Field(20_000, gt=0)
     max_queued_per_key: int = Field(5000, gt=0)
     max_batch: int = Field(1000, gt=0)
+
+    @field_validator("webhook_urls")
+    @classmethod
+    def _are_plain_urls(cls, urls: tuple[str, ...]) -> tuple[str, ...]:
+        if not all(map(parts_of, urls)):
+            raise ValueError("must be plain URLs such as https://hooks.example.org/cmo, with no user or password")
+        return urls
+
+    @field_validator("webhook_secret")
+    @classmethod
+    def _can_sign(cls, secret: str, info: ValidationInfo) -> str:
+        if info.data.get("webhook_urls"):
+            signing_key(secret)
+        return secret

@@ -8,6 +8,7 @@ from time import monotonic, process_time
 from typing import Any
 
 from cmo_engine import Limits, Progress, RequestError, Result, Trajectory, solve
+from cmo_engine.running.stops import as_cancelled
 from cmo_engine.running.trajectory import thinned
 from worker.channel import Channel, ChannelClosed, Message, parent_channel
 from worker.packing import packed, unpacked
@@ -61,6 +62,7 @@ def _stored_parts(result: Result) -> list[bytes]:
     ends = Trajectory.model_construct(**thinned(dict(trajectory), 2)) if len(trajectory.step) > 2 else None
     runs = len(result.runs or [None])
     progress = Progress(
+        **dict(result.search or {}),
         step=result.steps,
         t=trajectory.t[-1],
         objective=result.objective,
@@ -81,18 +83,20 @@ class _Reporter:
     def __call__(self, progress: Progress) -> bool:
         if self._channel.receive(0):
             return True  # the only message that comes during a job is its cancel
-        trajectory = interim = b""
+        trajectory, interim, kept = b"", b"", [b"", b""]
         # Costs are in processor time: being kept waiting on a busy machine must not hold back the next report.
-        if (began := monotonic()) >= self._next_interim and progress._interim:
-            used = process_time()
-            interim = progress._interim().model_dump_json().encode()
+        if ((began := monotonic()) >= self._next_interim or progress._is_worth_keeping) and progress._interim:
+            used, result = process_time(), progress._interim()
+            interim = result.model_dump_json().encode()
+            if progress._is_worth_keeping:
+                kept = [(stopped := as_cancelled(result)).model_dump_json().encode(), summary(stopped)]
             self._next_interim = began + (process_time() - used) / _INTERIM_SHARE
         if (began := monotonic()) >= self._next_trajectory:
             used = process_time()
             trajectory = packed(progress.trajectory().model_dump_json().encode())
             pause = max((process_time() - used) / _TRAJECTORY_SHARE, len(trajectory) / _TRAJECTORY_BYTES_A_SECOND)
             self._next_trajectory = began + pause
-        self._channel.send({"kind": "progress"}, progress.model_dump_json().encode(), trajectory, interim)
+        self._channel.send({"kind": "progress"}, progress.model_dump_json().encode(), trajectory, interim, *kept)
         return False
 
 

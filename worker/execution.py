@@ -157,18 +157,19 @@ class _Reports:
     def __init__(self, store: Store, claim: Claim) -> None:
         self._store, self._claim = store, claim
         self._progress = self.trajectory = self.interim = b""
-        self._next_upload = 0.0
+        self._kept, self._next_upload = (b"", b""), 0.0
 
-    def add(self, progress: bytes, trajectory: bytes, interim: bytes) -> None:
+    def add(self, progress: bytes, trajectory: bytes, interim: bytes, result: bytes, row: bytes) -> None:
+        self._kept = (result, row) if result else self._kept
         self._progress, self.trajectory, self.interim = progress, trajectory or self.trajectory, interim or self.interim
 
     def beat(self) -> str:
         trajectory = self.trajectory if (began := monotonic()) >= self._next_upload else b""
         try:
-            order = self._store.beat(self._claim, self._progress, trajectory)
+            order = self._store.beat(self._claim, self._progress, trajectory, self._kept)
         except RedisError:
             return "go_on"  # the work is not thrown away because the store is briefly gone
-        self._progress = b""
+        self._progress, self._kept = b"", (b"", b"")
         if trajectory:
             self.trajectory, self._next_upload = b"", began + (monotonic() - began) / _UPLOAD_SHARE
         return order

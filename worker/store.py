@@ -24,7 +24,7 @@ MOST_DEATHS = 3
 EVENTS = "cmo:events"
 BUCKETS = (1, 5, 10, 50, 100, 500, 1000, 5000, 10_000, 60_000, 300_000, 3_600_000)  # milliseconds
 FINAL = ("finished", "failed", "cancelled")
-_SCRIPT = ("preflight", "jobs", "transitions", "upkeep")  # the files that are joined into it
+_SCRIPT = ("preflight", "jobs", "transitions", "webhooks", "upkeep")  # the files that are joined into it
 _BULK, _SLOWEST_LINK = 2**17, 50_000  # bytes from which a call is given more time; and at how many a second
 _PAGE = 500
 
@@ -43,6 +43,26 @@ class NewJob:
     warm_start: bytes  # the earlier Result, or empty
     time_limit: float
     reserved: int  # bytes held back in the store for its result
+    name: str | None = None
+    webhook: str | None = None
+
+    def fields(self) -> dict[str, str]:
+        given = {
+            "id": self.id,
+            "reserved": self.reserved,
+            "time_limit": self.time_limit,
+            "name": self.name,
+            "webhook": self.webhook,
+        }
+        return {key: str(value) for key, value in given.items() if value is not None}
+
+
+class Delivery(NamedTuple):
+    kind: str  # job or batch
+    id: str
+    owner: str
+    url: str
+    attempt: int
 
 
 class Admission(NamedTuple):
@@ -147,6 +167,7 @@ class Store:
         caps: tuple[int, int],
         idempotency: tuple[str, str] | None = None,
         variations: Sequence[bytes] | None = None,
+        webhook: str | None = None,
     ) -> Admission:
         """All the jobs or none. `caps` bound the owner's and everyone's queued jobs. With `variations`, a batch."""
         pack = cache(packed)  # the jobs of a batch often share a warm start
@@ -160,7 +181,8 @@ class Store:
             *payloads,
             rq_call,
             owner=owner,
-            jobs=[{"id": job.id, "reserved": str(job.reserved), "time_limit": str(job.time_limit)} for job in jobs],
+            jobs=[job.fields() for job in jobs],
+            webhook=webhook,
             rq_fields=rq_fields,
             bytes=sum(map(len, payloads)),
             reserved=sum(job.reserved for job in jobs),
@@ -215,6 +237,10 @@ class Store:
     def delete(self, owner: str, id: str) -> bool:
         return self._transition("delete", owner=owner, id=id) is not None
 
+    def act_on_batch(self, action: Literal["cancel", "delete"], owner: str, id: str, jobs: Sequence[str]) -> None:
+        """On all its jobs at once, so that none starts in the place of one that was stopped."""
+        self._transition(f"{action}_batch", owner=owner, id=id, ids=jobs)
+
     def delete_ended(self, owner: str, status: Status | None, seconds: float) -> int:
         """Those that ended at least this long ago; a page at a time, so that Redis is not held up."""
         deleted, before = 0, None
@@ -232,8 +258,11 @@ class Store:
         attempts, time_limit, request, warm_start = answer
         return Claim(*hold, int(attempts), float(time_limit), request, warm_start or b"")
 
-    def beat(self, claim: Claim, progress: bytes, trajectory: bytes) -> Literal["go_on", "cancel", "lost"]:
-        return self._transition("beat", progress, packed(trajectory), id=claim.id, token=claim.token)  # type: ignore[no-any-return]
+    def beat(
+        self, claim: Claim, progress: bytes, trajectory: bytes, kept: Sequence[bytes] = (b"", b"")
+    ) -> Literal["go_on", "cancel", "lost"]:
+        """`kept` is a result and its summary: the next attempt starts from it, and it stands in if there is none."""
+        return self._transition("beat", progress, *map(packed, (trajectory, *kept)), id=claim.id, token=claim.token)  # type: ignore[no-any-return]
 
     def complete(self, claim: Claim, parts: Parts, outcome: str, is_lean: bool = False) -> str:
         """The job's status; or "no_room" for its trajectory, unless that is as lean as can be."""
@@ -249,6 +278,22 @@ class Store:
     def be_present(self, worker: str, hold: Hold | None = None, leaving: bool = False) -> None:
         """Also renews the lease on what it holds."""
         self._transition("be_present", worker=worker, leaving=leaving, **hold._asdict() if hold else {})
+
+    # Webhooks.
+
+    def take_deliveries(self, most: int, seconds: float) -> list[Delivery]:
+        """Those that are due. Nobody else is given them for so many seconds."""
+        if not (most and self.redis.zcard("cmo:deliveries")):
+            return []
+        taken = self._transition("take_deliveries", most=most, hold=round(1000 * seconds))
+        return [
+            Delivery._make([*member.decode().split(":"), owner.decode(), url.decode(), attempt])
+            for member, owner, url, attempt in taken
+        ]
+
+    def settle_delivery(self, delivery: Delivery, retry_seconds: int | None) -> None:
+        pause = retry_seconds and 1000 * retry_seconds
+        self._transition("settle_delivery", member=f"{delivery.kind}:{delivery.id}", pause=pause)
 
     # Upkeep.
 

@@ -219,7 +219,7 @@ class Certifier:
         if least is None or judge.descent(least):
             return None
         clash = Candidate(point, least.multipliers, least.bound_multipliers[: self.program.n])
-        is_proved = is_proof(clash, self.system)
+        is_proved = is_proof(clash)
         # Far out, the violation may only seem to have stopped falling.
         is_shown = is_proved or self.distance(point) < FAR
         return Verdict("infeasible", conditions, clash=clash, is_proved=is_proved) if is_shown else None

@@ -3,14 +3,15 @@
 import numpy as np
 
 from cmo_engine.arrays import largest
+from cmo_engine.graph.convexity import are_convex_nodes
 from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.program import Candidate, Program
-from cmo_engine.linear.kkt import KktSystem
+from cmo_engine.graph.quadratic import is_semidefinite
 
 _INVOLVED = 1e-9  # of the largest share in the violation
 
 
-def is_proof(clash: Candidate, system: KktSystem) -> bool:
+def is_proof(clash: Candidate) -> bool:
     """It is if the weighted sum of the rows that clash is convex, as it is then at its least everywhere."""
     program, point = clash.point.program, clash.point
     shares = np.abs(clash.multipliers * point.excess)
@@ -19,10 +20,10 @@ def is_proof(clash: Candidate, system: KktSystem) -> bool:
     if not (program.is_nonlinear_row & is_involved).any() or has_row_out_of_reach(program):
         return True
     if not program.has_quadratic(program.row_nodes[is_involved]):
-        return False
+        signs = np.sign(clash.multipliers[is_involved])
+        return not program.has_ties and are_convex_nodes(program, program.statement.rows[is_involved], signs)
     hessian = point.hessian(clash.multipliers * is_involved, objective_weight=0.0)
-    slack = 1e-12 * np.abs(program.hessian_diagonal(hessian)) + 1e-100
-    return system.factor(hessian, np.zeros(len(program.jacobian_rows)), slack, np.ones(program.m))
+    return is_semidefinite(program.hessian.rows, program.hessian.columns, hessian, program.n)
 
 
 def has_row_out_of_reach(program: Program) -> bool:

@@ -5,7 +5,7 @@ logarithms of the sizes these are linear equations, since a product adds them an
 variable shifts their solution by just that factor, and scaling a row or the objective leaves it as it is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -57,10 +57,10 @@ def suggested_sizes(program: Program, hints: Floats, is_known: Mask) -> Floats:
         table = table[:, unknowns]
         logs[unknowns] -= dposv((table.T * weights) @ table, misfits @ table)[1]
     else:
-        # One more unknown for each matrix is the size of its terms: its rows follow that, and its columns are held to it.
+        # A matrix adds one unknown, the size of its terms: its rows follow that, and its columns are held to it.
         count, parts = program.n + len(matrices), program.leaves.part_of(pattern[1])
         columns = np.where(parts < 0, pattern[1], program.n + parts)
-        tables = [sparse.csc_array((slopes, (pattern[0], columns)), (tape.size, count))]
+        tables: list[Any] = [sparse.csc_array((slopes, (pattern[0], columns)), (tape.size, count))]
         for place, each in enumerate(matrices, program.n):
             picks = sparse.eye_array(count, format="csr")
             tables.append(picks[each.columns] - picks[np.full(len(each.columns), place)])

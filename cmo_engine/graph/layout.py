@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, plain, where_true
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, Mask, plain, where_true
 from cmo_engine.spec.numbers import flatten
 
 
@@ -91,11 +91,15 @@ class Layout:
         for level in levels:
             self.gaps += 0 if level.is_present is None else int(np.count_nonzero(~level.is_present))
 
-    def by_name(self, values: Floats, whole: Mask | None = None) -> dict[str, Any]:
-        """The entries in `whole` are given as integers."""
+    def by_name(self, values: Floats, integers: Indices = NO_INDICES) -> dict[str, Any]:
+        """Those of the `integers` that are whole are given as such."""
         entries = plain(values)
-        for position in () if whole is None else where_true(whole & (values == values.round()) & (abs(values) < 2**53)):
-            entries[position] = int(entries[position])
+        for position in integers.tolist():
+            if (entry := entries[position]) is not None and entry.is_integer() and abs(entry) < 2**53:
+                entries[position] = int(entry)
+        return self.nested(entries)
+
+    def nested(self, entries: list[Any]) -> dict[str, Any]:
         return {
             name: block.nest(entries[block.offset : block.offset + block.size])
             if block.levels

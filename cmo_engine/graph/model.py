@@ -1,11 +1,11 @@
 """The problem as the user stated it, expanded into a graph."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Indices, Mask
+from cmo_engine.arrays import NO_INDICES, Floats, Indices
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.nodes import Graph
 
@@ -34,10 +34,17 @@ class Statement:
     row_lower: Floats
     row_upper: Floats
     ties: Ties = NO_TIES
+    integers: Indices = field(default_factory=lambda: NO_INDICES)  # places among the variables
+    fractions: Indices = field(default_factory=lambda: NO_INDICES)  # the nodes u − k, where an integer k is floor(u)
 
     @property
     def outputs(self) -> Indices:
         return np.concatenate([[self.objective], self.rows])
+
+
+class Outputs(NamedTuple):
+    statement: Statement  # they are its rows
+    layout: Layout
 
 
 @dataclass(frozen=True)
@@ -49,7 +56,7 @@ class Model:
     variable_layout: Layout
     row_layout: Layout
     warnings: list[str]
-    is_integer: Mask  # by variable
     # Where parameters were read as variables: for the lower and the upper ends of the rows and then of the variables,
     # the node of each end that depends on one, or −1.
     end_nodes: Indices
+    outputs: Outputs | None = None

@@ -1,5 +1,6 @@
 """A statement compiled for solving: values and sparse derivatives in the variables that are free to move."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +49,9 @@ class Program:
             self._in_inputs = JacobianInInputs(self.leaves, self.jacobian_rows, self.jacobian_columns, nonzero_limit)
             self.jacobian_rows, self.jacobian_columns = self._in_inputs.rows, self._in_inputs.columns
         self._constant_jacobian: Floats | None = None
-        self.constant_hessian: Floats | None = None  # once it is known
+        # Once they are known:
+        self.constant_hessian: Floats | None = None
+        self.is_proved_convex: bool | None = None
 
     @cached_property
     def hessian(self) -> Hessian:
@@ -121,6 +124,19 @@ class Program:
     @property
     def has_objective(self) -> bool:
         return len(self.objective_columns) > 0
+
+    def within(self, lower: Floats, upper: Floats) -> "Program":
+        """With other bounds and the same plans, for the implicit steps alone. A row of held variables asks nothing."""
+        _ = self.hessian, self.is_curved, self.has_constant_hessian
+        narrowed = copy(self)
+        is_live = np.bincount(self.jacobian_rows, (lower < upper)[self.jacobian_columns], self.m) > 0
+        narrowed.row_lower, narrowed.row_upper = (
+            np.where(is_live, self.row_lower, -np.inf),
+            np.where(is_live, self.row_upper, np.inf),
+        )
+        narrowed.lower, narrowed.lower_ends = lower, np.concatenate([narrowed.row_lower, lower])
+        narrowed.upper, narrowed.upper_ends = upper, np.concatenate([narrowed.row_upper, upper])
+        return narrowed
 
     def at(self, x: Floats) -> "Point":
         return Point(self, x)

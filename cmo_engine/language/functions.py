@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.algebra import Algebra, Form, Value, add, checked, scale, subtract
@@ -89,7 +88,7 @@ def _data(value: Value, role: str) -> Any:
 def _expit(algebra: Algebra, x: Value) -> Value:
     """Written out, so that the stable forms can see into its logarithm, and into that of 1 − expit(x)."""
     if type(x) is not Form:
-        return checked(special.expit(x))  # type: ignore[no-any-return]
+        return algebra.apply(op.EXP, scale(algebra.apply(op.SOFTPLUS, scale(x, -1.0)), -1.0))
     return algebra.power(subtract(algebra.apply(op.EXP, scale(x, -1.0)), -1.0), -1.0)
 
 

@@ -11,9 +11,9 @@ from cmo_engine.language.values import Array
 from cmo_engine.spec.faults import did_you_mean
 
 _ELSEWHERE = {  # functions of other tools, and what to do without them
-    "det determinant logdet log_det slogdet": "Write out a small determinant, or use a triangular factor L: prod(diag(L)).",
+    "det determinant logdet log_det slogdet": "Write a small one out, or use a triangular L: prod(diag(L)).",
     "inv inverse pinv solve lstsq": "Make the solution a variable y, with the constraint A @ y = b.",
-    "eig eigh eigvals eigvalsh svd lambda_max lambda_min cholesky": "Write a definite matrix as L @ L.T, with L a variable.",
+    "eig eigh eigvals eigvalsh svd lambda_max lambda_min cholesky": "Write a definite matrix as L @ L.T.",
     "diff derivative der grad gradient": f"{DERIVATIVE} The differences of an array are x[1:] - x[:-1].",
     "integral integrate quad trapz trapezoid": "Write the integral as a sum over a grid.",
     "sort argsort argmax argmin median percentile quantile": "Nothing that sorts is. Sort data beforehand.",

@@ -46,7 +46,7 @@ def _product(expander: Evaluator, left: Array, right: Array) -> Array:
         return Array(checked(np.moveaxis(first @ second, 0, -1)), (rows, columns))
     if is_data[0] and left.members == 1:
         matrix = left.in_full(left.value)[..., 0]
-        expander.charge(min(matrix.size, 2 * np.count_nonzero(matrix)) * columns * count)
+        expander.charge(min(matrix.size, 2 * int(np.count_nonzero(matrix))) * columns * count)
         nodes, depth = expander.algebra.node(right.value)
         vectors = right.in_full(nodes, count).reshape(inner, columns * count)
         sums = expander.algebra.matrix_times(matrix, vectors, depth).reshape(rows, columns, count)

@@ -67,7 +67,9 @@ def _keyed(given: Any, names: Names, wanted: tuple[Axis, ...]) -> Operand:
 
 def _path(place: int, axes: list[Axis]) -> Path:
     indices = np.unravel_index(place, Array(0.0, tuple(axes)).shape)
-    return tuple(axis.labels[k] if isinstance(axis, Set) else int(k) for axis, k in zip(axes, indices, strict=True))
+    return tuple(
+        axis.labels[int(k)] if isinstance(axis, Set) else int(k) for axis, k in zip(axes, indices, strict=True)
+    )
 
 
 def _set_of(table: dict[str, Any], names: Names, wanted: Axis | None, path: Path) -> Set:
@@ -96,5 +98,5 @@ def _items(entry: Any, axis: Axis, place: int, axes: list[Axis]) -> list[Any]:
         raise DataError(message, (*_path(place, axes), unknown[0]))
     missing = [label for label in axis.labels if label not in entry]
     more = f" and {len(missing) - 5:,} more" * (len(missing) > 5)
-    message = f"This lacks {', '.join(map(quoted, missing[:5]))}{more} of the set {quoted(axis.name)}. Give each label a value."
+    message = f"This lacks {', '.join(map(quoted, missing[:5]))}{more} of the set {quoted(axis.name)}. Add a value."
     raise DataError(message, _path(place, axes))

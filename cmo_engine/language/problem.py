@@ -1,13 +1,14 @@
 """From a request's problem to a model, or to the list of all its faults."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from cmo_engine.arrays import where_true
 from cmo_engine.graph.algebra import Form, scale
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.model import Model, Statement
@@ -17,6 +18,7 @@ from cmo_engine.language.constraints import ParsedConstraint, Rows
 from cmo_engine.language.definitions import Definitions
 from cmo_engine.language.expander import Abandoned, Expander, too_many_terms
 from cmo_engine.language.forecast import least_terms, members
+from cmo_engine.language.outputs import read_outputs
 from cmo_engine.language.source import Source, read_source
 from cmo_engine.language.syntax import ExpressionError
 from cmo_engine.language.templates import FEWEST_MEMBERS, LONG_TEXT, Template, find_templates, is_suitable
@@ -40,6 +42,7 @@ class ParsedProblem:
     definitions: dict[str, Source]
     settings: Settings
     faults: list[Fault]
+    outputs: dict[str, Source] = field(default_factory=dict)
 
     @property
     def sources(self) -> list[Source]:
@@ -54,12 +57,21 @@ class Variation(NamedTuple):
     model: Model
 
 
-def read_problem(problem: Problem, limits: Limits) -> Model:
+def read_problem(
+    problem: Problem, limits: Limits, outputs: Mapping[str, str] | None = None, variation: Variation | None = None
+) -> Model:
+    def read(with_templates: bool) -> Model:
+        parsed = parse_problem(problem, limits, with_templates)
+        for name, text in (outputs or {}).items():
+            if source := read_source(pointer("outputs", name), text, limits.depth, parsed.faults):
+                parsed.outputs[name] = source
+        return build_model(parsed, limits, variation)
+
     texts = [problem.minimize or problem.maximize or "", *(constraint.expression for constraint in problem.constraints)]
-    if sum(map(len, texts)) >= LONG_TEXT and not problem.definitions:
+    if sum(map(len, texts)) >= LONG_TEXT and not (problem.definitions or variation):
         with suppress(RequestError, ExpressionError):
-            return build_model(parse_problem(problem, limits, with_templates=True), limits)
-    return build_model(parse_problem(problem, limits), limits)
+            return read(with_templates=True)
+    return read(with_templates=False)
 
 
 def _constraint_templates(problem: Problem, limits: Limits) -> dict[int, tuple[Source, Template]]:
@@ -136,13 +148,11 @@ def _parse_constraint(
     return ParsedConstraint(name, place, constraint, source, ranges, test) if source and len(faults) == known else None
 
 
-def build_model(parsed: ParsedProblem, limits: Limits) -> Model:
-    return Reading(parsed, limits).model()
+def build_model(parsed: ParsedProblem, limits: Limits, variation: Variation | None = None) -> Model:
+    return _Reading(parsed, limits, variation).model()
 
 
-class Reading:
-    """The expansion of one problem. Once it has its model, more expressions can be read in the same names."""
-
+class _Reading:
     def __init__(self, parsed: ParsedProblem, limits: Limits, variation: Variation | None = None) -> None:
         self._parsed, self._variation, problem = parsed, variation, parsed.request
         expander = self.expander = Expander(problem.variables is None, limits, parsed.faults)
@@ -161,12 +171,14 @@ class Reading:
         fixed = np.concatenate(values)
         return Variables(layout, nodes, fixed, fixed, fixed, np.zeros(len(nodes), bool), np.full((2, len(nodes)), -1))
 
-    def _declare_the_rest(self, others: list[Source]) -> Variables:
+    def _declare_the_rest(self) -> Variables:
         parsed, expander, definitions = self._parsed, self.expander, None
         if parsed.definitions:
             settings = list(parsed.settings.values())
             indices = {index for constraint in parsed.constraints for index in constraint.ranges}
-            definitions = Definitions(expander, parsed.definitions, [*parsed.sources, *settings, *others], indices)
+            definitions = Definitions(
+                expander, parsed.definitions, [*parsed.sources, *settings, *parsed.outputs.values()], indices
+            )
             definitions.define(only_for=settings)
         variables = declare_variables(parsed.request.variables or {}, parsed.settings, expander)
         if not parsed.faults:
@@ -175,10 +187,9 @@ class Reading:
             definitions.define()
         return variables
 
-    def model(self, others: Sequence[Source] = ()) -> Model:
-        """`others` are the expressions that will be read later."""
+    def model(self) -> Model:
         parsed, expander, faults, limits = self._parsed, self.expander, self._parsed.faults, self.expander.limits
-        variables, names = self._declare_the_rest([*others]), expander.names
+        variables, names = self._declare_the_rest(), expander.names
         sense, objective = 1.0 if parsed.request.maximize is None else -1.0, 0
         with suppress(Abandoned):
             value = expander.within(parsed.objective, expander.root, expander.scalar) if parsed.objective else 0.0
@@ -211,14 +222,14 @@ class Reading:
         )
         table = rows.table().T.copy()
         ends = variables.lower, variables.upper, table[0].astype(np.intp), table[1], table[2]
-        statement = Statement(graph, objective, variables.nodes, *ends)
+        statement = Statement(graph, objective, variables.nodes, *ends, integers=where_true(variables.is_integer))
         if not (np.isfinite(graph.weight).all() and np.isfinite(graph.parameter).all()):
             _refuse_overflow(graph, statement, parsed, rows)
         end_nodes = np.concatenate([table[3:5].astype(np.intp), variables.bound_nodes], axis=1)
+        warnings += slips.integer_workarounds(parsed.constraints)
+        outputs = read_outputs(expander, parsed.outputs, statement) if parsed.outputs else None
         layouts = variables.layout, rows.layout
-        return Model(
-            statement, sense, variables.start, table[5], *layouts, warnings[:20], variables.is_integer, end_nodes
-        )
+        return Model(statement, sense, variables.start, table[5], *layouts, warnings[:20], end_nodes, outputs)
 
 
 def _check_forecast(expander: Expander, parsed: ParsedProblem) -> None:

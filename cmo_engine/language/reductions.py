@@ -38,7 +38,7 @@ def reduction(kind: str) -> Special:
         array, (axis,) = _arguments(expander, node, scope, "axis")
         if not array.axes and kind not in ("max", "min"):
             raise ExpressionError(
-                f"{node.name[:20]} takes an array, or a term and its range, as in Sum(x[k], (k, 0, 9)). This is one number."
+                f"{node.name[:20]} takes an array, or a term and its range: Sum(x[k], (k, 0, 9)). This is one number."
             )
         return along(expander, kind, array, _axis(expander, array, axis, scope))
 

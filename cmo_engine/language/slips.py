@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from itertools import islice
 
+from cmo_engine.language.constraints import ParsedConstraint
 from cmo_engine.language.functions import function_named
 from cmo_engine.language.mistakes import DERIVATIVE
 from cmo_engine.language.names import Names
@@ -13,6 +14,12 @@ from cmo_engine.spec.faults import Fault, quoted
 _MOST_NAMES, _LONGEST_TEXT = 300, 50_000  # more was written by a program
 _WORD = re.compile(r"(?<![\w.])((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?\s*)?([^\W\d]\w*)?")
 _QUOTIENT = re.compile(r"(?<![\w.])(d(?:\^?2|²)?\s?([^\W\d]\w*)?)\s*/\s*(d([^\W\d]\w*?)2?)\b")
+_HAS_A_SIGN_OF_IT = re.compile(r"(?i)%|mod|floor|ceil|round|pi|1\s*-|-\s*1\s*\)|(\w+)\b.*[=-]\s*\1\b")
+_ONE_ENTRY = re.compile(r"(?!(?i:pi|mod|floor|ceil|ceiling|round|sin)\b)[^\W\d]\w*(?:\[[^\]]*\])*")
+_WORKAROUND = re.compile(
+    r"(?i)(?:0=)?(?:z\*?\((?:1-z|z-1)\)|\((?:1-z|z-1)\)\*?z|z%1|mod\(z,1\)|sin\((?:pi\*z|z\*pi)\)"
+    r"|(?:z\^2|z\*z|(?:floor|ceil|ceiling|round)\(z\))[-=]z|z[-=](?:z\^2|z\*z|(?:floor|ceil|ceiling|round)\(z\)))(?:<?=0)?"
+)
 _SUFFIXES = frozenset(
     "k K M G B bn mn mio pct percent pc deg rad i j kg g mg lb km cm mm nm ft mi ms sec min hr hrs day days "  # noqa: SIM905
     "W kW MW GW kWh MWh V mV kV mA Hz kHz MHz kN Pa kPa MPa bar psi mL ml L mol USD EUR".split()
@@ -51,6 +58,20 @@ def stray_names(sources: list[Source], names: Names, index_names: set[str]) -> l
                 )
             warnings += _misspelt(name, names, uses)
     return warnings
+
+
+def integer_workarounds(constraints: list[ParsedConstraint]) -> list[str]:
+    """z*(1 - z) = 0, z**2 = z, n % 1 = 0, floor(n) = n and sin(pi*n) = 0, in their usual spellings."""
+    for constraint in constraints[:_MOST_NAMES]:
+        text = constraint.request.expression
+        if len(text) < 120 and _HAS_A_SIGN_OF_IT.search(text):
+            text = "".join(text.split()).replace("==", "=").replace("**", "^").replace("²", "^2")
+            if _WORKAROUND.fullmatch(_ONE_ENTRY.sub("z", text)) and len(set(_ONE_ENTRY.findall(text))) == 1:
+                return [
+                    f"The constraint {quoted(constraint.name)} seems meant to force whole numbers, which a local "
+                    'search does badly. Declare the variable with "integer": true or "binary": true instead.'
+                ]
+    return []
 
 
 def _run_together(name: str, names: Names) -> list[str]:

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from cmo_engine.arrays import Floats
+from cmo_engine.spec.explanations import SearchState
 from cmo_engine.spec.result import StopReason
 
 AS_GOOD_AS_FEASIBLE = 1e-8
@@ -37,6 +38,12 @@ class Observer(Protocol):
     max_steps: int
 
     @property
+    def search(self) -> SearchState | None: ...
+
+    @property
+    def seconds_left(self) -> float: ...
+
+    @property
     def latest(self) -> Sample | None: ...
 
     @property
@@ -53,6 +60,15 @@ class Observer(Protocol):
 
     def check_in(self) -> None:
         """Raises Interrupted if the run has to end."""
+
+    def look_up(self) -> None:
+        """The same, for work that counts no steps."""
+
+    def improve(self, sample: Sample) -> None:
+        """A search has a new best point."""
+
+    def searched(self, nodes: int, bound: float, objective: float) -> None:
+        """How far a search has come; and check in."""
 
     def restart_run(self) -> None:
         """Forget the steps so far."""

@@ -71,5 +71,6 @@ def _single_variable_rows(statement: Statement) -> tuple[Indices, Indices, Float
     nodes[is_scaled] = graph.child[edges]
     variable_of = np.full(len(graph), -1)
     variable_of[statement.variables] = np.arange(len(statement.variables))
+    variable_of[statement.variables[statement.integers]] = -1  # once it is fixed, its row has no multiplier
     chosen = (variable_of[nodes] >= 0) & (slopes != 0)
     return rows[chosen], variable_of[nodes[chosen]], slopes[chosen], offsets[chosen]

@@ -2,19 +2,24 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from cmo_engine.arrays import Floats, largest
+from cmo_engine.graph.convexity import is_convex
 from cmo_engine.graph.matrices import with_matrices
 from cmo_engine.graph.model import Model, Statement
 from cmo_engine.graph.operations import LINEAR
 from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.graph.tape import Tape
 from cmo_engine.lazy import cached_property
+from cmo_engine.reformulation.bounds import absorb_bounds
 from cmo_engine.reformulation.lifting import LONG_SUM
+from cmo_engine.reformulation.pieces import join_pieces
 from cmo_engine.reformulation.rewrite import Chain, Rewrite, Solution
 from cmo_engine.reformulation.stable import stabilize
+from cmo_engine.spec.faults import RequestError
 
 
 def most_nonzeros(statement: Statement) -> int:
@@ -31,16 +36,35 @@ class Formulation:
     ) -> None:
         self.model = model
         # Stable forms change no value but by rounding, so they are how the stated problem is evaluated too.
-        self._stated = Chain(model.statement, [stabilize]).statement
-        self._chain = Chain(self._stated, rewrites)
-        statement, self.is_as_stated = self._chain.statement, self._chain.statement is self._stated
+        self.stated = Chain(model.statement, [stabilize]).statement
+        self._chain = Chain(self.stated, rewrites)
+        statement, self.is_as_stated = self._chain.statement, self._chain.statement is self.stated
         if uses_matrices and not len(statement.ties.rows):
             statement = replace(statement, graph=with_matrices(statement.graph))
         self.program = Program(statement, nonzero_limit)
 
     @cached_property
     def _stated_tape(self) -> Tape:
-        return Tape(with_matrices(self._stated.graph), self._stated.variables, self._stated.outputs)
+        return Tape(with_matrices(self.stated.graph), self.stated.variables, self.stated.outputs)
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether that is proved, of the program or else, where rewrites may have hidden it, of the stated problem."""
+        program = self.program
+        if not program.has_ties and is_convex(program):
+            return True
+        if (
+            not program.has_ties
+            and program.tape.is_smooth
+            and len(program.statement.variables) == len(self.stated.variables)
+        ):
+            return False
+        pieces = partial(join_pieces, nonzero_limit=program.nonzero_limit)
+        statement = Chain(self.stated, (absorb_bounds, pieces)).statement
+        try:
+            return is_convex(Program(replace(statement, graph=with_matrices(statement.graph)), program.nonzero_limit))
+        except RequestError:  # too large without the rewrites
+            return False
 
     def forward(self, stated: Solution) -> Solution:
         """From the user's terms to the program's."""

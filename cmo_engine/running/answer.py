@@ -1,13 +1,19 @@
 """From a run to the Result: the user's names and units."""
 
 from time import perf_counter
+from typing import Any
 
-from cmo_engine.arrays import finite_or_none
+from cmo_engine.arrays import Floats, finite_or_none
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.graph.matrices import with_matrices
+from cmo_engine.graph.model import Model
 from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.tape import Tape
 from cmo_engine.methods.run import Run
 from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.reformulation.rewrite import Chain
+from cmo_engine.reformulation.stable import stabilize
 from cmo_engine.reformulation.units import Scales
 from cmo_engine.running.monitor import Monitor
 from cmo_engine.running.wording import doubts, message
@@ -21,12 +27,13 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
     variables, multipliers, bounds = formulation.answer(verdict.candidate)
     objective, rows, violation = formulation.values(variables)
     _, stationarity, complementarity = verdict.residuals
+    is_global = run.is_global if run.search else verdict.outcome == "optimal" and _is_global(formulation)
     return Result.model_construct(
         outcome=verdict.outcome,
         stop_reason=run.stop_reason,
-        message=message(formulation, run, violation),
+        message=message(formulation, run, violation, is_global),
         objective=finite_or_none(model.sense * objective),
-        variables=model.variable_layout.by_name(variables),
+        variables=model.variable_layout.by_name(variables, model.statement.integers),
         constraints=model.row_layout.by_name(rows),
         multipliers=Multipliers.model_construct(
             constraints=model.row_layout.by_name(multipliers), bounds=model.variable_layout.by_name(bounds)
@@ -44,7 +51,26 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
         warnings=[*model.warnings, *run.warnings, *doubts(formulation, verdict)],
         runs=None,
         analysis=None,
+        is_global=is_global,
+        clash=None,
+        outputs=_outputs(model, variables),
+        statistics=None,
+        sensitivities=None,
+        search=run.search,
     )
+
+
+def _is_global(formulation: Formulation) -> bool:
+    """Without an objective, each feasible point is as good as any other."""
+    return not formulation.program.has_objective or formulation.is_convex
+
+
+def _outputs(model: Model, variables: Floats) -> dict[str, Any] | None:
+    if model.outputs is None:
+        return None
+    statement = Chain(model.outputs.statement, [stabilize]).statement
+    tape = Tape(with_matrices(statement.graph), statement.variables, statement.rows)
+    return model.outputs.layout.by_name(tape.values(variables)[tape.outputs])
 
 
 def interim_result(formulation: Formulation, method: str, monitor: Monitor) -> Result:
@@ -53,8 +79,15 @@ def interim_result(formulation: Formulation, method: str, monitor: Monitor) -> R
     assert sample is not None
     point = formulation.program.at(sample.x)
     conditions = FirstOrder(Candidate(point, sample.multipliers, sample.bound_multipliers), Scales.at(point))
-    is_feasible = point.is_defined and conditions.is_feasible(DEFAULT_TOLERANCE)
-    run = Run(Verdict("feasible" if is_feasible else "unsolved", conditions), "time_limit", {"name": method})
+    is_feasible = (
+        monitor.best is not None if monitor.search else point.is_defined and conditions.is_feasible(DEFAULT_TOLERANCE)
+    )
+    run = Run(
+        Verdict("feasible" if is_feasible else "unsolved", conditions),
+        "time_limit",
+        {"name": method},
+        search=monitor.search,
+    )
     run.warnings.append("The run was stopped in the middle of a long step. This is the best point it had reported.")
     result = build_result(formulation, run, monitor.step)
     result.seconds = perf_counter() - monitor.began

@@ -7,9 +7,10 @@ import numpy as np
 from cmo_engine.arrays import plain
 from cmo_engine.graph.tape import Tape
 from cmo_engine.language.problem import read_problem
-from cmo_engine.running.preparation import RequestLike, read_request
+from cmo_engine.running.preparation import read_request
 from cmo_engine.spec.faults import refusal
 from cmo_engine.spec.limits import Limits
+from cmo_engine.spec.request import RequestLike
 
 _POINTS = 61  # along each side
 _MOST_ROWS = 12

@@ -8,6 +8,7 @@ from cmo_engine.arrays import finite_or_none
 from cmo_engine.methods.observer import Interrupted, Sample, point_rank
 from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.running.trajectory import Recorder
+from cmo_engine.spec.explanations import SearchState
 from cmo_engine.spec.result import Progress
 
 OnProgress = Callable[[Progress], bool | None]
@@ -25,6 +26,9 @@ class Monitor:
         self.run, self.runs = 0, 1
         self.best: Sample | None = None  # of all runs
         self._best_rank = (inf, inf)
+        self._search: tuple[int, float, float] | None = None
+        self._is_cancelled = False
+        self.is_worth_keeping = False  # there is something new, that the next report should save
 
     def begin_run(self, formulation: Formulation, max_points: int) -> None:
         self._formulation, self._max_points = formulation, max_points
@@ -35,7 +39,7 @@ class Monitor:
 
     def restart_run(self) -> None:
         self.recorder = Recorder(self._formulation, self._max_points)
-        self.step, self.t = 0, 0.0
+        self.step, self.t, self._has_point = 0, 0.0, False
 
     def advance(self, duration: float) -> None:
         self.step += 1
@@ -58,19 +62,66 @@ class Monitor:
             self.best, self._best_rank = sample, rank
         self.check_in()
 
+    def improve(self, sample: Sample) -> None:
+        if not self._has_point:  # the start only stood in
+            self.recorder, self._has_point = Recorder(self._formulation, self._max_points), True
+        latest = self.latest
+        if latest is None or sample.objective < latest.objective - 1e-9 * abs(latest.objective):
+            self.step += latest is not None and latest.step == self.step
+            self.recorder.add(sample := sample._replace(step=self.step, t=float(self.step)), is_due=True)
+        else:
+            self.recorder.add(sample := sample._replace(step=latest.step, t=latest.t), is_due=True)
+        if (rank := point_rank(0.0, sample.objective)) <= self._best_rank:
+            self.best, self._best_rank = sample, rank
+        self.report_at_once()
+
+    def report_at_once(self) -> None:
+        self._next_look, self.is_worth_keeping = self.began, True
+
+    def searched(self, nodes: int, bound: float, objective: float) -> None:
+        self._search, self.step = (nodes, bound, objective), max(self.step, nodes)
+        self.check_in()
+
+    @property
+    def search(self) -> SearchState | None:
+        if self._search is None:
+            return None
+        nodes, bound, objective = self._search
+        gap = (objective - bound) / abs(objective) if objective else 0.0 if bound > -1e-9 else inf
+        return SearchState(
+            nodes=nodes, bound=finite_or_none(self._formulation.model.sense * bound), gap=finite_or_none(gap)
+        )
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self.deadline - perf_counter(), 0.0)
+
     def check_in(self) -> None:
         if self.step >= self.max_steps:
             raise Interrupted("max_steps")
+        self.look_up()
+
+    def look_up(self) -> None:
+        if self._is_cancelled:
+            raise Interrupted("cancelled")
         if (now := perf_counter()) >= self._next_look:
             if now >= self.deadline:
                 raise Interrupted("time_limit")
             if self._on_progress and self.recorder.latest and self._on_progress(self._progress(self.recorder.latest)):
+                self._is_cancelled = True
                 raise Interrupted("cancelled")
-            self._next_look = min(perf_counter() + REPORT_INTERVAL, self.deadline)
+            self._next_look, self.is_worth_keeping = min(perf_counter() + REPORT_INTERVAL, self.deadline), False
+
+    def is_stopped(self) -> bool:
+        try:
+            self.look_up()
+        except Interrupted:
+            return True
+        return False
 
     def _progress(self, sample: Sample) -> Progress:
         progress = Progress(
-            step=sample.step,
+            step=self.step if self._search else sample.step,
             t=finite_or_none(sample.t),
             objective=finite_or_none(self._formulation.model.sense * sample.objective),
             feasibility=finite_or_none(sample.feasibility),
@@ -78,6 +129,8 @@ class Monitor:
             seconds=perf_counter() - self.began,
             run=self.run,
             runs=self.runs,
+            **dict(self.search or {}),
         )
+        progress._is_worth_keeping = self.is_worth_keeping
         progress._trajectory = self.recorder.trajectory
         return progress

@@ -4,30 +4,32 @@ import gc
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
+from cmo_engine.explanation.statistics import squares_of
 from cmo_engine.graph.model import Model
-from cmo_engine.language.problem import read_problem
+from cmo_engine.language.problem import Variation, read_problem
 from cmo_engine.language.source import read_source
 from cmo_engine.methods.auto.solver import AutoSolver
 from cmo_engine.methods.flows.solver import FlowSolver
+from cmo_engine.methods.integers.solver import IntegerSolver
 from cmo_engine.methods.run import Solver
+from cmo_engine.reformulation.floors import floors_in
 from cmo_engine.reformulation.formulation import most_nonzeros
 from cmo_engine.running.memory import check_memory
 from cmo_engine.running.starts import given_start
 from cmo_engine.spec.body import read_json
-from cmo_engine.spec.faults import Fault, RequestError, refusal
+from cmo_engine.spec.faults import Fault, RequestError, did_you_mean, quoted, refusal
 from cmo_engine.spec.limits import Limits
-from cmo_engine.spec.numbers import AT_ONCE
+from cmo_engine.spec.numbers import AT_ONCE, flatten
 from cmo_engine.spec.problem import Problem
-from cmo_engine.spec.request import Request
+from cmo_engine.spec.request import Request, RequestLike
 from cmo_engine.spec.result import Result
 from cmo_engine.spec.schema_faults import schema_faults
 
-RequestLike: TypeAlias = Request | Mapping[str, Any] | str | bytes
 # When the request does not say, a trajectory has at most so many points, and so many values.
 _DEFAULT_POINTS, _DEFAULT_TRAJECTORY_VALUES = 500, 20_000
 
@@ -38,6 +40,7 @@ class Prepared:
     model: Model
     solver: Solver
     max_points: int
+    varied: Model | None  # with the parameters of the sensitivities as variables
 
 
 @contextmanager
@@ -96,8 +99,9 @@ def prepare(given: RequestLike, limits: Limits, warm_start: Result | None, megab
     with _together(faults):
         model = _read(request, limits, warm_start, megabytes)
         max_points = _max_points(request, model, limits, faults)
-        solver = _solver(request, model, limits)
-    return Prepared(request, model, solver, max_points)
+        varied = _check_explanations(request, model, limits)
+        solver = solver_for(request, model, limits)
+    return Prepared(request, model, solver, max_points, varied)
 
 
 def check(request: Request, limits: Limits, warm_start: Result | None, megabytes: int) -> Model:
@@ -106,8 +110,9 @@ def check(request: Request, limits: Limits, warm_start: Result | None, megabytes
     with _together(faults):
         model = _read(request, limits, warm_start, megabytes)
         _max_points(request, model, limits, faults)
+        _check_explanations(request, model, limits)
         if request.method.name != "auto" or request.analysis or most_nonzeros(model.statement) > limits.nonzeros:
-            _solver(request, model, limits)
+            solver_for(request, model, limits)
     return model
 
 
@@ -125,7 +130,7 @@ def _together(faults: list[Fault]) -> Iterator[None]:
 
 def _read(request: Request, limits: Limits, warm_start: Result | None, megabytes: int | None) -> Model:
     with no_collection():
-        model = read_problem(request.problem, limits)
+        model = read_problem(request.problem, limits, request.outputs)
     if warm_start:
         given_start(model, warm_start)
     if megabytes:
@@ -133,8 +138,55 @@ def _read(request: Request, limits: Limits, warm_start: Result | None, megabytes
     return model
 
 
-def _solver(request: Request, model: Model, limits: Limits) -> Solver:
-    solver = (AutoSolver if request.method.name == "auto" else FlowSolver)(request, model, limits)
+def _sensitivity_values(request: Request, model: Model) -> int:
+    parameters = (request.problem.parameters[name] for name in set(request.sensitivities))
+    return sum(np.size(entry) for data in parameters for entry in flatten(data)) * (len(model.start) + 1)
+
+
+def explanation_values(request: Request, model: Model) -> int:
+    """How many numbers the explanations add to a result."""
+    n, outputs = len(model.start), model.outputs.layout.size if model.outputs else 0
+    return outputs + _sensitivity_values(request, model) + bool(request.statistics) * (3 * n + 2 * min(n, 100) ** 2)
+
+
+def _check_explanations(request: Request, model: Model, limits: Limits) -> Model | None:
+    if request.statistics == "least_squares":
+        squares_of(model.statement)
+    if not (names := list(dict.fromkeys(request.sensitivities))):
+        return None
+    parameters = request.problem.parameters
+    for place, name in enumerate(request.sensitivities):
+        if name not in parameters:
+            message = f"{quoted(name)} is not in 'parameters'.{did_you_mean(name, parameters)}"
+            raise refusal(f"/sensitivities/{place}", message)
+    if (count := _sensitivity_values(request, model)) > (limit := limits.explanation_values):
+        raise refusal("/sensitivities", f"These have {count:,} values, past the limit of {limit:,}. Ask for fewer.")
+    try:
+        return read_problem(request.problem, limits, variation=Variation(names, model))
+    except RequestError as error:
+        fault = error.errors[0]
+        cause = (
+            fault.message if "limit" in fault.message else "It may not be a size, an index, a label or a table's xs."
+        )
+        raise refusal(
+            "/sensitivities", f"The answer has no derivative in a parameter as it is used at {fault.pointer}. {cause}"
+        ) from None
+
+
+def solver_for(request: Request, model: Model, limits: Limits) -> Solver:
+    solver: Solver
+    is_plain = request.method.name == "auto" and not request.analysis
+    if len(model.statement.integers) and not is_plain:
+        if request.method.name == "auto":
+            raise refusal("/analysis", "A search among integers has no closed loop to analyse. Leave out 'analysis'.")
+        raise refusal(
+            "/method/name",
+            f"'{request.method.name}' follows a continuous flow, and takes no integer variables. Use 'auto'.",
+        )
+    if is_plain and (len(model.statement.integers) or len(floors_in(model.statement))):
+        solver = IntegerSolver(request, model, limits)
+    else:
+        solver = (AutoSolver if request.method.name == "auto" else FlowSolver)(request, model, limits)
     _ = solver.formulation.program.hessian  # planning it checks its size
     return solver
 

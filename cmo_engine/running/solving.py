@@ -1,18 +1,20 @@
 """The library's main function."""
 
-from functools import partial
 from time import perf_counter
 
 import numpy as np
 
 from cmo_engine.certificate.verdict import rank
 from cmo_engine.explanation.closed_loop import analyse_within
+from cmo_engine.methods.run import Run
 from cmo_engine.running.answer import build_result, interim_result
+from cmo_engine.running.explaining import explain, is_slow_to_explain
 from cmo_engine.running.monitor import Monitor, OnProgress
-from cmo_engine.running.preparation import RequestLike, prepare, read_request
+from cmo_engine.running.preparation import prepare, read_request
 from cmo_engine.running.starts import starts
 from cmo_engine.spec.faults import refusal
 from cmo_engine.spec.limits import DEFAULT_LIMITS, Limits
+from cmo_engine.spec.request import Request, RequestLike
 from cmo_engine.spec.result import Progress, Result, RunSummary
 
 
@@ -32,42 +34,67 @@ def solve(
         request = read_request(request, limits)
         if request.warm_start is not None and warm_start is None:
             raise refusal("/warm_start", "Only a server knows job ids. Here, pass the earlier Result as warm_start=.")
-        began = perf_counter()
-        prepared = prepare(request, limits, warm_start)
-        formulation = prepared.solver.formulation
+        return _Solve(request, limits, on_progress, warm_start).result()
 
-        def report(progress: Progress) -> bool | None:
-            progress._interim = partial(interim_result, formulation, request.method.name, monitor)
-            return on_progress and on_progress(progress)
 
-        monitor = Monitor(began, request.stop.time_limit, request.stop.max_steps, report if on_progress else None)
-        monitor.runs = request.multistart.starts if request.multistart else 1
-        best, closed_loop, summaries = None, None, []
-        for start in starts(formulation, request.multistart, warm_start):
-            run_began = perf_counter()
-            monitor.begin_run(formulation, prepared.max_points)
-            run = prepared.solver.run(start, monitor)
+class _Solve:
+    def __init__(
+        self, request: Request, limits: Limits, on_progress: OnProgress | None, warm_start: Result | None
+    ) -> None:
+        began, stop = perf_counter(), request.stop
+        self._request, self._limits, self._on_progress, self._warm_start = request, limits, on_progress, warm_start
+        self._prepared = prepare(request, limits, warm_start)
+        self._monitor = Monitor(began, stop.time_limit, stop.max_steps, self._report if on_progress else None)
+        self._monitor.runs = request.multistart.starts if request.multistart else 1
+        self._answer: Result | None = None  # once only explanations are left to do
+
+    def _report(self, progress: Progress) -> bool | None:
+        progress._interim = self._interim
+        return self._on_progress and self._on_progress(progress)
+
+    def _interim(self) -> Result:
+        if self._answer is None:
+            return interim_result(self._prepared.solver.formulation, self._request.method.name, self._monitor)
+        warnings = [*self._answer.warnings, "The job was stopped while it was explaining this answer."]
+        return self._answer.model_copy(update={"warnings": warnings, "seconds": perf_counter() - self._monitor.began})
+
+    def result(self) -> Result:
+        monitor, (result, run) = self._monitor, self._best_run()
+        if is_slow_to_explain(self._request, result):
+            self._answer = result
+            monitor.report_at_once()
+            explain(self._prepared, run, result, monitor, self._limits)
+        if run.closed_loop:
+            result.analysis = analyse_within(
+                *run.closed_loop, seconds=0.0 if monitor.is_stopped() else monitor.seconds_left
+            )
+            if result.analysis is None:
+                result.warnings.append("There was no time left for the analysis. Raise stop.time_limit.")
+        result.seconds = perf_counter() - monitor.began
+        return result
+
+    def _best_run(self) -> tuple[Result, Run]:
+        request, monitor, solver = self._request, self._monitor, self._prepared.solver
+        formulation, best, summaries = solver.formulation, None, []
+        for start in starts(formulation, request.multistart, self._warm_start):
+            began = perf_counter()
+            monitor.begin_run(formulation, self._prepared.max_points)
+            run = solver.run(start, monitor)
             result = build_result(formulation, run, monitor.step)
             result._trajectory = monitor.recorder.trajectory
-            if best is None or _rank(result, formulation.model.sense) < _rank(best, formulation.model.sense):
-                best, closed_loop = result, run.closed_loop
+            if best is None or _rank(result, formulation.model.sense) < _rank(best[0], formulation.model.sense):
+                best = result, run
             if request.multistart:
-                summaries.append(_summary(result, perf_counter() - run_began))
+                summaries.append(_summary(result, perf_counter() - began))
             if run.stop_reason in ("cancelled", "time_limit"):
                 break
         assert best is not None
-        if closed_loop:
-            time_left = 0.0 if run.stop_reason == "cancelled" else monitor.deadline - perf_counter()
-            best.analysis = analyse_within(*closed_loop, seconds=time_left)
-            if best.analysis is None:
-                best.warnings.append("There was no time left for the analysis. Raise stop.time_limit.")
-    if request.multistart:
-        best.runs = summaries
-        if run.stop_reason in ("cancelled", "time_limit") and best is not result:
-            best.stop_reason = run.stop_reason
-            best.warnings.append(f"The multistart was cut short in run {len(summaries)} of {monitor.runs}.")
-    best.seconds = perf_counter() - began
-    return best
+        if request.multistart:
+            best[0].runs = summaries
+            if run.stop_reason in ("cancelled", "time_limit") and best[0] is not result:
+                best[0].stop_reason = run.stop_reason
+                best[0].warnings.append(f"The multistart was cut short in run {len(summaries)} of {monitor.runs}.")
+        return best
 
 
 def _rank(result: Result, sense: float) -> tuple[int, float]:

@@ -23,5 +23,7 @@ ADVICE = {
 
 
 def as_cancelled(interim: Result) -> Result:
+    if interim.stop_reason != "time_limit":  # the run had ended, and only its explanation was stopped
+        return interim
     text = interim.message.replace(STOPS["time_limit"], STOPS["cancelled"]).replace(ADVICE["time_limit"], "")
     return interim.model_copy(update={"stop_reason": "cancelled", "message": text.strip()})

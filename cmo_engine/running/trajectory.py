@@ -33,16 +33,18 @@ class Recorder:
         variables, multipliers, bounds = (part.copy() for part in self._formulation.backward(*sample[5:]))
         return Sample(*sample[:5], variables, multipliers, bounds)
 
-    def add(self, sample: Sample) -> None:
+    def add(self, sample: Sample, is_due: bool = False) -> None:
         """A later sample of the same step takes the place of the earlier one."""
         self.latest = sample
         if self._samples and self._samples[-1].step == sample.step:
             self._samples[-1] = self._kept(sample)
-        elif sample.step % self.stride == 0:
+        elif is_due or sample.step % self.stride == 0:
             self._samples.append(self._kept(sample))
             if len(self._samples) > 2 * self._max_points:
                 self.stride *= 2
-                self._samples = [kept for kept in self._samples if kept.step % self.stride == 0]
+                self._samples = (
+                    self._samples[::2] if is_due else [kept for kept in self._samples if kept.step % self.stride == 0]
+                )
 
     def trajectory(self) -> Trajectory:
         samples, formulation = self._samples, self._formulation

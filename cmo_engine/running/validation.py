@@ -3,8 +3,9 @@
 import numpy as np
 
 from cmo_engine.language.latex import typeset
-from cmo_engine.running.preparation import Prepared, RequestLike, prepare
+from cmo_engine.running.preparation import Prepared, prepare
 from cmo_engine.spec.limits import DEFAULT_LIMITS, Limits
+from cmo_engine.spec.request import RequestLike
 from cmo_engine.spec.result import Sizes, Validation
 
 
@@ -30,6 +31,8 @@ def described(prepared: Prepared, limits: Limits) -> Validation:
         variables={name: list(block.shape) for name, block in model.variable_layout.blocks.items()},
         constraints={name: list(block.shape) for name, block in model.row_layout.blocks.items()},
         latex=typeset(prepared.request.problem, limits),
-        methods=["auto", "pi", "pdgd", *["fl"] * bool(equalities <= np.count_nonzero(stated.lower < stated.upper))],
+        methods=["auto"]
+        if len(stated.integers)
+        else ["auto", "pi", "pdgd", *["fl"] * bool(equalities <= np.count_nonzero(stated.lower < stated.upper))],
         warnings=model.warnings,
     )

@@ -8,6 +8,7 @@ from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.program import Candidate
 from cmo_engine.methods.run import Run
 from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.reformulation.rewrite import Solution
 from cmo_engine.running.stops import ADVICE, STOPS
 from cmo_engine.spec.faults import quoted
 
@@ -15,22 +16,36 @@ _MOST_NAMED = 12
 _NEGLIGIBLE = 1e-7  # of the largest part in a clash
 
 
-def message(formulation: Formulation, run: Run, violation: float) -> str:
+def message(formulation: Formulation, run: Run, violation: float, is_global: bool) -> str:
     verdict, stop = run.verdict, STOPS[run.stop_reason]
     best, way = ("minimum", "falls") if formulation.model.sense > 0 else ("maximum", "rises")
     if verdict.outcome == "optimal":
-        found = f"A local {best}" if formulation.program.has_objective else "A feasible point"
-        return f"{found} was found. {stop}".strip()
+        found = (
+            f"A {'global' if is_global else 'local'} {best}"
+            if formulation.program.has_objective
+            else "A feasible point"
+        )
+        doubt = " The search ran to its end, but that is no proof that none is better." * (
+            bool(run.search) and not is_global
+        )
+        return f"{found} was found.{doubt} {stop}".strip()
+    if verdict.outcome == "infeasible" and not verdict.clash:
+        return "No whole numbers meet the constraints. That is proved, for any start. Relax or correct them."
     leaving = _variables(formulation, verdict.running_off)
     if verdict.outcome == "unbounded":
         where = f", with {leaving} running off" * bool(leaving)
         return f"The objective {way} without limit over feasible points{where}. Add a bound or a constraint."
     if verdict.clash:
-        return f"{_clashing(formulation, verdict, verdict.clash)} {_certainty(verdict, violation)} {stop}".strip()
+        return f"{_clashing(formulation, verdict)} {_certainty(verdict, violation)} {stop}".strip()
     advice = run.advice or ADVICE.get(run.stop_reason, "")
     if verdict.outcome == "saddle":
         what = f"The point is stationary, but no {best}: a better one lies nearby."
         advice = "Start elsewhere, or use the method 'auto', which leaves such points."
+    elif run.search:
+        gap = "" if run.search.gap is None else f", within {run.search.gap:.2%} of the {best}"
+        what = (
+            f"This is the best point so far{gap}." if verdict.is_feasible else "No point with whole numbers was found."
+        )
     elif verdict.outcome == "feasible":
         what = f"The point is feasible, but not shown to be a {best}."
     elif np.isfinite(violation) and violation > 0:
@@ -70,14 +85,19 @@ def _certainty(verdict: Verdict, violation: float) -> str:
     )
 
 
-def _clashing(formulation: Formulation, verdict: Verdict, clash: Candidate) -> str:
-    """Those with a part in it, judged in the problem's scales."""
-    model, conditions, m = formulation.model, verdict.conditions, formulation.program.m
+def parts_in_clash(formulation: Formulation, verdict: Verdict) -> Solution:
+    """The multipliers of the least violation that have a part in it, judged in the problem's scales."""
+    conditions, clash, m = verdict.conditions, verdict.clash, formulation.program.m
+    assert clash
     shares = np.abs(np.concatenate([clash.multipliers, clash.bound_multipliers]))
     shares *= np.maximum(conditions.slopes, conditions.violations)
     has_part = shares > _NEGLIGIBLE * largest(shares)
     main = Candidate(clash.point, clash.multipliers * has_part[:m], clash.bound_multipliers * has_part[m:])
-    _, multipliers, bounds = formulation.answer(main, objective_weight=0.0)
+    return formulation.answer(main, objective_weight=0.0)
+
+
+def _clashing(formulation: Formulation, verdict: Verdict) -> str:
+    model, (_, multipliers, bounds) = formulation.model, parts_in_clash(formulation, verdict)
     parts = [
         f"the {kind} {names}"
         for kind, layout, values in (

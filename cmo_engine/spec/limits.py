@@ -14,6 +14,7 @@ class Limits(BaseModel):
     terms: int = Field(20_000_000, gt=0, description="Terms, once sums, products and families are expanded.")
     nonzeros: int = Field(25_000_000, gt=0, description="Entries that the first or the second derivatives take.")
     trajectory_values: int = Field(5_000_000, gt=0, description="Points of a trajectory times its columns.")
+    explanation_values: int = Field(1_000_000, gt=0, description="Numbers in the outputs, or in the sensitivities.")
     starts: int = Field(10_000, gt=0, description="Starts of a multistart.")
 
 

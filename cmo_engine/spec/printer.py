@@ -46,7 +46,8 @@ class Printer(StrPrinter):  # type: ignore[misc]
         return f"{self._atom(parent)}[{self.stringify(indices, ', ')}]"
 
     def _print_MatrixSlice(self, part: Any) -> str:
-        return f"{self._atom(part.parent)}[{', '.join(self.stringify(each, ':') for each in (part.rowslice, part.colslice))}]"
+        rows, columns = (self.stringify(each, ":") for each in (part.rowslice, part.colslice))
+        return f"{self._atom(part.parent)}[{rows}, {columns}]"
 
     def _print_MatrixBase(self, matrix: Any) -> str:
         return "[" + ", ".join(f"[{self.stringify(row, ', ')}]" for row in matrix.tolist()) + "]"
@@ -60,7 +61,7 @@ class Printer(StrPrinter):  # type: ignore[misc]
         return f"diag([{', '.join(['1'] * int(matrix.rows))}])"
 
     def _atom(self, value: Any) -> str:
-        return self._print(value) if isinstance(value, MatrixSymbol) else f"({self._print(value)})"  # type: ignore[no-any-return]
+        return self._print(value) if isinstance(value, MatrixSymbol) else f"({self._print(value)})"
 
     def _print_MatMul(self, product: Any) -> str:
         factor, matrices = product.as_coeff_matrices()

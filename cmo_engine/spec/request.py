@@ -1,6 +1,7 @@
 """What a client asks for."""
 
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import (
     ConfigDict,
@@ -107,6 +108,7 @@ class Stop(Part):
     )
     max_steps: Count = Field(1_000_000, description="Most steps of one run.")
     time_limit: Positive = Field(60.0, description="Most seconds, over all starts.")
+    gap: NotNegative = Field(1e-4, description="With integers: the share of the objective that is not worth a search.")
 
 
 class Distribution(Named):
@@ -166,7 +168,17 @@ class Request(Part):
         None, max_length=200, description="Id of a job whose point and multipliers, matched by name, are the start."
     )
     analysis: bool = Field(False, description="Add the theory's constants and the closed-loop poles to the result.")
+    outputs: dict[str, Expression] = Field({}, description="Expressions by name, to be evaluated at the answer.")
+    statistics: Literal["least_squares", "likelihood"] | None = Field(
+        None, description="Add standard errors, taking the objective as a sum of squares or as a log-likelihood."
+    )
+    sensitivities: list[str] = Field([], description="Parameters in which to differentiate the answer.")
+    name: str | None = Field(None, min_length=1, max_length=200, description="Labels the job in lists.")
+    webhook: str | None = Field(None, max_length=2000, description="A URL that a server posts to when the job ends.")
 
     def to_json(self) -> str:
         """The request as JSON, with only the keys that were given."""
         return self.model_dump_json(exclude_unset=True)
+
+
+RequestLike: TypeAlias = Request | Mapping[str, Any] | str | bytes

@@ -3,15 +3,13 @@
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field, PrivateAttr
+from pydantic import BaseModel, Field, PrivateAttr, WithJsonSchema
 
-from cmo_engine.spec.numbers import nested_schema
+from cmo_engine.spec.explanations import SearchState, Sensitivity, Statistics, Value
 
 Outcome = Literal["optimal", "saddle", "feasible", "infeasible", "unbounded", "unsolved"]
 StopReason = Literal["converged", "t_end", "max_steps", "time_limit", "cancelled", "diverged", "stalled", "undefined"]
-
-# A number or, for an array or a family, numbers in nested lists; or, along a set, in objects keyed by label.
-Value = Annotated[Any, nested_schema("number", "null", has_keys=True)]
+_PAIR = {"type": "array", "items": {"type": "number"}, "minItems": 2, "maxItems": 2}
 
 
 def _is_none(value: object) -> bool:
@@ -57,7 +55,11 @@ class Progress(WithTrajectory):
     seconds: float = Field(description="Wall time so far.")
     run: int = Field(1, description="Which start of a multistart this is, from 1.")
     runs: int = Field(1, description="How many starts there are.")
+    nodes: int | None = Field(None, description="With integers: subproblems taken up.", exclude_if=_is_none)
+    bound: float | None = Field(None, description="With integers: no point is better than this, where that is proved.")
+    gap: float | None = Field(None, description="With integers: between the best point and the bound, relative.")
     _interim: "Callable[[], Result] | None" = PrivateAttr(None)
+    _is_worth_keeping: bool = PrivateAttr(False)  # the interim result is new, and would be a loss
 
 
 class Multipliers(BaseModel):
@@ -83,7 +85,9 @@ class Analysis(BaseModel):
     alpha1: float | None = Field(description="Smallest eigenvalue of JJᵀ.")
     alpha2: float | None = Field(description="Largest eigenvalue of JJᵀ.")
     guaranteed_rate: float | None = Field(description="The rate that a theorem promises; null where none applies.")
-    poles: list[tuple[float, float]] = Field(description="Real and imaginary parts, slowest first.")
+    poles: list[Annotated[tuple[float, float], WithJsonSchema(_PAIR)]] = Field(
+        description="Real and imaginary parts, slowest first."
+    )
     rate: float | None = Field(description="Minus the real part of the slowest pole.")
     stable: bool | None = Field(description="Whether every pole has a negative real part.")
 
@@ -118,6 +122,14 @@ class Result(WithTrajectory):
     warnings: list[str]
     runs: list[RunSummary] | None = Field(None, description="Each start of a multistart.", exclude_if=_is_none)
     analysis: Analysis | None = Field(None, exclude_if=_is_none)
+    is_global: bool = Field(False, description="True only where it is proved that no feasible point is better.")
+    clash: list[str] | None = Field(
+        None, description="After `infeasible`: constraints and bounds that cannot hold together."
+    )
+    outputs: dict[str, Value] | None = Field(None, description="Each one's value at the answer.", exclude_if=_is_none)
+    statistics: Statistics | None = Field(None, exclude_if=_is_none)
+    sensitivities: dict[str, Sensitivity] | None = Field(None, description="By parameter.", exclude_if=_is_none)
+    search: SearchState | None = Field(None, description="With integers.", exclude_if=_is_none)
 
 
 class Sizes(BaseModel):

@@ -78,7 +78,7 @@ def _has_one_axis(name: str, problem: dict[str, Any]) -> bool:
     variables, parameters = (
         table if isinstance(table := problem.get(key), dict) else {} for key in ("variables", "parameters")
     )
-    given = [parameters.get(name)]
+    given: list[Any] = [parameters.get(name)]
     if isinstance(settings := variables.get(name), dict):
         if (shape := settings.get("shape")) is not None:
             return not isinstance(shape, list | tuple) or len(shape) == 1

@@ -9,8 +9,8 @@ from worker.store import Admission, NewJob, new_id
 
 async def admit(
     context: Context, owner: str, body: bytes, idempotency_key: str | None, job_id: str | None
-) -> Admission:
-    """Without a `job_id`, the body is a batch."""
+) -> tuple[Admission, str | None]:
+    """With the first job's name. Without a `job_id`, the body is a batch."""
     is_batch, settings = job_id is None, context.settings
     answer = await context.helpers.run(owner, "admit", body, is_batch=is_batch)
     idempotency = (idempotency_key, answer.header["fingerprint"]) if idempotency_key else None
@@ -19,18 +19,27 @@ async def admit(
         # A repeat stays good when the job that it started from is gone.
         first = await context.call(context.store.earlier, owner, is_batch, idempotency) if idempotency else None
         if first and first.verdict == "repeated":
-            return first
+            return first, None
         records = await context.call(context.store.read, owner, wanted, ["result"])
         earlier = {id: (record or {}).get("result", b"") for id, record in zip(wanted, records, strict=True)}
         answer = await context.helpers.run(owner, "admit", body, *earlier.values(), is_batch=is_batch, earlier=wanted)
     count = len(answer.header["jobs"])
     jobs = [
-        NewJob(job_id or new_id(), request, earlier.get(job["warm_start"], b""), job["time_limit"], job["reserved"])
+        NewJob(
+            job_id or new_id(),
+            request,
+            earlier.get(job["warm_start"], b""),
+            job["time_limit"],
+            job["reserved"],
+            *job["labels"],
+        )
         for job, request in zip(answer.header["jobs"], answer.payloads[:count], strict=True)
     ]
     caps = settings.max_queued_per_key, settings.max_queued
     variations = answer.payloads[count:] if is_batch else None
-    admission = await context.call(context.store.submit, owner, jobs, caps, idempotency, variations)
+    admission = await context.call(
+        context.store.submit, owner, jobs, caps, idempotency, variations, answer.header["webhook"]
+    )
     match admission.verdict:
         case "conflict":
             raise refusal("/header/idempotency-key", "This Idempotency-Key was used with another body. Use a new key.")
@@ -46,4 +55,4 @@ async def admit(
         case "accepted":
             for job in jobs:
                 logs.info("job accepted", job_id=job.id, **{"batch_id": admission.id} if is_batch else {})
-    return admission
+    return admission, jobs[0].name

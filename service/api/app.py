@@ -1,5 +1,6 @@
 """The application, put together. Run as a module, it prints its OpenAPI document."""
 
+import asyncio
 import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -14,6 +15,7 @@ from fastapi_offline import FastAPIOffline
 from service.api import batches, errors, jobs, openapi, operations, page, proxy
 from service.api.access import BrowserGuard
 from service.api.context import Context
+from service.api.webhooks import Summary, Webhooks
 from service.settings import ServiceSettings
 
 _DESCRIPTION = """\
@@ -27,9 +29,13 @@ A body is JSON in UTF-8 or UTF-16, under any content type. Errors are `applicati
 def create_app(settings: ServiceSettings) -> FastAPI:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        app.state.context = Context(settings)
+        context = app.state.context = Context(settings)
+        summaries: dict[str, Summary] = {"job": jobs.job_summary, "batch": batches.batch_table}
+        sending = asyncio.create_task(Webhooks(context, summaries).run()) if settings.webhook_urls else None
         yield
-        app.state.context.close()
+        if sending:
+            sending.cancel()
+        context.close()
 
     app: FastAPI = FastAPIOffline(
         title="cmo",

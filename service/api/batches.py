@@ -5,13 +5,14 @@ from time import monotonic
 
 from fastapi import APIRouter, Request, Response
 
+from cmo_client.models import Batch, BatchReceipt
 from service.api.admission import admit
 from service.api.context import LONGEST_WAIT, Context, Format, IdempotencyKey, Owner, Shared, Wait
 from service.api.errors import ApiError, documented
-from service.api.jobs import csv_response, ended, json_response
+from service.api.jobs import CANCEL_WAIT, csv_response, ended, json_response
 from service.api.openapi import BATCH_BODY, CSV
 from service.api.proxy import location
-from service.models import Batch, BatchReceipt
+from worker import logs
 
 router = APIRouter(prefix="/v1", tags=["batches"], responses=documented(401, 403, 422, 503))
 
@@ -28,7 +29,7 @@ async def submit_batch(
     request: Request, context: Shared, owner: Owner, idempotency_key: IdempotencyKey = None
 ) -> Response:
     """Queue one job for each variation of a request: all of them, or none."""
-    id = (await admit(context, owner, await context.body(request), idempotency_key, job_id=None)).id
+    id = (await admit(context, owner, await context.body(request), idempotency_key, job_id=None))[0].id
     _, ids = await _members(context, owner, id)
     receipt = BatchReceipt(id=id, jobs=ids)
     return json_response(receipt.model_dump_json().encode(), 202, location(request, f"/v1/batches/{id}"))
@@ -37,6 +38,27 @@ async def submit_batch(
 @router.get("/batches/{id}", response_model=Batch, responses={200: CSV, **documented(404)})
 async def get_batch(id: str, context: Shared, owner: Owner, wait: Wait = 0, format: Format = "json") -> Response:
     """Get a batch as a table with a row for each job. `wait` holds the answer until all of them have ended."""
+    body = await batch_table(context, owner, id, wait, format)
+    return csv_response(body, f"batch-{id}") if format == "csv" else json_response(body)
+
+
+@router.post("/batches/{id}/cancel", response_model=Batch, responses=documented(404))
+async def cancel_batch(id: str, context: Shared, owner: Owner) -> Response:
+    """Stop all its jobs that have not ended. Those that were running keep their best points."""
+    await context.call(context.store.act_on_batch, "cancel", owner, id, (await _members(context, owner, id))[1])
+    logs.info("cancel asked for", batch_id=id)
+    return json_response(await batch_table(context, owner, id, CANCEL_WAIT))
+
+
+@router.delete("/batches/{id}", status_code=204, response_description="The batch is gone.", responses=documented(404))
+async def delete_batch(id: str, context: Shared, owner: Owner) -> Response:
+    """Stop all its jobs, and remove them with their data."""
+    await context.call(context.store.act_on_batch, "delete", owner, id, (await _members(context, owner, id))[1])
+    logs.info("batch deleted", batch_id=id)
+    return Response(status_code=204)
+
+
+async def batch_table(context: Context, owner: str, id: str, wait: float = 0, format: str = "json") -> bytes:
     members, ids = await _members(context, owner, id)
     deadline = monotonic() + min(wait, LONGEST_WAIT)
     for job in reversed(ids):  # the last to be queued is likely the last to end
@@ -50,7 +72,7 @@ async def get_batch(id: str, context: Shared, owner: Owner, wait: Wait = 0, form
     answer = await context.helpers.run(
         owner, "batch_table", members, *summaries, id=id, statuses=statuses, format=format
     )
-    return csv_response(answer.payloads[0], f"batch-{id}") if format == "csv" else json_response(answer.payloads[0])
+    return answer.payloads[0]
 
 
 async def _members(context: Context, owner: str, id: str) -> tuple[bytes, list[str]]:

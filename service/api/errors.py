@@ -12,9 +12,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.routing import Match, Mount
 
+from cmo_client.models import ErrorDetails
 from cmo_engine import Fault, RequestError
 from cmo_engine.spec.faults import pointer, printable
-from service.models import ErrorDetails
 from worker.store import NewerFormat
 
 PROBLEM_JSON = "application/problem+json"

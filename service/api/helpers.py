@@ -33,7 +33,9 @@ class Helpers:
         self._settings = settings
         self._limits = settings.limits.model_dump()
         self._small_limits = {name: min(limit, _SMALL_LIMITS.get(name, limit)) for name, limit in self._limits.items()}
-        self._caps = settings.model_dump(include={"max_time_limit", "max_batch", "max_body_bytes", "memory_megabytes"})
+        self._caps = settings.model_dump(
+            include={"max_time_limit", "max_batch", "max_body_bytes", "memory_megabytes", "webhook_urls"}
+        )
         self._caps["max_queued"] = min(settings.max_queued, settings.max_queued_per_key)
         self._own, self._children = threading.local(), set[Child]()
         self._threads = ThreadPoolExecutor(_HELPERS, "helper")  # each thread owns one process

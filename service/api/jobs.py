@@ -12,6 +12,7 @@ from fastapi.responses import StreamingResponse
 from redis import RedisError
 
 import cmo_engine
+from cmo_client.models import Deleted, Job, JobList, Status
 from cmo_engine import Result, Trajectory, Validation
 from cmo_engine.spec.result import Multipliers
 from service.api.admission import admit
@@ -20,14 +21,13 @@ from service.api.errors import ApiError, documented
 from service.api.notices import Waiter
 from service.api.openapi import CSV, REQUEST_BODY
 from service.api.proxy import location
-from service.models import Deleted, Job, JobList, Status
 from worker import logs
 from worker.store import FINAL, Record, new_id
 
 router = APIRouter(prefix="/v1", tags=["jobs"], responses=documented(401, 403, 422, 503))
-_SUMMARY = ("status", "created_at", "started_at", "ended_at", "attempts", "progress", "summary", "error")
+_SUMMARY = ("name", "status", "created_at", "started_at", "ended_at", "attempts", "progress", "summary", "error")
 _WHOLE = (*_SUMMARY, "result")
-_CANCEL_WAIT = 1.0
+CANCEL_WAIT = 1.0
 _NO_TRAJECTORY = json.dumps(
     {name: {} if name in ("variables", "multipliers") else [] for name in Trajectory.model_fields}
 )
@@ -52,6 +52,7 @@ def _time(milliseconds: bytes | None) -> str | None:
 def _summary(id: str, record: Record) -> dict[str, Any]:
     return {
         "id": id,
+        "name": record["name"].decode() if "name" in record else None,
         "status": record["status"].decode(),
         **{name: _time(record.get(name)) for name in ("created_at", "started_at", "ended_at")},
         "attempts": int(record["attempts"]),
@@ -64,6 +65,10 @@ def _summary(id: str, record: Record) -> dict[str, Any]:
 def _job(id: str, record: Record) -> bytes:
     summary = json.dumps(_summary(id, record), separators=(",", ":")).encode()
     return b'%s,"result":%s}' % (summary[:-1], record.get("result", b"null"))
+
+
+async def job_summary(context: Context, owner: str, id: str) -> bytes:
+    return json.dumps(_summary(id, await context.record(owner, id, _SUMMARY))).encode()
 
 
 def _has_ended(record: Record) -> bool:
@@ -96,8 +101,9 @@ async def submit_job(
     """Check a request and queue it. Once accepted, the job reaches a final status whatever dies in between."""
     body, id = await context.body(request), new_id()
     with context.notices.watching(id, min(wait, LONGEST_WAIT)) as waiter:
-        admission = await admit(context, owner, body, idempotency_key, id)
+        admission, name = await admit(context, owner, body, idempotency_key, id)
         record = {"status": b"queued", "created_at": b"%d" % admission.created_at, "attempts": b"0"}
+        record |= {"name": name.encode()} if name else {}
         if admission.verdict == "repeated":
             record = await ended(context, owner, admission.id, wait)
         elif wait:
@@ -228,7 +234,7 @@ async def cancel_job(id: str, context: Shared, owner: Owner) -> Response:
     if await context.call(context.store.cancel, owner, id) is None:
         raise not_found("job", id)
     logs.info("cancel asked for", job_id=id)
-    return json_response(_job(id, await ended(context, owner, id, _CANCEL_WAIT)))
+    return json_response(_job(id, await ended(context, owner, id, CANCEL_WAIT)))
 
 
 @router.delete("/jobs/{id}", status_code=204, response_description="The job is gone.", responses=documented(404))

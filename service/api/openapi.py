@@ -1,12 +1,13 @@
 """The OpenAPI document. Bodies are read by hand, to take any encoding and content type, so they are described here."""
 
+import json
 from typing import Any
 
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
 
-from service.models import BatchRequest, ErrorDetails
+from cmo_client.models import BatchRequest, ErrorDetails
 
 _SMALLEST = {"minimize": "x**2 + y**2", "constraints": ["x + y = 1"]}
 _EXAMPLES = {
@@ -35,6 +36,12 @@ REQUEST_BODY, BATCH_BODY = _body("Request", examples=_EXAMPLES), _body("BatchReq
 CSV: dict[str, Any] = {"content": {"text/csv": {"schema": {"type": "string"}}}}
 
 
+def _default_in_words(field: dict[str, Any]) -> None:
+    """Generators make a field with a default a required one, or send the default where it is not allowed."""
+    if isinstance(default := field.pop("default", None), str | float | int):
+        field["description"] = f"{field.get('description', '')} Left out: {json.dumps(default)}.".strip()
+
+
 def document(app: FastAPI) -> dict[str, Any]:
     spec = get_openapi(
         title=app.title,
@@ -46,6 +53,9 @@ def document(app: FastAPI) -> dict[str, Any]:
     models = [(BatchRequest, "validation"), (ErrorDetails, "validation")]
     _, schemas = models_json_schema(models, ref_template="#/components/schemas/{model}")  # type: ignore[arg-type]
     spec["components"]["schemas"] = dict(sorted((spec["components"]["schemas"] | schemas["$defs"]).items()))
+    for schema in spec["components"]["schemas"].values():
+        for field in schema.get("properties", {}).values():
+            _default_in_words(field)
     for path, operations in spec["paths"].items():
         for operation in operations.values():
             if path.startswith("/v1"):

@@ -9,9 +9,9 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from cmo_client.models import Health
 from service.api.context import Shared
 from service.api.errors import documented, unavailable
-from service.models import Health
 from worker.store import BUCKETS, Store
 
 router = APIRouter(tags=["operations"], responses=documented(403))

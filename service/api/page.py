@@ -3,9 +3,9 @@
 import json
 from functools import cache
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import FileResponse
 from pydantic import FiniteFloat
 
@@ -43,3 +43,15 @@ async def landscape(
 ) -> Response:
     request = (await context.record(owner, id, ["request"]))["request"]
     return json_response((await context.helpers.run(owner, "landscape", request, window=window)).payloads[0])
+
+
+@router.post("/page/columns")
+async def columns(
+    request: Request,
+    context: Shared,
+    owner: Owner,
+    sheet: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+) -> Response:
+    answer = await context.helpers.run(owner, "columns", await context.body(request), sheet=sheet, decimal=decimal)
+    return json_response(answer.payloads[0])

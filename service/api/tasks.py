@@ -11,21 +11,24 @@ from typing import Any
 
 from pydantic_core import to_json
 
+from cmo_client.models import Batch, BatchRow
 from cmo_engine import Fault, Limits, RequestError, Result
 from cmo_engine.running.landscape import landscape
-from cmo_engine.running.preparation import check, prepare, read_request
+from cmo_engine.running.preparation import check, explanation_values, prepare, read_request
 from cmo_engine.running.trajectory import thinned
 from cmo_engine.running.validation import described
 from cmo_engine.spec.body import read_json
 from cmo_engine.spec.faults import MOST_FAULTS, quoted, refusal
 from cmo_engine.spec.request import Request
 from service.api.variations import check_size, located_in_batch, merge_patch, variations_of, varied
-from service.models import Batch, BatchRow
+from service.data.cells import DataError
+from service.data.table import read_table
+from service.receivers import check_webhook
 from service.tables import batch_csv, trajectory_csv
 from worker.channel import ChannelClosed, Message, parent_channel
 
 _BYTES_A_COLUMN = 200  # the most that a variable or a constraint takes in a result and in the shortest trajectory
-_BYTES_A_RUN = 200
+_BYTES_A_RUN, _BYTES_A_VALUE = 200, 25
 _BATCH_BODIES = 8  # the jobs of a batch may together be this many times the largest body
 
 
@@ -44,6 +47,8 @@ def _admit(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
     variations = (
         variations_of(value, arguments["max_batch"], arguments["max_queued"]) if arguments["is_batch"] else None
     )
+    webhook = value.get("webhook") if variations else None
+    check_webhook(webhook, arguments["webhook_urls"])
     most_bytes = _BATCH_BODIES * arguments["max_body_bytes"]
     requests = [value] if variations is None else varied(value["request"], variations, most_bytes)
     earlier_ids = [each.get("warm_start") if isinstance(each, dict) else None for each in requests]
@@ -72,7 +77,7 @@ def _admit(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
     if faults:
         raise RequestError(faults.values())
     patches = [to_json(patch, inf_nan_mode="strings") for patch in variations or ()]
-    return Message({"jobs": jobs, "fingerprint": fingerprint}, stored + patches)
+    return Message({"jobs": jobs, "fingerprint": fingerprint, "webhook": webhook}, stored + patches)
 
 
 def _check_time_limit(request: Request, arguments: dict[str, Any]) -> None:
@@ -87,6 +92,7 @@ def _job(given: Any, earlier: dict[str, bytes], arguments: dict[str, Any]) -> tu
         given = merge_patch(given, {"stop": {"time_limit": arguments["max_time_limit"]}})
         request = read_request(given, limits)
     _check_time_limit(request, arguments)
+    check_webhook(request.webhook, arguments["webhook_urls"])
     warm_start = None
     if request.warm_start is not None:
         if not earlier.get(request.warm_start):
@@ -96,6 +102,7 @@ def _job(given: Any, earlier: dict[str, bytes], arguments: dict[str, Any]) -> tu
         warm_start = Result.model_validate_json(earlier[request.warm_start])
     model = check(request, limits, warm_start, arguments["memory_megabytes"])
     reserved = _BYTES_A_COLUMN * (model.variable_layout.size + model.row_layout.size + 10)
+    reserved += _BYTES_A_VALUE * explanation_values(request, model)
     reserved += _BYTES_A_RUN * (request.multistart.starts if request.multistart else 0)
     try:
         text = json.dumps(given, allow_nan=False, ensure_ascii=False, separators=(",", ":"))
@@ -105,6 +112,7 @@ def _job(given: Any, earlier: dict[str, bytes], arguments: dict[str, Any]) -> tu
         "time_limit": request.stop.time_limit,
         "reserved": reserved,
         "warm_start": request.warm_start,
+        "labels": [request.name, request.webhook],
     }, text.encode()
 
 
@@ -113,6 +121,7 @@ def _validate(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
     request = read_request(payloads[0], limits)
     if "time_limit" in request.stop.model_fields_set:
         _check_time_limit(request, arguments)
+    check_webhook(request.webhook, arguments["webhook_urls"])
     prepared = prepare(request, limits, None, arguments["memory_megabytes"])
     return Message({}, [described(prepared, limits).model_dump_json().encode()])
 
@@ -148,6 +157,21 @@ def _landscape(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
     )
 
 
+def _columns(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
+    """All that can be read of a data file, for the page."""
+    try:
+        table = read_table(payloads[0], arguments["decimal"], None, arguments["sheet"])
+    except DataError as error:
+        raise refusal("", str(error)) from None
+    columns: dict[str, Any] = {}
+    for place, name in enumerate(table.names):
+        try:
+            columns |= table.columns({name: place}, is_whole=True) if name and name not in columns else {}
+        except DataError as error:
+            table.notes.append(f"The column {quoted(name)} is left out. {error}")
+    return Message({}, [json.dumps({"columns": columns, "notes": table.notes}).encode()])
+
+
 _TASKS: dict[str, Callable[[dict[str, Any], list[bytes]], Message]] = {
     "admit": _admit,
     "validate": _validate,
@@ -156,6 +180,7 @@ _TASKS: dict[str, Callable[[dict[str, Any], list[bytes]], Message]] = {
     "batch_ids": _batch_ids,
     "batch_table": _batch_table,
     "landscape": _landscape,
+    "columns": _columns,
 }
 
 

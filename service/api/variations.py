@@ -5,10 +5,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from cmo_client.models import BatchRequest
 from cmo_engine import Fault, RequestError
 from cmo_engine.spec.faults import refusal
 from cmo_engine.spec.schema_faults import schema_faults
-from service.models import BatchRequest
 
 
 def variations_of(body: Any, most: int, most_queued: int) -> list[dict[str, Any]]:

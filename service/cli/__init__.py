@@ -1,6 +1,7 @@
 """The `cmo` command. This module only describes the arguments, so that `--help` need not wait for any library."""
 
 import argparse
+import io
 import os
 import re
 import sys
@@ -10,7 +11,8 @@ _EXAMPLES = """\
 examples:
   cmo solve --minimize "x^2 + y^2" --subject-to "x + y = 1"
   cmo solve examples/curve_fit.json --plot fit.png
-  cmo solve model.yaml --data measurements.csv --url localhost:8000
+  cmo solve model.yaml --data measurements.xlsx --statistics least_squares
+  cmo solve model.nl --url localhost:8000
 
 exit status: 0 if the outcome is optimal, 1 for any other outcome, 2 for a fault in the input, 3 if the server fails
 """
@@ -32,11 +34,37 @@ def _seconds(age: str) -> float:
     return float(found[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86_400}[found[2]]
 
 
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", nargs="?", metavar="FILE", help="a request in JSON or YAML, - for standard input, or AMPL's .nl")
+    add("--minimize", metavar="EXPRESSION", action=_Once, type=_text, help="the objective to make small")
+    add("--maximize", metavar="EXPRESSION", action=_Once, type=_text, help="the objective to make large")
+    add("--subject-to", metavar="CONSTRAINT", action="append", type=_text, default=[], help="may be repeated")
+    add("--method", choices=["auto", "pi", "pdgd", "fl"], help="default: the file's, or auto")
+    add(
+        "--data", metavar="FILE", action=_Once, help="CSV or .xlsx: its columns are parameters, and `rows` their length"
+    )
+    add("--sheet", type=_text, help="the workbook's sheet; default: the first with data")
+    add("--decimal", choices=["point", "comma"], help="the data's decimal sign, where it is unclear")
+    add("--encoding", help="the data's encoding; default: UTF-8, UTF-16 or Windows-1252")
+    add("--statistics", choices=["least_squares", "likelihood"], help="add standard errors and 95%% intervals")
+    add("--sensitivity", metavar="PARAMETER", action="append", type=_text, help="add the answer's derivatives in it")
+    add("--output", metavar="NAME=EXPRESSION", action="append", type=_text, help="add its value at the answer")
+    add("--name", type=_text, help="labels the job on a server")
+
+
+def _text(argument: str) -> str:
+    """Under an ASCII locale, the bytes of an accent arrive undecoded."""
+    return argument.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="cmo", description="Constrained nonlinear optimization by feedback control of Lagrange multipliers."
+        prog="cmo",
+        description="Constrained nonlinear optimization by feedback control of Lagrange multipliers.",
+        epilog="AMPL and Pyomo call it as: cmo STUB -AMPL [key=value ...]",
     )
-    parser.add_argument("--version", action="store_true", help="print the version and exit")
+    parser.add_argument("-v", "--version", action="store_true", help="print the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
     def command(name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
@@ -50,17 +78,9 @@ def _parser() -> argparse.ArgumentParser:
         )
 
     solve = command("solve", "solve a problem, here or on a server", _EXAMPLES)
-    solve.add_argument("file", nargs="?", metavar="FILE", help="a request in JSON or YAML; - for standard input")
-    solve.add_argument("--minimize", metavar="EXPRESSION", action=_Once, help="the objective to make small")
-    solve.add_argument("--maximize", metavar="EXPRESSION", action=_Once, help="the objective to make large")
-    solve.add_argument("--subject-to", metavar="CONSTRAINT", action="append", default=[], help="may be repeated")
-    solve.add_argument("--method", choices=["auto", "pi", "pdgd", "fl"], help="default: the file's, or auto")
-    solve.add_argument(
-        "--data", metavar="FILE.csv", action=_Once, help="make each column a parameter, and `rows` their length"
-    )
-    solve.add_argument("--decimal", choices=["point", "comma"], help="the data's decimal sign, where it is unclear")
-    solve.add_argument("--encoding", help="the data's encoding; default: UTF-8, UTF-16 or Windows-1252")
-    solve.add_argument("--plot", metavar="FILE.png", help="draw the convergence")
+    for each in (solve, command("convert", "print the request that `solve` would make of its input, as JSON")):
+        _add_inputs(each)
+    solve.add_argument("--plot", metavar="FILE.png", help="draw the convergence and, with --data, the fit")
 
     serve = command("serve", "run the API, the workers and, unless a URL is given, an embedded Redis")
     serve.add_argument("--host", help="address to listen on (CMO_HOST; default 127.0.0.1)")
@@ -112,7 +132,13 @@ def _joined(arguments: list[str]) -> list[str]:
 
 def main(arguments: list[str] | None = None) -> int:
     parser = _parser()
-    options = parser.parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments[1:2] == ["-AMPL"]:
+        options = argparse.Namespace(version=False, command="ampl", file=arguments[0], settings=arguments[2:])
+    else:
+        options = parser.parse_args(_joined(arguments))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     if options.version:
         print("cmo", import_module("importlib.metadata").version("cmo"))
         return 0

@@ -1,38 +1,35 @@
-"""`cmo solve`, `jobs`, `status` and `cancel`."""
+"""`cmo solve`, `convert`, `jobs`, `status` and `cancel`."""
 
-import signal
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from threading import Event
 from typing import Any
 
 import httpx
 from pydantic_core import to_json
 
-import cmo_engine
-from cmo_engine import Progress, RequestError, Result
+from cmo_client import ApiError, Client, JobError
+from cmo_engine import RequestError
 from cmo_engine.spec.faults import printable
 from service.cli import display
+from service.cli.ampl import solve_stub
 from service.cli.inputs import InputError, request_from
-from service.client import ApiError, Client, JobError, TrajectoryArrays, as_arrays
+from service.cli.solving import RETRY_SECONDS, solved
 from worker.settings import SetupError, WorkerSettings
-
-_RETRY_SECONDS = 3.0  # someone is waiting at the terminal
 
 
 def run(options: Namespace) -> int:
     request: Any = None
     warnings.filterwarnings("ignore", module="scipy")  # the result says what went wrong
     try:
-        if options.command != "solve":
+        if options.command == "ampl":
+            return solve_stub(options)
+        if options.command not in ("solve", "convert"):
             return _ask_server(options)
-        request = request_from(options)
-        return _solve(request, options)
+        request, data = request_from(options)
+        return _solve(request, data, options) if options.command == "solve" else _print_json(request)
     except RequestError as error:
         display.show_faults(error.errors, request)
         return 2
@@ -41,78 +38,40 @@ def run(options: Namespace) -> int:
         return 3 if isinstance(error, ApiError | JobError) else 2
 
 
+def _print_json(value: Any, indent: int | None = 2) -> int:
+    """With escapes, unless the output is UTF-8, which is what readers of JSON expect."""
+    is_utf8 = sys.stdout.encoding.lower().replace("-", "") == "utf8"
+    print(to_json(value, indent=indent, ensure_ascii=not is_utf8, inf_nan_mode="strings").decode())
+    return 0
+
+
 def _ask_server(options: Namespace) -> int:
-    with Client(options.url, options.api_key, retry_seconds=_RETRY_SECONDS) as client:
+    with Client(options.url, options.api_key, retry_seconds=RETRY_SECONDS) as client:
         if options.command == "jobs" and options.delete_older_than is not None:
             count = client.delete_ended(older_than=options.delete_older_than, status=options.status)
-            print(
-                to_json({"deleted": count}).decode() if options.json else f"Deleted {count:,} job{'s' * (count != 1)}."
-            )
+            if options.json:
+                return _print_json({"deleted": count}, None)
+            print(f"Deleted {count:,} job{'s' * (count != 1)}.")
             return 0
         if options.command == "jobs":
             answer: Any = list(islice(client.jobs(status=options.status), max(options.limit, 0)))
         else:
             answer = client.job(options.id) if options.command == "status" else client.cancel(options.id)
-    if options.json:
-        print(to_json(answer, indent=2).decode())
-    else:
-        (display.show_jobs if options.command == "jobs" else display.show_job)(answer)
+    (_print_json if options.json else display.show_jobs if options.command == "jobs" else display.show_job)(answer)
     return 0
 
 
-def _solve(request: Any, options: Namespace) -> int:
+def _solve(request: Any, data: dict[str, list[float]], options: Namespace) -> int:
     if options.plot:
         from service.cli import plot  # Matplotlib is slow to load
+        from service.cli.fit import fit_of
 
         plot.check_path(Path(options.plot))
-    with display.progress_line() as show, _interrupt_as_cancel() as interrupted:
-        if options.url:
-            result, trajectory = _solve_remotely(request, options, show)
-        else:
-            result = cmo_engine.solve(
-                request,
-                on_progress=lambda progress: show(progress) or interrupted.is_set(),
-                limits=WorkerSettings.from_environment().limits,
-            )
-            trajectory = as_arrays(result.trajectory()) if options.plot else None
-    if options.json:
-        print(result.model_dump_json(indent=2))
-    else:
-        display.show_result(result)
+    result, trajectory = solved(request, options.url, options.api_key, bool(options.plot))
+    (_print_json if options.json else display.show_result)(result)
     if trajectory:
-        plot.draw(trajectory, result, Path(options.plot))
+        fit = fit_of(request, data, result, WorkerSettings.from_environment().limits)
+        if data and not fit:
+            print("cmo: To have the data drawn too, name the fitted values: --output 'fitted = ...'", file=sys.stderr)
+        plot.draw(trajectory, result, fit, Path(options.plot))
     return 0 if result.outcome == "optimal" else 1
-
-
-@contextmanager
-def _interrupt_as_cancel() -> Iterator[Event]:
-    """The first Ctrl-C stops the run and shows its best point; the second ends the command."""
-    interrupted = Event()
-
-    def interrupt(*_: object) -> None:
-        interrupted.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    usual = signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield interrupted
-    finally:
-        signal.signal(signal.SIGINT, usual)
-
-
-def _solve_remotely(
-    request: Any, options: Namespace, show: Callable[[Progress], None]
-) -> tuple[Result, TrajectoryArrays | None]:
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a queued job sends nothing that would wake us
-    with Client(options.url, options.api_key, retry_seconds=_RETRY_SECONDS) as client:
-        id = client.submit(request).id
-    with Client(options.url, options.api_key) as client:  # once the job is in, a restart of the server is waited out
-        try:
-            for progress in client.progress(id):
-                show(progress)
-        except KeyboardInterrupt:
-            client.cancel(id)
-        job = client.wait(id)
-        if job.result is None:
-            raise JobError(job)
-        return job.result, client.trajectory(id) if options.plot else None

@@ -12,12 +12,13 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from cmo_client.models import Job, JobSummary
 from cmo_engine import Fault, Progress, Result
+from cmo_engine.spec.explanations import Statistics
 from cmo_engine.spec.faults import printable
-from service.models import Job, JobSummary
 from service.tables import scalar_columns
 
-_MOST_ROWS, _MOST_OF_ONE_ARRAY = 100, 12
+_MOST_ROWS, _MOST_OF_ONE_ARRAY, _MOST_COLUMNS = 100, 12, 6
 _CONTEXT = 40  # characters shown on each side of a fault
 
 
@@ -35,8 +36,22 @@ def _number(value: float | None, digits: int = 8) -> str:
     return "undefined" if value is None else f"{value:.{digits}g}"
 
 
+def _search_text(nodes: int, bound: float | None, gap: float | None) -> str:
+    parts = [
+        f"{nodes:,} node{'s' * (nodes != 1)}",
+        bound is not None and f"bound {bound:.8g}",
+        gap is not None and f"gap {gap:.2%}",
+    ]
+    return "  ".join(part for part in parts if part)
+
+
 def _progress_text(progress: Progress) -> str:
     run = f"start {progress.run}/{progress.runs}  " * (progress.runs > 1)
+    if progress.nodes is not None:
+        best = "none yet" if progress.objective is None else _number(progress.objective)
+        return (
+            f"{run}{progress.seconds:.1f} s  best {best}  {_search_text(progress.nodes, progress.bound, progress.gap)}"
+        )
     return (
         f"{run}{progress.seconds:.1f} s  step {progress.step}  objective {_number(progress.objective)}  "
         f"feasibility {_number(progress.feasibility, 2)}  stationarity {_number(progress.stationarity, 2)}"
@@ -63,7 +78,7 @@ def _value_rows(columns: Sequence[dict[str, Any]]) -> Iterator[list[str]]:
     for name in columns[0]:
         entries = scalar_columns(printable(name), [column[name] for column in columns])
         for label, values in islice(entries, _MOST_OF_ONE_ARRAY):
-            yield [label, *map(_number, values)]
+            yield [printable(label), *map(_number, values)]
         if rest := sum(1 for _ in entries):
             yield [f"… {rest:,} more"]
 
@@ -79,19 +94,70 @@ def _show_values(console: Console, columns: dict[str, dict[str, Any]], heading: 
     return len(rows) > _MOST_ROWS or any(len(row) == 1 for row in rows)
 
 
+def _end(intervals: Any, side: int) -> Any:
+    if isinstance(intervals, dict):
+        return {key: _end(each, side) for key, each in intervals.items()}
+    is_a_pair = intervals is None or isinstance(intervals[0], float)
+    return intervals and intervals[side] if is_a_pair else [_end(each, side) for each in intervals]
+
+
+def _error_bars(statistics: Statistics | None) -> dict[str, Any]:
+    if not statistics:
+        return {}
+    intervals = statistics.intervals
+    return {"Standard error": statistics.standard_errors, "95% from": _end(intervals, 0), "to": _end(intervals, 1)}
+
+
+def _show_sensitivity(console: Console, name: str, rates: dict[str, Any]) -> bool:
+    """A column for each entry of the parameter."""
+    columns = list(islice(_by_entry(name, rates), _MOST_COLUMNS + 1))
+    return (
+        _show_values(console, {f"per {label}": each for label, each in columns[:_MOST_COLUMNS]}, "Change of")
+        or len(columns) > _MOST_COLUMNS
+    )
+
+
+def _by_entry(name: str, rates: dict[str, Any], path: tuple[Any, ...] = ()) -> Iterator[tuple[str, dict[str, Any]]]:
+    if not isinstance(first := next(iter(rates.values())), list | dict):
+        yield printable(name + (f"[{','.join(map(str, path))}]" if path else "")), rates
+        return
+    for key in range(len(first)) if isinstance(first, list) else first:
+        yield from _by_entry(name, {row: values[key] for row, values in rates.items()}, (*path, key))
+
+
 def show_result(result: Result) -> None:
     console, residuals = _console(), result.residuals
     style = "bold green" if result.outcome == "optimal" else "bold yellow"
     console.print(Text.assemble((result.outcome, style), f": {printable(result.message)}"), soft_wrap=True)
     console.print(f"objective {_number(result.objective, 10)}")
-    variables = {"Value": result.variables, "Bound multiplier": result.multipliers.bounds}
+    if result.clash:
+        console.print(f"These cannot hold together: {printable(', '.join(result.clash))}", soft_wrap=True)
+    variables = {
+        "Value": result.variables,
+        **_error_bars(result.statistics),
+        "Bound multiplier": result.multipliers.bounds,
+    }
     constraints = {
         "Value": result.constraints,
         "Multiplier": result.multipliers.constraints,
         "Shadow price": result.shadow_prices,
     }
     is_cut = _show_values(console, variables, "Variable") | _show_values(console, constraints, "Constraint")
-    steps = "1 step" if result.steps == 1 else f"{result.steps:,} steps"
+    is_cut |= _show_values(console, {"Value": result.outputs or {}}, "Output")
+    for name, sensitivity in (result.sensitivities or {}).items():
+        rates = {"(objective)": sensitivity.objective, **sensitivity.variables}
+        is_cut |= _show_sensitivity(console, printable(name), rates)
+    if (statistics := result.statistics) and statistics.degrees_of_freedom is not None:
+        console.print(f"\n{statistics.degrees_of_freedom:,} degrees of freedom")
+    if statistics and statistics.undetermined:
+        console.print(f"The data do not fix {printable(', '.join(statistics.undetermined[:20]))}.", soft_wrap=True)
+    steps = (
+        _search_text(*dict(result.search).values())
+        if result.search
+        else "1 step"
+        if result.steps == 1
+        else f"{result.steps:,} steps"
+    )
     gains = "".join(
         f", {key} {value:.4g}" for key in ("kp", "ki") if isinstance(value := result.method.get(key), float)
     )
@@ -114,7 +180,7 @@ def show_result(result: Result) -> None:
 
 def show_job(job: Job) -> None:
     console = _console()
-    console.print(f"Job {job.id} is {job.status}.")
+    console.print(f"Job {job.id}{f' ({printable(job.name)})' if job.name else ''} is {job.status}.")
     if job.error:
         console.print(printable(job.error), soft_wrap=True)
     if job.result:
@@ -124,11 +190,18 @@ def show_job(job: Job) -> None:
 
 
 def show_jobs(jobs: list[JobSummary]) -> None:
-    table = _table("Id", "Created", "Status", "Outcome", "Objective", numbers_from=4)
+    table = _table("Id", "Name", "Created", "Status", "Outcome", "Objective", numbers_from=5)
     table.columns[0].no_wrap = True
     for job in jobs:
         objective = _number(job.progress.objective, 5) if job.progress else ""
-        table.add_row(job.id, f"{job.created_at.astimezone():%m-%d %H:%M}", job.status, job.outcome or "", objective)
+        table.add_row(
+            job.id,
+            printable(job.name or ""),
+            f"{job.created_at.astimezone():%m-%d %H:%M}",
+            job.status,
+            job.outcome or "",
+            objective,
+        )
     _console().print(table if jobs else "There are no jobs.")
 
 

@@ -1,36 +1,67 @@
 """The request that `cmo solve` is given: a file, flags and data, put together."""
 
 import json
+import re
 import sys
 from argparse import Namespace
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import yaml
 
 from cmo_engine.spec.body import decode, read_json
 from cmo_engine.spec.faults import quoted
-from service.cli.spreadsheet import DataError, read_columns
+from service.data.binding import bind
+from service.data.cells import DataError
+from service.data.table import read_table
+from worker.settings import WorkerSettings
+
+if TYPE_CHECKING:
+    from service.ampl.model import Translation
 
 
 class InputError(Exception):
     """The message names the cause and the fix."""
 
 
-def _read(name: str) -> bytes:
+def _read(name: str, most: int = -1) -> bytes:
     try:
-        return sys.stdin.buffer.read() if name == "-" else Path(name).read_bytes()
+        with nullcontext(sys.stdin.buffer) if name == "-" else Path(name).open("rb") as file:
+            return file.read(most)
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror}.") from None
 
 
-def request_from(options: Namespace) -> Any:
+def read_model(name: str) -> "Translation":
+    """An .nl file, with the names in the .col and .row files beside it."""
+    from service.ampl.model import LARGEST_FILE, translated  # these load the solver, which a client does not need
+    from service.ampl.stream import NlError
+
+    def lines(suffix: str) -> list[str]:
+        path = Path(name).with_suffix(suffix)
+        return (
+            [line.strip() for line in _read(str(path), LARGEST_FILE).decode("utf-8-sig", "replace").splitlines()]
+            if path.is_file()
+            else []
+        )
+
+    try:
+        return translated(
+            _read(name, LARGEST_FILE + 1), WorkerSettings.from_environment().limits, lines(".col"), lines(".row")
+        )
+    except NlError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def request_from(options: Namespace) -> tuple[Any, dict[str, list[float]]]:
+    """With the columns of numbers that came from the data."""
     if not (options.file or options.minimize or options.maximize or options.subject_to):
         raise InputError('Give a FILE, or a problem such as --minimize "x^2 + y^2" --subject-to "x + y = 1".')
     request = _document(options.file) if options.file else {"problem": {}}
     problem = request.get("problem") if isinstance(request, dict) else None
     if not isinstance(problem, dict):
-        return request  # the engine says what is wrong with it
+        return request, {}  # the engine says what is wrong with it
     if objective := {key: text for key in ("minimize", "maximize") if (text := getattr(options, key)) is not None}:
         problem = request["problem"] = {
             k: v for k, v in problem.items() if k not in ("minimize", "maximize")
@@ -42,21 +73,30 @@ def request_from(options: Namespace) -> Any:
         request["method"] = {"name": options.method}
         if options.method == "auto":
             request.pop("integrator", None)
-    if options.data and isinstance(problem.setdefault("parameters", {}), dict):
-        _add_data(problem, options)
-    return request
+    _add_explanations(request, options)
+    has_data = options.data and isinstance(problem.setdefault("parameters", {}), dict)
+    return request, _add_data(request, options) if has_data else {}
 
 
-def _add_data(problem: dict[str, Any], options: Namespace) -> None:
+def _add_explanations(request: dict[str, Any], options: Namespace) -> None:
+    request |= {key: value for key in ("statistics", "name") if (value := getattr(options, key)) is not None}
+    if options.sensitivity and isinstance(request.setdefault("sensitivities", []), list):
+        request["sensitivities"] += options.sensitivity
+    if options.output and isinstance(request.setdefault("outputs", {}), dict):
+        for given in options.output:
+            match = re.fullmatch(r"\s*([^\W\d][\w ]*?)\s*=(?!=)(.*)", given, re.DOTALL)
+            request["outputs"][match[1] if match else given] = match[2] if match else given
+
+
+def _add_data(request: dict[str, Any], options: Namespace) -> dict[str, list[float]]:
     try:
-        table = read_columns(_read(options.data), options.decimal, options.encoding)
+        table = read_table(_read(options.data), options.decimal, options.encoding, options.sheet)
+        columns = bind(request, table)
     except DataError as error:
         raise InputError(f"{options.data}: {error}") from None
     for note in table.notes:
         print(f"cmo: {options.data}: {note}", file=sys.stderr)
-    problem["parameters"] |= table.columns
-    if "rows" not in table.columns and "rows" not in (problem.get("variables") or ()):
-        problem["parameters"]["rows"] = len(next(iter(table.columns.values())))
+    return columns
 
 
 class _Loader(yaml.BaseLoader):
@@ -88,8 +128,9 @@ class _Loader(yaml.BaseLoader):
 
 
 def _document(name: str) -> Any:
+    if (suffix := Path(name).suffix.lower()) == ".nl":
+        return read_model(name).request
     text = decode(_read(name))
-    suffix = Path(name).suffix.lower()
     if suffix == ".json" or (suffix not in (".yaml", ".yml") and text.lstrip()[:1] in ("{", "")):
         return read_json(text)
     try:

@@ -1,17 +1,19 @@
-"""A run's convergence as a picture."""
+"""A run as a picture: its fit to the data, where it has one, and its convergence."""
 
 import warnings
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
+from cmo_client import TrajectoryArrays
 from cmo_engine import Result
 from cmo_engine.spec.faults import printable
+from service.cli.fit import Fit
 from service.cli.inputs import InputError
-from service.client import TrajectoryArrays
 
 _MOST_LINES, _MOST_IN_A_LEGEND = 60, 10
 
@@ -23,9 +25,22 @@ def check_path(path: Path) -> None:
         raise InputError(f"Cannot write {path}: end its name with .png, .svg or .pdf.")
 
 
-def draw(trajectory: TrajectoryArrays, result: Result, path: Path) -> None:
-    figure = Figure(figsize=(10, 7), layout="constrained")
-    (objective, residuals), (variables, multipliers) = figure.subplots(2, 2, sharex=True)
+def _draw_fit(panels: Any, fit: Fit) -> None:
+    across, readings = map(printable, fit.names)
+    panels[0].plot(fit.x, fit.y, "o", markersize=4, label="data")
+    panels[0].plot(*fit.curve, label="fitted")
+    panels[0].set(title="Fit", xlabel=across, ylabel=readings)
+    panels[0].legend()
+    panels[1].plot(fit.x, fit.y - fit.fitted, "o", markersize=4)
+    panels[1].axhline(0, color="grey", linewidth=0.8)
+    panels[1].set(title="Data less fit", xlabel=across)
+
+
+def draw(trajectory: TrajectoryArrays, result: Result, fit: Fit | None, path: Path) -> None:
+    figure = Figure(figsize=(10, 10 if fit else 7), layout="constrained")
+    *top, (objective, residuals), (variables, multipliers) = figure.subplots(3 if fit else 2, 2)
+    if fit:
+        _draw_fit(top[0], fit)
     by_step = result.method["name"] == "auto"  # its time steps span many orders of magnitude
     axis = trajectory.step if by_step else trajectory.t
     objective.plot(axis, trajectory.objective)

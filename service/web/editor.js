@@ -1,10 +1,10 @@
 // The form: from its fields to a request and back, and faults marked where they stand.
 
 import { ApiError } from "./api.js";
-import { byId, element } from "./dom.js";
+import { readDeclarations, showDeclarations } from "./declarations.js";
+import { byId, element, isObject } from "./dom.js";
 
 const CONTEXT = 30; // characters shown on each side of a fault
-const isObject = (value) => value !== null && typeof value === "object" && !Array.isArray(value);
 const refusal = (pointer, message) => new ApiError(422, { detail: message, errors: [{ pointer, message }] });
 
 function constraintFrom(line, place) {
@@ -15,20 +15,20 @@ function constraintFrom(line, place) {
       throw refusal(`/problem/constraints/${place}`, `This line is not valid JSON: ${error.message}`);
     }
   }
-  const [, name, expression, family] = line.match(/^(?:([^:=<>()[\]]+):\s*)?(.*?)(?:\s+for\s+(.*\.\..*))?$/s);
+  const [, name, expression, family, where] = line.match(/^(?:([^:=<>()[\]]+):\s*)?(.*?)(?:\s+for\s+(\S+(?:\s*=|\s+in\s).*?)(?:\s+if\s+(.*))?)?$/s);
   if (!name && !family) return line;
-  const ranges = family?.split(/,\s*(?=[^\s,=()]+\s*=)/).map((range) => range.match(/^(\S+?)\s*=\s*(.+?)\s*\.\.+\s*(.+)$/));
-  if (ranges?.includes(null)) throw refusal(`/problem/constraints/${place}`, "Write a range as: for k = 1..N");
-  const indices = ranges && Object.fromEntries(ranges.map(([, index, first, last]) => [index, [first, last]]));
-  return { ...(name && { name: name.trim() }), expression, ...(indices && { for: indices }) };
+  const ranges = family?.split(/,\s*(?=[^\s,=()]+(?:\s*=|\s+in\s))/).map((range) => range.match(/^(\S+?)(?:\s*=\s*(.+?)\s*\.\.+\s*(.+)|\s+in\s+(\S+))$/));
+  if (ranges?.includes(null)) throw refusal(`/problem/constraints/${place}`, "Write a range as: for k = 1..N, or: for p in plants");
+  const indices = ranges && Object.fromEntries(ranges.map(([, index, first, last, set]) => [index, set ?? [first, last]]));
+  return { ...(name && { name: name.trim() }), expression, ...(indices && { for: indices }), ...(where && { where }) };
 }
 
 function lineFrom(constraint) {
   if (!isObject(constraint)) return String(constraint).replace(/\s+/g, " ");
-  const { name, expression, for: indices, ...others } = constraint;
+  const { name, expression, for: indices, where, ...others } = constraint;
   if (Object.keys(others).length || !/^[\w -]*$/.test(name ?? "")) return JSON.stringify(constraint);
-  const ranges = Object.entries(indices ?? {}).map(([index, [first, last]]) => `${index} = ${first}..${last}`);
-  return `${name ? `${name}: ` : ""}${lineFrom(expression)}${ranges.length ? ` for ${ranges.join(", ")}` : ""}`;
+  const ranges = Object.entries(indices ?? {}).map(([index, range]) => (Array.isArray(range) ? `${index} = ${range.join("..")}` : `${index} in ${range}`));
+  return `${name ? `${name}: ` : ""}${lineFrom(expression)}${ranges.length ? ` for ${ranges.join(", ")}` : ""}${where ? ` if ${where}` : ""}`;
 }
 
 function gainFrom(text) {
@@ -60,10 +60,14 @@ export function readRequest() {
   const problem = {
     ...(objective.trim() && { [byId("sense").value]: objective }),
     ...(lines.length && { constraints: lines.map(constraintFrom) }),
+    ...readDeclarations(),
     ...rest.problem,
   };
   const name = byId("method").value;
   const { method: settings, integrator, ...others } = rest;
+  for (const key of ["name", "statistics"]) {
+    if (byId(key).value.trim()) others[key] = byId(key).value.trim();
+  }
   if (name === "auto") return { ...others, problem };
   const method = { ...(name === "fl" ? settings : { inequalities: settings?.inequalities }), name };
   for (const gain of ["kp", "ki"]) {
@@ -72,8 +76,11 @@ export function readRequest() {
   return { ...others, problem, method, integrator };
 }
 
-export function showRequest({ problem, method = {}, ...others }) {
-  const { minimize, maximize, constraints, ...declarations } = problem;
+export function showRequest({ problem, method = {}, name: label, statistics, ...others }) {
+  const { minimize, maximize, constraints } = problem;
+  showDeclarations(problem);
+  byId("name").value = label ?? "";
+  byId("statistics").value = statistics ?? "";
   const { name = "auto", kp, ki, ...settings } = typeof method === "string" ? { name: method } : method;
   byId("sense").value = (maximize ?? null) === null ? "minimize" : "maximize";
   byId("objective").value = minimize ?? maximize ?? "";
@@ -82,10 +89,21 @@ export function showRequest({ problem, method = {}, ...others }) {
   byId("method").value = name;
   byId("kp").value = kp == null ? "" : JSON.stringify(kp);
   byId("ki").value = ki == null ? "" : JSON.stringify(ki);
-  const parts = Object.entries({ problem: declarations, method: settings, ...others });
+  const parts = Object.entries({ method: settings, ...others });
   const rest = Object.fromEntries(parts.filter(([, part]) => !isObject(part) || Object.keys(part).length));
   byId("rest").value = Object.keys(rest).length ? pretty(rest) : "";
   enableGains();
+}
+
+// The form as it stands, with whatever is half typed in it; and a way to put that back.
+export function setAside() {
+  const fields = ["sense", "objective", "constraints", "rest", "name", "statistics", "method", "kp", "ki"].map((id) => [id, byId(id).value]);
+  const lists = ["variables", "data"].map((id) => [id, [...byId(id).children]]);
+  return () => {
+    for (const [id, value] of fields) byId(id).value = value;
+    for (const [id, rows] of lists) byId(id).replaceChildren(...rows);
+    enableGains();
+  };
 }
 
 export function enableGains() {
@@ -98,7 +116,9 @@ export function enableGains() {
 function fieldOf(pointer) {
   if (/^\/problem\/m(in|ax)imize/.test(pointer)) return "objective";
   if (pointer.startsWith("/problem/constraints")) return "constraints";
-  return /^\/method(\/(name|kp|ki)\b|$)/.test(pointer) ? "method" : "rest";
+  if (pointer.startsWith("/problem/variables")) return "variables";
+  if (/^\/problem\/(parameters|sets|definitions)/.test(pointer)) return "data";
+  return /^\/statistics|^\/method(\/(name|kp|ki)\b|$)/.test(pointer) ? "method" : "rest";
 }
 
 function excerpt(request, { pointer, column }) {
@@ -113,12 +133,13 @@ function excerpt(request, { pointer, column }) {
 }
 
 export function showFaults(faults, request) {
-  for (const field of ["objective", "constraints", "method", "rest"]) {
+  for (const field of ["objective", "constraints", "variables", "data", "method", "rest"]) {
     const own = faults.filter((fault) => fieldOf(fault.pointer) === field);
     const items = own.map((fault) => {
       const place = fault.pointer.match(/^\/problem\/constraints\/(\d+)/);
-      const label = place ? `Constraint ${Number(place[1]) + 1}: ` : field === "rest" && fault.pointer ? `${fault.pointer}: ` : "";
-      return element("li", {}, ...excerpt(request, fault), label + fault.message);
+      const path = field === "rest" ? fault.pointer : ["variables", "data"].includes(field) ? fault.pointer.split("/").slice(3).join(", ") : "";
+      const label = place ? `Constraint ${Number(place[1]) + 1}` : path;
+      return element("li", {}, ...excerpt(request, fault), (label && `${label}: `) + fault.message);
     });
     byId(`${field}-faults`).replaceChildren(...items);
     byId(field).setAttribute("aria-invalid", own.length > 0);
@@ -129,5 +150,6 @@ export function showFaults(faults, request) {
 export function showReading({ latex, sizes, warnings }) {
   katex.render(latex.problem, byId("typeset"), { displayMode: true, throwOnError: false, strict: false, maxExpand: Infinity });
   const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
-  byId("sizes").textContent = [`${count(sizes.variables, "variable")}, ${count(sizes.constraints, "constraint")}.`, ...warnings].join(" ");
+  byId("sizes").textContent = `${count(sizes.variables, "variable")}, ${count(sizes.constraints, "constraint")}.`;
+  byId("slips").replaceChildren(...warnings.map((warning) => element("li", {}, warning)));
 }

@@ -1,10 +1,11 @@
 // What the page does: check as the user types, run, follow, and overlay the runs of one problem.
 
 import { ApiError, call, curlCommand } from "./api.js";
+import { addData, addVariable, mirrorVariables, showColumns } from "./declarations.js";
 import { byId, element } from "./dom.js";
-import { enableGains, readRequest, showFaults, showReading, showRequest } from "./editor.js";
+import { enableGains, readRequest, setAside, showFaults, showReading, showRequest } from "./editor.js";
 import { drawRuns, pathOf } from "./plots.js";
-import { labelOf, showJob, showJobs, showRuns } from "./results.js";
+import { labelOf, showJob, showJobs, showRuns, showStatus } from "./results.js";
 
 const COLOURS = ["#1d5bbf", "#d9590f", "#17883f", "#9b3fb5", "#0e8a9a", "#8a6d1d"];
 const TYPING_PAUSE = 250; // milliseconds
@@ -22,6 +23,7 @@ const guarded = (action) => async (...given) => {
   } catch (error) {
     Object.assign(byId("notice"), { textContent: error.status === 401 ? "This server needs a valid API key." : error.message, hidden: false });
     if (error.status === 401) byId("access").open = true;
+    if (byId("status").textContent === "sending") showStatus("refused", " Nothing was run.");
     if (!(error instanceof ApiError)) throw error;
   }
 };
@@ -46,7 +48,10 @@ async function post(path, extend = (request) => request) {
 async function check() {
   clearTimeout(typingTimer);
   const checked = await post("v1/validate");
-  if (checked?.isLatest) showReading(checked.answer);
+  if (checked?.isLatest) {
+    showReading(checked.answer);
+    mirrorVariables(checked.answer.variables);
+  }
   return checked?.answer;
 }
 
@@ -105,13 +110,16 @@ async function follow(id, request) {
 }
 
 async function submit() {
+  showStatus("sending");
   const reading = await check();
   const isSmall = reading && reading.sizes.variables + reading.sizes.constraints <= POLES_UP_TO;
   const posted = reading && await post("v1/jobs", (request) => ({ ...(isSmall && request.method && { analysis: true }), ...request }));
   if (!posted) {
+    setRuns(runs.filter((run) => run.isLive));
+    showStatus("refused", " Nothing was run. The faults are marked in the problem.");
     const faulty = byId("editor").querySelector('[aria-invalid="true"]');
     if (faulty === byId("rest")) byId("more").open = true;
-    return faulty?.focus();
+    return (faulty?.querySelector("input") ?? faulty)?.focus();
   }
   history.pushState(null, "", `#job=${posted.answer.id}`);
   return follow(posted.answer.id, posted.request);
@@ -140,12 +148,37 @@ async function copyAsCurl() {
 async function offerExamples() {
   const examples = await call("page/examples");
   byId("example").append(...Object.keys(examples).map((name) => element("option", { value: name }, name.replaceAll("_", " "))));
+  const drafts = new Map(); // what the user left under each choice
+  let shown = "";
   byId("example").addEventListener("change", guarded(({ target }) => {
-    if (target.value) showRequest(examples[target.value]);
+    drafts.set(shown, setAside());
+    shown = target.value;
+    if (drafts.has(shown)) drafts.get(shown)();
+    else showRequest(examples[shown]);
     return check();
   }));
 }
 
+async function loadData() {
+  const [file] = byId("file").files;
+  if (!file) return;
+  const options = ["sheet", "decimal"].map((key) => [key, byId(key).value.trim()]).filter(([, value]) => value);
+  const said = (texts) => byId("file-notes").replaceChildren(...texts.map((text) => element("li", {}, text)));
+  try {
+    const { columns, notes } = await call(`page/columns?${new URLSearchParams(options)}`, "POST", file);
+    showColumns(columns);
+    said(notes);
+  } catch (error) {
+    if (!error.errors) throw error;
+    said(error.errors.map(({ message }) => `${file.name}: ${message}`));
+  }
+  byId("file-options").hidden = false;
+  await check();
+}
+
+for (const id of ["file", "sheet", "decimal"]) byId(id).addEventListener("change", guarded(loadData));
+byId("add-variable").addEventListener("click", () => addVariable().firstChild.focus());
+byId("add-data").addEventListener("click", () => addData().firstChild.focus());
 byId("editor").addEventListener("submit", (event) => {
   event.preventDefault();
   guarded(submit)();

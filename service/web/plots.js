@@ -1,6 +1,6 @@
 // The plots. Each run has a colour; within a run, the series differ by their dashes.
 
-import { byId, entryAt, firstEntries } from "./dom.js";
+import { byId, entryAt, firstEntries, isNested } from "./dom.js";
 
 const DASHES = ["solid", "dash", "dot", "dashdot", "longdash", "longdashdot"];
 const MOST_SERIES = 30;
@@ -9,10 +9,13 @@ const SMALLEST = 1e-16; // where a residual of 0 is drawn on the log scale
 // Plotly reads a few HTML tags in labels.
 const asText = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
-function draw(name, traces, xaxis, yaxis, more = {}) {
+function draw(name, traces, ...settings) {
   const target = byId(`plot-${name}`);
   target.parentElement.hidden = traces.length === 0;
-  if (!traces.length) return Plotly.purge(target);
+  return traces.length ? plot(target, traces, ...settings) : Plotly.purge(target);
+}
+
+function plot(target, traces, xaxis, yaxis, more = {}) {
   const axis = (own) => ({ automargin: true, exponentformat: "e", zerolinecolor: "#9aa3b0", ...own, title: { text: own.title, standoff: 4 } });
   const layout = {
     margin: { l: 40, r: 8, t: 8, b: 36 },
@@ -25,6 +28,25 @@ function draw(name, traces, xaxis, yaxis, more = {}) {
   };
   const drawn = Plotly.react(target, traces, layout, { displayModeBar: false, responsive: true });
   return drawn.then(() => target.offsetWidth && Plotly.Plots.resize(target));
+}
+
+// An array of the answer: a curve, or bars along a set; a curve for each column; or, if it is wide, a map.
+export function drawArray(target, value, errors, { isLabelled, isWide }) {
+  if (!target.isConnected) return null;
+  const [x, rows] = [Object.keys(value).map((key) => (isLabelled ? asText(key) : Number(key))), Object.values(value)];
+  const xaxis = isLabelled ? { type: "category" } : { title: "index" };
+  if (isWide) {
+    const map = { type: "heatmap", x: Object.keys(rows[0]).map(asText), y: x, z: rows.map(Object.values), colorscale: "Viridis", colorbar: { thickness: 10 } };
+    return plot(target, [map], {}, { autorange: "reversed" });
+  }
+  const paths = isNested(rows[0]) ? Object.keys(rows[0]).map((key) => [key]) : [[]];
+  const along = (values, path) => Object.values(values).map((row) => entryAt(row, path));
+  const traces = paths.map((path) => ({
+    x, y: along(value, path), name: asText(`[${path}]`), showlegend: paths.length > 1,
+    ...(isLabelled ? { type: "bar" } : { mode: x.length > 80 ? "lines" : "lines+markers", marker: { size: 4 } }),
+    ...(errors && { error_y: { array: along(errors, path), thickness: 1, width: 2 } }),
+  }));
+  return plot(target, traces, xaxis, {}, { colorway: ["#1d5bbf", "#d9590f", "#17883f", "#9b3fb5", "#0e8a9a", "#8a6d1d"] });
 }
 
 function seriesOf(columns) {
@@ -40,7 +62,7 @@ function drawSeries(name, runs, seriesOfRun, yaxis = {}) {
       x: byStep ? run.trajectory.step : run.trajectory.t,
       y,
       name: asText(label),
-      mode: "lines",
+      mode: y.length > 1 ? "lines" : "markers",
       line: { color: run.colour, width: 1.7, dash: series.length <= DASHES.length ? DASHES[index] : "solid" },
       showlegend: place === runs.length - 1 && name !== "objective" && series.length <= DASHES.length,
     }));
@@ -111,7 +133,7 @@ function drawPath(runs, landscape) {
 
 export function drawRuns(allRuns, landscape) {
   const runs = allRuns.filter((run) => run.trajectory?.step.length);
-  byId("plots").hidden = runs.length === 0;
+  byId("convergence").hidden = runs.length === 0;
   const positive = (column) => column.map((value) => (value === null ? null : Math.max(value, SMALLEST)));
   drawPath(runs, landscape);
   drawPoles(runs);

@@ -1,37 +1,35 @@
-// The words and tables that go with the plots.
+// The status of a run, and the lists of runs and jobs.
 
-import { byId, element, entryAt, firstEntries, formatted } from "./dom.js";
-
-const MOST_ROWS = 25;
+import { showAnswer } from "./answer.js";
+import { byId, element, formatted } from "./dom.js";
 
 export function labelOf({ name = "auto", kp, ki }) {
   const gains = Object.entries({ kp, ki }).filter(([, gain]) => typeof gain === "number" && gain !== 0);
   return [name === "auto" ? name : name.toUpperCase(), ...gains.map(([key, gain]) => `${key} ${formatted(gain, 3)}`)].join(", ");
 }
 
-function table(heading, columns) {
-  const entries = firstEntries(Object.values(columns)[0], MOST_ROWS + 1);
-  if (!entries.length) return [];
-  const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
-  const rows = entries.map(({ name, label, path }, place) =>
-    row("td", place === MOST_ROWS ? ["…"] : [label, ...Object.values(columns).map((values) => formatted(entryAt(values[name], path)))]));
-  return [element("table", {}, element("thead", {}, row("th", [heading, ...Object.keys(columns)])), element("tbody", {}, ...rows))];
+const counted = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+const gapOf = ({ gap }) => (gap === null ? "" : `, gap ${formatted(100 * gap, 3)}%`);
+
+function doing(progress) {
+  if (progress.nodes === undefined) return ` Step ${progress.step}, objective ${formatted(progress.objective)}.`;
+  const best = progress.objective === null ? "No point yet" : `Best so far ${formatted(progress.objective)}`;
+  return ` ${best}${gapOf(progress)}, after ${counted(progress.nodes, "node")}.`;
 }
 
-export function showJob({ status, progress, result, error }) {
-  if (!result) {
-    const doing = progress && status === "running" ? ` Step ${progress.step}, objective ${formatted(progress.objective)}.` : "";
-    byId("status").replaceChildren(element("strong", {}, status), doing, error ? ` ${error}` : "");
-    byId("tables").replaceChildren();
-    return;
-  }
-  const figures = `Objective ${formatted(result.objective)}, after ${result.steps} step${result.steps === 1 ? "" : "s"} and ${formatted(result.seconds, 2)} s.`;
-  const words = [result.message, figures, ...result.warnings].join(" ");
-  byId("status").replaceChildren(element("strong", { className: result.outcome }, result.outcome), ` ${words}`);
-  byId("tables").replaceChildren(
-    ...table("Variable", { Value: result.variables, "Bound multiplier": result.multipliers.bounds }),
-    ...table("Constraint", { Multiplier: result.multipliers.constraints, "Shadow price": result.shadow_prices }),
-  );
+export function showStatus(word, text = "", className = word) {
+  byId("status").replaceChildren(element("strong", { className }, word), text);
+  byId("warnings").replaceChildren();
+  showAnswer();
+}
+
+export function showJob({ id, name, status, progress, result, error }) {
+  byId("job-name").textContent = name ? `: ${name}` : "";
+  if (!result) return showStatus(status, (progress && status === "running" ? doing(progress) : "") + (error ? ` ${error}` : ""));
+  const effort = result.search ? counted(result.search.nodes, "node") : counted(result.steps, "step");
+  showStatus(result.outcome, ` ${result.message} Objective ${formatted(result.objective)}, after ${effort} and ${formatted(result.seconds, 2)} s.`);
+  byId("warnings").replaceChildren(...result.warnings.map((warning) => element("li", {}, warning)));
+  return showAnswer(id, result);
 }
 
 export function showRuns(runs, remove) {
@@ -44,9 +42,9 @@ export function showRuns(runs, remove) {
 }
 
 export function showJobs(jobs) {
-  const items = jobs.map(({ id, created_at: created, status, outcome }) =>
+  const items = jobs.map(({ id, name, created_at: created, status, outcome }) =>
     element("li", {},
-      element("a", { href: `#job=${id}` }, id.slice(0, 8)),
+      element("a", { href: `#job=${id}` }, name ?? id.slice(0, 8)),
       element("span", { className: "quiet" }, new Date(created).toLocaleString()),
       element("span", {}, status === "finished" ? outcome : status)));
   byId("jobs").replaceChildren(...(items.length ? items : [element("li", { className: "quiet" }, "None yet.")]));

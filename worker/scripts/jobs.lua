@@ -97,6 +97,10 @@ local function load_held()
   return job
 end
 
+local function announce(member)
+  if call('HGET', 'cmo:' .. member, 'webhook') then call('ZADD', DELIVERIES, 'NX', now, member) end
+end
+
 local function leave_queue(job)
   call('SREM', OPEN, job.id)
   call('ZREM', LEASES, job.id)
@@ -106,6 +110,7 @@ local function leave_queue(job)
   call('HINCRBY', STATS, 'reserved', 0 - job.reserved)
   if job.batch and call('HINCRBY', 'cmo:batch:' .. job.batch, 'open', -1) <= 0 then
     call('EXPIRE', 'cmo:batch:' .. job.batch, args.retention)
+    announce('batch:' .. job.batch)
   end
   call('PUBLISH', EVENTS, 'ended ' .. job.id)
 end
@@ -114,7 +119,10 @@ local function finish(job, status, outcome)
   leave_queue(job)
   set_status(job, status)
   call('HSET', key(job.id), 'ended_at', now)
-  call('HDEL', key(job.id), 'token', 'warm_start', 'store_run')
+  local kept = call('HMGET', key(job.id), 'kept_result', 'kept_summary')
+  if kept[1] then call('HSET', key(job.id), 'result', kept[1], 'summary', kept[2]) end
+  call('HDEL', key(job.id), 'token', 'warm_start', 'store_run', 'kept_result', 'kept_summary')
+  announce('job:' .. job.id)
   call('HINCRBY', STATS, 'ended:' .. status .. ':' .. (outcome or 'none'), 1)
   call('EXPIRE', key(job.id), args.retention)
   call('ZADD', EXPIRY, now + 1000 * args.retention, job.owner .. ':' .. status .. ':' .. job.id)

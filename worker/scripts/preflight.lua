@@ -3,7 +3,7 @@
 -- refuse the whole script on a replica or after a disk error, and never stop it for memory. The rest is checked here.
 local QUEUE, IN_HAND = 'rq:queue:cmo', 'rq:queue:cmo:intermediate'
 local OPEN, LEASES, TURNS, EXPIRY = 'cmo:open', 'cmo:leases', 'cmo:turns', 'cmo:expiry'
-local WORKERS, STATS, EVENTS = 'cmo:workers', 'cmo:stats', 'cmo:events'
+local WORKERS, STATS, EVENTS, DELIVERIES = 'cmo:workers', 'cmo:stats', 'cmo:events', 'cmo:deliveries'
 local call = redis.call
 
 -- Whatever the scripts, RQ or the API send. Each is tried against the user's rights, and not run.
@@ -20,7 +20,7 @@ local COMMANDS = {
 }
 local KEY_FAMILIES = { 'cmo:job:', 'cmo:batch:', 'cmo:index:', 'cmo:idempotency:', 'rq:job:', 'rq:worker:', 'rq:queues' }
 local TYPES = { [QUEUE] = 'list', [IN_HAND] = 'list', [OPEN] = 'set', [LEASES] = 'zset', [TURNS] = 'zset',
-  [EXPIRY] = 'zset', [WORKERS] = 'zset', [STATS] = 'hash', ['rq:queues'] = 'set' }
+  [EXPIRY] = 'zset', [WORKERS] = 'zset', [DELIVERIES] = 'zset', [STATS] = 'hash', ['rq:queues'] = 'set' }
 
 local missing, may = {}, redis.acl_check_cmd
 for _, command in ipairs(COMMANDS) do

@@ -29,6 +29,8 @@ function transitions.submit()
       'created_at', now, 'attempts', 0, 'reserved', job.reserved, 'time_limit', job.time_limit, 'request', ARGV[at + 1])
     if ARGV[at + 2] ~= '' then call('HSET', key(job.id), 'warm_start', ARGV[at + 2]) end
     if args.batch then call('HSET', key(job.id), 'batch', args.batch) end
+    if job.name then call('HSET', key(job.id), 'name', job.name) end
+    if job.webhook then call('HSET', key(job.id), 'webhook', job.webhook) end
     call('HINCRBY', STATS, 'reserved', job.reserved)
     call('ZADD', index(args.owner, 'all'), sequence, job.id)
     call('SADD', OPEN, job.id)
@@ -39,6 +41,7 @@ function transitions.submit()
   if args.batch then
     call('HSET', target, 'format', args.format, 'owner', args.owner, 'created_at', now, 'open', #args.jobs,
       'kept', #args.jobs, 'members', ARGV[3])
+    if args.webhook then call('HSET', target, 'webhook', args.webhook) end
   end
   if args.idempotency_key then
     call('HSET', args.idempotency_key, 'fingerprint', args.fingerprint, 'target', target)
@@ -61,7 +64,8 @@ function transitions.claim()
   call('LREM', IN_HAND, 0, args.id)
   local held = call('HMGET', key(args.id), 'token', 'attempts', 'time_limit')
   if held[1] ~= args.token then return nil end
-  return { held[2], held[3], unpack(call('HMGET', key(args.id), 'request', 'warm_start')) }
+  local request, kept, warm_start = unpack(call('HMGET', key(args.id), 'request', 'kept_result', 'warm_start'))
+  return { held[2], held[3], request, kept or warm_start }
 end
 
 function transitions.beat()
@@ -69,6 +73,9 @@ function transitions.beat()
   if not job then return 'lost' end
   if trajectory ~= '' and has_room_for_trajectory(job, trajectory) then
     call('HSET', key(job.id), 'trajectory', trajectory, 'format', args.format)
+  end
+  if (ARGV[5] or '') ~= '' then
+    call('HSET', key(job.id), 'kept_result', ARGV[5], 'kept_summary', ARGV[6], 'format', args.format)
   end
   if progress ~= '' then
     call('HSET', key(job.id), 'progress', progress)
@@ -100,15 +107,33 @@ function transitions.give_back()
   return job.status
 end
 
-function transitions.cancel()
-  local job = load_owned(args.id)
-  if not job then return nil end
+local function cancel(job)
   if job.status == 'queued' then finish(job, 'cancelled') end
   if job.status == 'running' then
     call('HSET', key(job.id), 'cancel', 1)
     call('ZADD', LEASES, 'XX', 'LT', now + CANCEL_LEASE, job.id)
   end
+end
+
+function transitions.cancel()
+  local job = load_owned(args.id)
+  if not job then return nil end
+  cancel(job)
   return job.status
+end
+
+local function for_each_owned(action)
+  for _, id in ipairs(args.ids) do
+    local job = load_owned(id)
+    if job then action(job) end
+  end
+end
+
+function transitions.cancel_batch() for_each_owned(cancel) end
+
+function transitions.delete_batch()
+  for_each_owned(delete)
+  call('UNLINK', 'cmo:batch:' .. args.id)
 end
 
 function transitions.delete()
@@ -120,12 +145,11 @@ end
 
 function transitions.delete_ended()
   local deleted = 0
-  for _, id in ipairs(args.ids) do
-    local job = load_owned(id)
-    if job and FINAL[job.status] and now - job.ended_at >= args.age then
+  for_each_owned(function(job)
+    if FINAL[job.status] and now - job.ended_at >= args.age then
       delete(job)
       deleted = deleted + 1
     end
-  end
+  end)
   return deleted
 end

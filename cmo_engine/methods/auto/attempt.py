@@ -37,7 +37,7 @@ class Ending(NamedTuple):
 
 def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Settings, report: Report) -> Ending:
     program, scaled = certifier.program, ScaledProgram(certifier.program, scales)
-    can_predict = settings.predicts and scaled.has_bounds and is_convex_quadratic(scaled, certifier.system, start)
+    can_predict = settings.predicts and scaled.has_bounds and is_convex_quadratic(program)
     loop = (PredictorCorrectorLoop if can_predict else ImplicitLoop)(scaled, certifier.system, start, settings)
     progress, departure, nearest = Progress(), Departure(), Polished(loop.candidate, np.inf)
     has_barrier = scaled.has_bounds and program.has_objective

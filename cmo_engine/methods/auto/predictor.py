@@ -7,7 +7,8 @@ how far the barrier may fall, and what second-order error in those products the 
 import numpy as np
 
 from cmo_engine.arrays import Floats, dot, plus_times, smallest_entry
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.convexity import is_convex
+from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.methods.auto.implicit import LONGEST_DT, ImplicitLoop
 from cmo_engine.methods.auto.scaled import Position, ScaledProgram
@@ -19,15 +20,8 @@ _MOST_OF_THE_WAY = 0.995  # to the nearest bound
 _DEPTH, _MOST_OF_A_BOX = 1.5, 0.3  # the first point is this many times as far inside as its step ended outside
 
 
-def is_convex_quadratic(scaled: ScaledProgram, system: KktSystem, start: Candidate) -> bool:
-    program = scaled.program
-    if not (program.has_constant_hessian and program.tape.is_smooth) or program.has_ties:
-        return False
-    if program.tape.is_linear:
-        return True
-    hessian = scaled.hessian(start.point, np.zeros(program.m))
-    slack = 1e-10 * np.abs(program.hessian_diagonal(hessian)) + _REGULARIZATION
-    return system.factor(hessian, np.zeros(len(program.jacobian_rows)), slack, np.ones(program.m))
+def is_convex_quadratic(program: Program) -> bool:
+    return program.has_constant_hessian and program.tape.is_smooth and not program.has_ties and is_convex(program)
 
 
 class PredictorCorrectorLoop(ImplicitLoop):

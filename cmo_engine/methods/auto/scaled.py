@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Mask, total_size, where_true
+from cmo_engine.arrays import Floats, Mask, all_true, total_size, where_true
 from cmo_engine.graph.program import Candidate, Point, Program
 from cmo_engine.graph.squares import Squares
 from cmo_engine.reformulation.units import Scales
@@ -40,6 +40,12 @@ class ScaledProgram:
         self._bound_factors = -1 / self.gradient_factors
         self._jacobian_factors = scales.rows[program.jacobian_rows] * units[program.jacobian_columns]
         self._hessian_factors = scales.objective * units[program.hessian.rows] * units[program.hessian.columns]
+        self.is_held = None if all_true(can_move[: self.n]) else ~can_move[: self.n] * 1.0
+        if self.is_held is not None:  # nothing acts on these, so they stay where they are
+            moves, pattern = can_move[: self.n], program.hessian
+            self._jacobian_factors *= moves[program.jacobian_columns]
+            self._hessian_factors *= moves[pattern.rows] & moves[pattern.columns]
+            self.gradient_factors *= moves
         self.squares = Squares.of(program)
         self._constant_hessian: Floats | None = None
         self.is_soft = np.ones(self.m)

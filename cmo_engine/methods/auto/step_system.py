@@ -44,6 +44,8 @@ class StepSystem:
         """With the longest dt for which the step is a way down. `stiffness` is Σ."""
         scaled, schedule, n = self._scaled, self._schedule, self._scaled.n
         shift, metric = self.least_shift, None
+        if scaled.is_held is not None:
+            stiffness[:n] += scaled.is_held
         while shift < _LARGEST_SHIFT:
             if shift and metric is None:
                 metric = self.metric(z)

@@ -15,6 +15,7 @@ class JobSummary(BaseModel):
     """A job without its result."""
 
     id: str
+    name: str | None = Field(None, description="That of its request.")
     status: Status = Field(
         description="`finished` means that the solver returned, whatever it found. `failed` is a fault of the service."
     )
@@ -71,6 +72,7 @@ class BatchRequest(BaseModel):
     variations: list[dict[str, Any]] = Field(
         min_length=1, description="JSON merge patches (RFC 7396) on the request: one job each."
     )
+    webhook: str | None = Field(None, max_length=2000, description="A URL that is posted to when all have ended.")
 
 
 class BatchReceipt(BaseModel):

@@ -1,0 +1,166 @@
+"""How the answer moves with a parameter p. Along the constraints that hold, the KKT conditions give
+
+    [H  Jᵀ] [dx]     [∂²L/∂x∂p]
+    [J  0 ] [dλ] = − [∂rows/∂p],      and the objective changes by ∂L/∂p.
+
+The parameters are variables of the model here, held at their values, so these derivatives are exact.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cmo_engine.arrays import Floats, Indices, Mask, largest, plain, where_true
+from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.certificate.newton import NewtonStep
+from cmo_engine.explanation.held import TOUCHING, conditions_at, holding_sides, touched_sides, with_integers_fixed
+from cmo_engine.graph import operations as op
+from cmo_engine.graph.model import Model, Statement
+from cmo_engine.graph.program import Candidate, Program
+from cmo_engine.linear.kkt import kkt_system
+from cmo_engine.reformulation.extension import Extension
+from cmo_engine.reformulation.lifting import lift_long_sums
+from cmo_engine.reformulation.rewrite import Chain, Solution
+from cmo_engine.reformulation.stable import stabilize
+from cmo_engine.spec.explanations import Sensitivity
+from cmo_engine.spec.faults import quoted
+
+_FELT = 1e-6  # of the largest change that a parameter makes, each in its own scale
+
+
+def sensitivities(
+    model: Model, varied: Model, answer: Solution, nonzero_limit: int, check_in: Callable[[], None]
+) -> tuple[dict[str, Sensitivity], list[str]]:
+    """`varied` is the model with the parameters as its last variables. The warnings come second."""
+    count, found, warnings = model.variable_layout.size, {}, []
+    rates = _Rates(*_with_ends_as_rows(model, varied, answer), count, nonzero_limit)
+    for name, block in list(varied.variable_layout.blocks.items())[len(model.variable_layout.blocks) :]:
+        objective, changes, is_one_sided = np.empty(block.size), np.empty((block.size, count)), False
+        for entry in range(block.size):
+            check_in()
+            objective[entry], changes[entry], turns = rates.along(block.offset + entry)
+            is_one_sided |= turns
+        columns = model.variable_layout.columns_by_name(changes)
+        found[name] = Sensitivity(
+            objective=block.nest(plain(model.sense * objective)),
+            variables={variable: block.nest(column) for variable, column in columns.items()},
+            is_one_sided=is_one_sided,
+        )
+        if is_one_sided:
+            warnings.append(
+                f"The sensitivities to {quoted(name)} are one-sided: the least change of it, one way or the other, "
+                "changes which constraints are active."
+            )
+    return found, warnings
+
+
+def _with_ends_as_rows(model: Model, varied: Model, answer: Solution) -> tuple[Statement, Solution]:
+    """An end that depends on a parameter becomes a row, value − end, and takes its multiplier along."""
+    stated, m, extra = varied.statement, len(varied.statement.rows), len(varied.start) - len(model.start)
+    variables, nowhere = np.append(answer.variables, varied.start[len(model.start) :]), np.full(extra, np.inf)
+    given = with_integers_fixed(model.statement, variables)
+    ends = np.array([np.r_[given.row_lower, given.lower, -nowhere], np.r_[given.row_upper, given.upper, nowhere]])
+    multipliers = np.nan_to_num(np.r_[answer.multipliers, answer.bound_multipliers, np.zeros(extra)])
+    end_nodes, is_closed = varied.end_nodes.copy(), ends[0] == ends[1]
+    end_nodes[:, m + stated.integers] = -1
+    end_nodes[1, is_closed & (end_nodes[0] >= 0)] = -1
+    sides, places = np.nonzero(end_nodes >= 0)
+    ends[sides, places] = np.where(sides, np.inf, -np.inf)
+    ends[:, places[is_closed[places]]] = [[-np.inf], [np.inf]]
+    moved = multipliers[places] * (is_closed[places] | ((multipliers[places] > 0) == sides))
+    np.subtract.at(multipliers, places, moved)
+    extension = Extension(
+        replace(stated, row_lower=ends[0, :m], row_upper=ends[1, :m], lower=ends[0, m:], upper=ends[1, m:])
+    )
+    rows = extension.add_combinations(np.append(stated.rows, stated.variables)[places], -1.0, end_nodes[sides, places])
+    extension.require(
+        rows,
+        np.where(is_closed[places] | (sides == 0), 0.0, -np.inf),
+        np.where(is_closed[places] | (sides == 1), 0.0, np.inf),
+    )
+    return extension.statement, Solution(variables, np.append(multipliers[:m], moved), multipliers[m:])
+
+
+def _watch_the_kinks(statement: Statement) -> Extension:
+    """A row that asks for nothing, for each argument that is 0 at a kink. An answer on a kink stays on it."""
+    extension, graph = Extension(statement), statement.graph
+    is_used = graph.needed_for(statement.outputs)
+    maxima = where_true(graph.is_a(op.MAXIMUM) & is_used)
+    pieces = extension.add_combinations(graph.child[graph.edges_of(maxima)], -1.0, maxima.repeat(graph.arity[maxima]))
+    extension.require(
+        np.append(graph.argument(where_true(graph.is_a(op.ABS, op.IS_POSITIVE) & is_used)), pieces), -np.inf, np.inf
+    )
+    return extension
+
+
+class _Rates:
+    def __init__(self, statement: Statement, answer: Solution, count: int, nonzero_limit: int) -> None:
+        """The variables from `count` on are the parameters."""
+        chain = Chain(statement, (stabilize, _watch_the_kinks, lift_long_sums))
+        program = self._program = Program(chain.statement, nonzero_limit)
+        conditions = conditions_at(program, chain.forward(answer))
+        self._count, self._columns = count, program.free.searchsorted(np.arange(len(statement.variables)))
+        is_parameter = np.zeros(program.n, bool)
+        is_parameter[self._columns[count:]] = True
+        is_kink = (
+            (program.row_lower == -np.inf)
+            & (program.row_upper == np.inf)
+            & (np.arange(program.m) >= len(statement.rows))
+        )
+        is_kink &= np.abs(conditions.point.rows) <= TOUCHING * conditions.slopes[: program.m]
+        self._is_touched, sides = touched_sides(conditions) != 0, holding_sides(conditions)
+        self._is_loose = (sides != 0) & (program.lower_ends < program.upper_ends)
+        is_pinned = np.append(is_kink, is_parameter)
+        # They are held where they are; and the multipliers of the kinks and the ties come from a first solve.
+        program.lower_ends[is_pinned] = program.upper_ends[is_pinned] = conditions.values[is_pinned]
+        system, sides = kkt_system(program), np.where(is_pinned, 1.0, sides)
+        self._step = step = NewtonStep(conditions, system, sides)
+        if np.count_nonzero(is_kink) or program.has_ties:
+            conditions = FirstOrder(Candidate(conditions.point, step.multipliers, 0 * step.changes), conditions.scales)
+            self._step = NewtonStep(conditions, system, sides)
+        self._prepare(conditions, sides != 0, is_parameter)
+
+    def _prepare(self, conditions: FirstOrder, is_held: Mask, is_parameter: Mask) -> None:
+        program, point = self._program, conditions.point
+        self._conditions, self._is_held = conditions, is_held
+        self._slopes = point.lagrangian_gradient(conditions.candidate.multipliers * is_held[: program.m])
+        pulls = np.abs(np.append(conditions.candidate.multipliers, self._slopes)) * conditions.slopes
+        self._is_loose &= pulls <= TOUCHING * conditions.objective_scale
+        upper: Any = sparse.coo_array(
+            (conditions.hessian, (program.hessian.rows, program.hessian.columns)), (program.n, program.n)
+        )
+        self._hessian = (upper + sparse.triu(upper, 1).T).tocsc()
+        pattern = program.jacobian_rows, program.jacobian_columns
+        self._jacobian = sparse.csc_array((point.jacobian, pattern), (program.m, program.n))
+        self._is_own: Mask = program.free < self._count
+
+    def along(self, parameter: int) -> tuple[float, Floats, bool]:
+        """The rates of the objective and of the variables, and whether they hold on one side only."""
+        program, conditions, column = self._program, self._conditions, self._columns[parameter]
+        changes, multipliers = self._step.active.solve(
+            -_column(self._hessian, column), -(own := _column(self._jacobian, column))
+        )
+        changes[column] = 1.0
+        moves = np.append(self._jacobian @ changes, changes) / conditions.slopes
+        felt = _FELT * max(
+            largest(changes / conditions.extents), largest(np.nan_to_num(own / conditions.slopes[: program.m]))
+        )
+        is_moved = np.abs(moves) > felt
+        is_moved[program.m + column] = False
+        is_torn = bool(np.count_nonzero(is_moved & self._is_held))  # more constraints hold than can go on holding
+        turns = is_torn or bool(np.count_nonzero(is_moved & self._is_touched))
+        if np.count_nonzero(self._is_loose):
+            pulls = np.append(multipliers, self._hessian @ changes + multipliers @ self._jacobian) * conditions.slopes
+            turns |= largest(pulls[self._is_loose]) > felt * conditions.objective_scale
+        rates = np.zeros(self._count)
+        rates[program.free[self._is_own]] = np.where(self._step.is_free | is_torn, np.nan, changes)[self._is_own]
+        return float(self._slopes[column]), rates, turns
+
+
+def _column(matrix: Any, column: int | Indices) -> Floats:
+    result, entries = np.zeros(matrix.shape[0]), slice(matrix.indptr[column], matrix.indptr[column + 1])
+    result[matrix.indices[entries]] = matrix.data[entries]
+    return result

@@ -1,0 +1,91 @@
+"""Standard errors of a least-squares or a maximum-likelihood fit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from cmo_engine.arrays import Floats, Indices, plain, where_true
+from cmo_engine.explanation.covariance import Covariance, covariance
+from cmo_engine.explanation.held import conditions_at, holding_sides, with_integers_fixed
+from cmo_engine.graph import operations as op
+from cmo_engine.graph.layout import Layout
+from cmo_engine.graph.model import Statement
+from cmo_engine.graph.program import Program
+from cmo_engine.graph.terms import Terms, terms_of
+from cmo_engine.reformulation.extension import Extension
+from cmo_engine.reformulation.rewrite import Solution
+from cmo_engine.spec.explanations import Statistics
+from cmo_engine.spec.faults import refusal
+
+_MOST_CORRELATED = 100  # variables
+
+
+def squares_of(statement: Statement) -> tuple[Terms, int]:
+    """The squares in the objective, or under its root; and their number, in which equal ones all count."""
+    graph, root = statement.graph, np.array([statement.objective])
+    terms, _ = terms_of(graph, root, np.ones(1))
+    if len(terms.nodes) == 1 and graph.operation[terms.nodes[0]] == op.SQRT.code and terms.weights[0] > 0:
+        terms, _ = terms_of(graph, root := graph.argument(terms.nodes), np.ones(1))
+    if not (len(terms.nodes) and (graph.is_a(op.SQUARE)[terms.nodes] & (terms.weights > 0)).all()):
+        raise refusal(
+            "/statistics",
+            "'least_squares' needs an objective that is a sum of squares with positive weights, such as "
+            "sum(w*(model - y)**2). For a log-likelihood, ask for 'likelihood'.",
+        )
+    counting = type(graph)(
+        graph.operation, graph.parameter, graph.depth, graph.arity, graph.child, np.sign(graph.weight) ** 2
+    )
+    return terms, round(terms_of(counting, root, np.ones(1))[0].weights.sum())
+
+
+def statistics(
+    kind: str, stated: Statement, layout: Layout, answer: Solution, nonzero_limit: int, check_in: Callable[[], None]
+) -> tuple[Statistics, list[str]]:
+    """With its warnings."""
+    extension, m = Extension(with_integers_fixed(stated, answer.variables)), len(stated.rows)
+    if kind == "least_squares":  # the residuals are rows that ask for nothing
+        squares, count = squares_of(stated)
+        extension.require(stated.graph.argument(squares.nodes), -np.inf, np.inf)
+    program = Program(extension.statement, nonzero_limit)
+    conditions = conditions_at(program, extension.forward(answer))
+    point, is_held = conditions.point, holding_sides(conditions) != 0
+    free = where_true(~is_held[program.m :])
+    pattern = program.jacobian_rows, program.jacobian_columns
+    jacobian: Any = sparse.csr_array((point.jacobian, pattern), (program.m, program.n))
+    jacobian = jacobian if len(free) == program.n else jacobian[:, free]
+    constraints, freedom, warnings = jacobian[where_true(is_held[:m])], None, []
+    if kind == "least_squares":
+        found = covariance(sparse.diags_array(np.sqrt(squares.weights)) @ jacobian[m:], True, constraints, check_in)
+        freedom = count - found.rank
+        spread = np.sqrt(squares.weights @ point.rows[m:] ** 2 / freedom) if freedom > 0 else np.nan
+        reach = special.stdtrit(freedom, 0.975)
+        warnings += ["The fit has no more data than unknowns, so it has no standard errors."] * (freedom <= 0)
+    else:
+        upper: Any = sparse.csr_array(
+            (conditions.hessian, (program.hessian.rows, program.hessian.columns)), (program.n, program.n)
+        )
+        found = covariance((upper + sparse.triu(upper, 1).T).tocsr()[free][:, free], False, constraints, check_in)
+        spread, reach = 1.0, special.ndtri(0.975)
+    warnings += ["The fit is ill-conditioned, so its standard errors may have fewer than 4 digits."] * found.is_blurred
+    errors, places = np.zeros(layout.size), program.free[free]
+    errors[places] = np.where(found.is_undetermined, np.nan, spread * np.sqrt(found.variances))
+    pairs = plain(answer.variables[:, None] + reach * np.outer(errors, [-1, 1]))
+    return Statistics(
+        standard_errors=layout.by_name(errors),
+        intervals=layout.nested([None if None in pair else pair for pair in pairs]),
+        correlations=_correlations(found, layout, places),
+        degrees_of_freedom=freedom,
+        undetermined=layout.labels(places[found.is_undetermined]),
+    ), warnings
+
+
+def _correlations(found: Covariance, layout: Layout, places: Indices) -> dict[str, dict[str, float | None]] | None:
+    if found.root is None or layout.size > _MOST_CORRELATED:
+        return None
+    directions: Floats = np.full((layout.size, found.root.shape[1] + 1), np.nan)
+    directions[places] = np.column_stack([found.root, np.where(found.is_undetermined, np.nan, 0.0)])
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    labels, table = layout.labels(np.arange(layout.size)), plain(np.clip(directions @ directions.T, -1, 1).round(15))
+    return {label: dict(zip(labels, row, strict=True)) for label, row in zip(labels, table, strict=True)}

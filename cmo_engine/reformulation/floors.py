@@ -1,0 +1,34 @@
+"""floor(u) is the integer k with 0 ≤ u − k < 1. Ceilings, rounding and remainders are made of floors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmo_engine.arrays import Indices, where_true
+from cmo_engine.graph.intervals import intervals
+from cmo_engine.graph.model import Statement
+from cmo_engine.graph.operations import FLOOR
+from cmo_engine.reformulation.extension import Extension
+
+OPEN_END = 1e-6  # how far short of 1 the fraction stops: well above what the solvers' tolerances allow
+
+
+def floors_in(statement: Statement) -> Indices:
+    graph = statement.graph
+    is_floor = graph.operation == FLOOR.code
+    return where_true(is_floor & graph.needed_for(statement.outputs) if np.count_nonzero(is_floor) else is_floor)
+
+
+def floors_as_integers(statement: Statement) -> Extension | None:
+    if not len(floors := floors_in(statement)):
+        return None
+    extension, (lower, upper) = Extension(statement), intervals(statement)[:, floors]
+    arguments, count = statement.graph.argument(floors), len(statement.variables)
+    extension.make_variables(floors, lower)
+    extension.require(fractions := extension.add_combinations(arguments, -1.0, floors), 0.0, 1 - OPEN_END)
+    grown = extension.statement
+    integers = np.append(grown.integers, count + np.arange(len(floors)))
+    extension.statement = replace(
+        grown, upper=np.append(statement.upper, upper), integers=integers, fractions=fractions
+    )
+    return extension

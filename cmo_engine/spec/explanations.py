@@ -1,0 +1,40 @@
+"""What a result can say about its answer, when the request asks."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, Field
+
+from cmo_engine.spec.numbers import nested_schema
+
+# A number or, for an array or a family, numbers in nested lists; or, along a set, in objects keyed by label.
+Value = Annotated[Any, nested_schema("number", "null", has_keys=True)]
+
+
+class Statistics(BaseModel):
+    """How well the data fix each variable."""
+
+    standard_errors: dict[str, Value] = Field(
+        description="By variable. 0 if constraints hold it, null if undetermined."
+    )
+    intervals: dict[str, Value] = Field(description="By variable: the two ends of its 95% confidence interval.")
+    correlations: dict[str, dict[str, float | None]] | None = Field(
+        description="By two names such as `a` or `w[3]`. null with more than 100 of them."
+    )
+    degrees_of_freedom: int | None = Field(description="Squares less the unknowns they fix. null for a likelihood.")
+    undetermined: list[str] = Field(description="The variables that the data do not fix.")
+
+
+class Sensitivity(BaseModel):
+    """The derivatives of the answer in one parameter, with the parameter's axes first."""
+
+    objective: Value
+    variables: dict[str, Value] = Field(description="null where the problem does not fix the derivative.")
+    is_one_sided: bool = Field(description="The active constraints are about to change, so they hold one way only.")
+
+
+class SearchState(BaseModel):
+    """How far the search among whole numbers has come."""
+
+    nodes: int = Field(description="Subproblems taken up.")
+    bound: float | None = Field(description="No point is better than this. null where that cannot be proved.")
+    gap: float | None = Field(description="Between the best point and the bound, relative to the best point.")

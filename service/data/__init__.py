@@ -1,0 +1,1 @@
+"""Data files, CSV and workbooks, as the parameters and sets of a problem."""
