@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 run: .venv/installed
 	@CMO_DATA_DIR="$${CMO_DATA_DIR:-.data}" exec $(BIN)/cmo serve
 
-test: .venv/installed-dev
+test: .venv/installed-dev .venv/installed-generators
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/installed-dev
@@ -36,3 +36,10 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable '.[dev]'
 	@touch $@ .venv/installed
+
+# They make clients from the OpenAPI file, for the tests. The first caps httpx below our version, and works with ours.
+.venv/installed-generators: constraints.txt | .venv/installed-dev
+	$(PIP) --no-deps openapi-python-client
+	if command -v npm >/dev/null; then npm install --silent --no-save --no-audit --no-fund --prefix .venv \
+		openapi-typescript@7.13.0 typescript@5.9.3; fi
+	@touch $@

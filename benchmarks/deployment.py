@@ -31,6 +31,13 @@ def stepping(steps: int = 10**12, total: float = 1.0, **stop: float) -> dict[str
     }
 
 
+def endless_search(**stop: float) -> dict[str, Any]:
+    """A market split of Cornuéjols and Dawande: points are easy to find, and the best one takes hours to prove."""
+    shares = [[(row * 37 + column * 101 + 7) ** 3 % 97 for column in range(50)] for row in range(6)]
+    problem = {"variables": {"z": {"shape": [50], "binary": True}}, "parameters": {"A": shares}}
+    return {"problem": problem | {"minimize": "1 + norm(A @ z - floor(sum(A, axis=1)/2), 1)"}, "stop": stop}
+
+
 def is_settled(progress: dict[str, Any] | None) -> bool:
     return progress is not None and max(progress["feasibility"], progress["stationarity"]) < 1e-12
 

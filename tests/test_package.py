@@ -18,14 +18,18 @@ def test_the_wheel_holds_the_page_the_examples_and_the_script(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         names = set(wheel.namelist())
     expected = {"service/web/index.html", "service/web/vendor/katex/katex.min.js", "service/examples/portfolio.json"}
-    assert expected | {"worker/scripts/transitions.lua", "cmo_engine/py.typed", "service/py.typed"} <= names
+    assert (
+        expected | {"worker/scripts/transitions.lua", "cmo_engine/py.typed", "cmo_client/py.typed", "service/py.typed"}
+        <= names
+    )
 
 
 @pytest.mark.parametrize(
     ("package", "forbidden"),
     [
-        ("cmo_engine", {"worker", "service", "redis", "fastapi", "casadi"}),
-        ("worker", {"service", "fastapi"}),
+        ("cmo_engine", {"worker", "service", "cmo_client", "pandas", "redis", "fastapi", "casadi"}),
+        ("cmo_client", {"worker", "service", "scipy", "fastapi"}),
+        ("worker", {"service", "cmo_client", "fastapi"}),
         ("service", {"casadi"}),
     ],
 )

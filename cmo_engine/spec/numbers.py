@@ -107,9 +107,9 @@ def _nested(
         return [entry for entry, _ in entries], None
     for index, shape in enumerate(shapes):
         if shape != shapes[0]:
+            own, first = list(shape or ()), list(shapes[0] or ())
             raise _fault_at(
-                (*path, index),
-                f"This entry has shape {list(shape or ())} and the first has {list(shapes[0] or ())}. Give them one shape.",
+                (*path, index), f"This entry has shape {own} and the first has {first}. Give them one shape."
             )
     return [entry for entry, _ in entries], (len(entries), *(shapes[0] or ()))
 

@@ -63,7 +63,7 @@ def draw(trajectory: TrajectoryArrays, result: Result, fit: Fit | None, path: Pa
         if 0 < len(lines) <= _MOST_IN_A_LEGEND:
             for label in panel.legend(lines, [name for name, _ in shown]).get_texts():
                 label.set_parse_math(False)
-        panel.set(title=title, xlabel="step" if by_step else "t")
+        panel.set(title=title, xlabel="step" if by_step else "t", visible=bool(lines))
     figure.suptitle(f"{result.method['name']}: {result.outcome} after {result.steps:,} steps")
     try:
         with warnings.catch_warnings(action="ignore"):  # a glyph that the font lacks

@@ -11,9 +11,10 @@ from tests.engine.helpers import dense_hessian, program_of
 
 X, Y, Z = SYMBOLS = sympy.symbols("x y z", real=True)
 SMOOTH = [
-    getattr(sympy, name)
-    for name in sorted({function.name for function in FUNCTIONS.values()})
-    if name.islower() and name not in ("log10", "log2", "root", "atan2", "sign", "floor", "ceiling", "re", "im")
+    getattr(sympy, function.name)
+    for function in sorted(set(FUNCTIONS.values()), key=lambda function: function.name)
+    if function.rule and 1 in function.arguments and function.name.islower() and hasattr(sympy, function.name)
+    if function.name not in ("sign", "floor", "ceiling", "re", "im")
 ]
 KINKED = [
     lambda a, b: sympy.Abs(a) + b,

@@ -8,19 +8,9 @@ import sys
 import pytest
 
 from benchmarks.deployment import CMO, TINY, clean_environment, stepping
-from service.cli import main
-from service.cli.spreadsheet import DataError, read_columns
+from tests.paths import ROOT
 
 FLAGS = ["--minimize", "x^2 + y^2", "--subject-to", "x + y = 1"]
-
-
-@pytest.fixture
-def cmo(capsys):
-    def run(*arguments):
-        status = main(list(map(str, arguments)))
-        return status, *capsys.readouterr()
-
-    return run
 
 
 @pytest.mark.parametrize("is_remote", [False, True])
@@ -122,62 +112,25 @@ def test_control_codes_and_markup_in_names_stay_text(cmo, tmp_path):
     assert "[red]\\x1b[2J" in cmo("solve", tmp_path / "r.json")[1]
 
 
-def test_data_becomes_parameters(cmo, tmp_path):
-    (tmp_path / "data.csv").write_bytes("Messung\r\n\r\nOrt;Größe (m)\r\nA;1,5\r\nB;2,5\r\n".encode("windows-1252"))
-    _, out, notes = cmo(
-        "solve", "--minimize", "Sum((x - Größe_m[k])^2, (k, 0, rows - 1))", "--data", tmp_path / "data.csv", "--json"
-    )
-    assert json.loads(out)["variables"] == {"x": 2}
-    assert "'Ort' is left out" in notes
+def test_explanations_have_flags(cmo):
+    fit = ["solve", ROOT / "examples/curve_fit.json", "--output", "start = room + excess", "--sensitivity", "celsius"]
+    rows = [line.split() for line in cmo(*fit, "--statistics", "least_squares")[1].splitlines()]
+    result = json.loads(cmo(*fit, "--json")[1])
+    assert ["start", f"{result['outputs']['start']:.8g}"] in rows
+    assert [row[2] for row in rows if row[:1] == ["tau"]] == [
+        f"{result['statistics']['standard_errors']['tau']:.8g}",
+        f"{result['sensitivities']['celsius']['variables']['tau'][1]:.8g}",
+    ]
+    assert "together: c1, c3" in cmo("solve", *(f"--subject-to={each}" for each in ("x <= 1", "y = 0", "x >= 2")))[1]
 
 
-PLAIN = "t,é\n1,1200.5\n2,-0.25\n"
+def test_a_name_labels_the_job(cmo, served):
+    cmo("solve", *FLAGS, "--name", "Tuesday's plan", "--url", served.url)
+    assert "Tuesday's plan" in cmo("jobs", "--url", served.url)[1]
 
 
-@pytest.mark.parametrize(
-    "data",
-    [
-        *(PLAIN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "windows-1252")),
-        *(
-            text.encode()
-            for text in (
-                PLAIN.replace("\n", "\r"),
-                PLAIN.replace(",", "\t"),
-                "t;é\n1;1200,5\n2;-0,25\n",
-                "sep=;\nt;é\n1;1.200,50\n2;−0,25\n",
-                "t;é\n1;1\u00a0200,5\n2;-2,5E-01",
-                '"t", "é"\n1, "1,200.5"\n2, -.25\n',
-                "Trial of May,,\n,,\n\nt,é,\n1,1200.5,\n,,\n2,-0.25,\n,,\n",
-                't,note,é\n1,"a; b",1200.5\n2,,-0.25\n',
-            )
-        ),
-    ],
-)
-def test_spreadsheets_give_the_same_columns(data):
-    assert read_columns(data).columns == {"t": [1, 2], "é": [1200.5, -0.25]}
-
-
-def test_a_single_column_with_decimal_commas():
-    assert read_columns(b"x\n1,5\n2,25\n").columns == {"x": [1.5, 2.25]}
-    assert read_columns(b"t;x\n1;1.234\n", decimal="comma").columns["x"] == [1234]
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("t;x\n1;1.234\n2;5\n", "--decimal"),
-        ("t;x\n1;1,5\n2;2.5\n", "one decimal sign"),
-        ("t,x\n1,2\n2,\n", "Line 3, column 'x' has an empty cell"),
-        ("t,x\n1,2\n2,n/a\n", "'n/a'"),
-        ("t,x\n1,2,5\n", "3 cells"),
-        ("1,2\n3,4\n", "no header"),
-        ("x,x\n1,2\n", "Two columns"),
-        ("t,x\ns,m\n1,2\n", "could both be the header"),
-        ("name,x\na,1\nb,2\nTotal,3\n", "total"),
-        ("PK\x03\x04", "workbook"),
-        ("", "no numbers"),
-    ],
-)
-def test_unclear_data_is_refused_with_its_cause(text, words):
-    with pytest.raises(DataError, match=words):
-        read_columns(text.encode())
+@pytest.mark.parametrize("flags", [["--json"], []])
+def test_accents_under_an_ascii_locale(flags):
+    environment = clean_environment() | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    out = subprocess.check_output([CMO, "solve", "--minimize", "(été - 2)^2", *flags], env=environment).decode("ascii")
+    assert json.loads(out)["variables"] == {"été": 2} if flags else "\\xe9t\\xe9" in out

@@ -1,6 +1,9 @@
+import asyncio
 import copy
 import json
 import multiprocessing
+import subprocess
+import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -10,6 +13,7 @@ import pytest
 import sympy
 
 from benchmarks.deployment import TINY, stepping
+from cmo_client import AsyncClient
 from cmo_engine import RequestError, solve
 from service import client as client_module
 from service.client import ApiError, Client, Refused
@@ -97,3 +101,48 @@ def test_retries_make_one_job_and_honour_retry_after(served, monkeypatch):
             proxy.shutdown()
     assert (len(keys), len(set(keys)), pauses) == (3, 1, [0.1, 7])
     assert served.metric("cmo_jobs_submitted_total") == before + 1
+
+
+def test_a_caller_with_its_own_service_module_loads_no_solver(served, tmp_path):
+    (tmp_path / "service.py").write_text("raise SystemExit('the wrong module')")
+    script = f"import sys, cmo_client; print(cmo_client.Client({served.url!r}).solve({TINY}).outcome, *sys.modules)"
+    outcome, *loaded = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).split()
+    assert outcome == "optimal"
+    assert not {"scipy", "cmo_engine.graph", "cmo_engine.running", "service", "worker"} & set(loaded)
+
+
+def test_the_asynchronous_client(served):
+    async def use():
+        async with AsyncClient(served.url) as client:
+            results = await asyncio.gather(
+                *(client.solve({"problem": {"minimize": f"(x - {k})**2"}}) for k in range(5))
+            )
+            assert [result.variables["x"] for result in results] == [0, 1, 2, 3, 4]
+            job = await client.submit(stepping() | {"name": "long"})
+            async for _ in client.progress(job.id):
+                await client.cancel(job.id)
+            assert (await client.wait(job.id)).status == "cancelled"
+            assert await anext(each.name async for each in client.jobs(status="cancelled")) == job.name == "long"
+            with pytest.raises(Refused):
+                await client.validate({"problem": {"minimize": "1/2x"}})
+
+    asyncio.run(use())
+
+
+def test_explanations_and_labels_come_typed(client):
+    problem = {"sets": {"s": ["p", "q"]}, "variables": {"x": {"shape": ["s"]}}, "parameters": {"c": 2}}
+    job = client.wait(client.submit({"problem": problem | {"minimize": "sum((x - c)**2)"}, "sensitivities": ["c"]}).id)
+    assert job.result.sensitivities["c"].variables["x"] == pytest.approx({"p": 1, "q": 1})
+    assert client.trajectory(job.id).variables["x"][-1] == pytest.approx([2, 2])
+
+
+def test_a_batch_is_cancelled_and_deleted_whole(client, served):
+    batch = client.submit_batch(stepping(), [{}] * 6)
+    served.running(batch.jobs[0])
+    client.cancel_batch(batch.id)
+    rows = client.wait_for_batch(batch.id).jobs
+    assert {row.status for row in rows} == {"cancelled"} and rows[0].outcome and not rows[-1].outcome
+    client.delete_batch(batch.id)
+    assert {served.http.get(path).status_code for path in (f"/v1/batches/{batch.id}", f"/v1/jobs/{batch.jobs[0]}")} == {
+        404
+    }

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from benchmarks import faults
-from benchmarks.deployment import CMO, TINY, clean_environment, is_gone, is_settled, stepping, until
+from benchmarks.deployment import CMO, TINY, clean_environment, endless_search, is_gone, is_settled, stepping, until
 
 ENDS_SOON = stepping(5000)
 
@@ -212,3 +212,15 @@ def test_random_kills(tmp_path):
     endings, events = faults.run(tmp_path, jobs=40, faults=6, seed=1, is_replicated=False)
     assert endings == {"right": 40}
     assert events["jobs stored"] == 40
+
+
+def test_a_searchs_best_point_outlives_its_worker(deploy):
+    server = deploy(lease_seconds=1)
+    id = server.submit(endless_search())
+    best = until(lambda: (progress := server.job(id)["progress"]) and progress["objective"])
+    with server.paused("worker"):
+        server.processes("worker")[0].kill()
+        server.http.post(f"/v1/jobs/{id}/cancel")
+    job = server.ended(id)
+    assert (job["status"], job["outcome"], job["result"]["stop_reason"]) == ("cancelled", "feasible", "cancelled")
+    assert job["result"]["objective"] <= best + 1e-6

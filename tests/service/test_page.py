@@ -8,7 +8,8 @@ from functools import partial
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from benchmarks.deployment import stepping
+from benchmarks.deployment import endless_search, stepping
+from tests.paths import ROOT
 
 expect.set_options(timeout=30_000)
 
@@ -103,7 +104,7 @@ def test_user_text_stays_text(page, served):
     name = '<img src=x onerror="throw 1"><a href="x">\\href{x}{y}'
     id = served.submit({"problem": {"minimize": "x**2", "constraints": [{"name": name, "expression": "x = 1"}]}})
     page.goto(f"{served.url}/#job={id}")
-    for place in ("#tables", "#plot-multipliers .legendtext"):
+    for place in ("#answer", "#plot-multipliers .legendtext"):
         expect(page.locator(place)).to_contain_text(name)
     expect(page.locator("#typeset .katex")).to_be_visible()
     assert page.locator("main img, #output a:not(#jobs a), #typeset a, .katex-error").count() == 0
@@ -126,6 +127,59 @@ def test_by_keyboard_on_a_narrow_screen_with_a_key(page, deploy, system_tool):
     system_tool("curl")
     answer = subprocess.check_output(["sh", "-c", page.text_content("#command")], env={"CMO_API_KEY": "open-sesame"})
     assert json.loads(answer)["result"]["objective"] == pytest.approx(2)
+
+
+def test_the_answer_comes_first_with_every_array_drawn(page, served):
+    page.goto(served.url)
+    page.select_option("#example", "optimal_control")
+    run(page, "auto", "auto")
+    expect(page.locator("#answer figcaption")).to_have_text(["angle", "speed", "torque"])
+    assert page.evaluate("document.querySelector('#answer .plot').data[0].y.at(-1)") == pytest.approx(3.14159265)
+    assert page.locator("#answer").bounding_box()["y"] < page.locator("#plots").bounding_box()["y"]
+    expect(page.locator("#answer")).to_contain_text("upright")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download CSV").click()
+    assert '"torque[59]"' in download.value.path().read_text()
+
+
+def test_examples_keep_what_the_user_typed_and_a_refusal_clears_the_answer(page, served):
+    page.goto(served.url)
+    page.fill("#objective", "(x - 7)^2 + y^2")
+    page.select_option("#example", "transport")
+    run(page, "auto", "auto")
+    expect(page.locator("#answer table").first).to_contain_text("Köln")
+    page.select_option("#example", "")
+    expect(page.locator("#objective")).to_have_value("(x - 7)^2 + y^2")
+    expect(page.locator("#sizes")).to_have_text("2 variables, 1 constraint.")
+    page.fill("#constraints", "x <= 10k")
+    expect(page.locator("#slips")).to_contain_text("'k'")
+    page.fill("#constraints", "x <= 10%")
+    page.click("#run")
+    expect(page.locator("#status strong")).to_have_text("refused")
+    expect(page.locator("#answer")).to_be_empty()
+
+
+def test_a_fit_from_the_form_and_a_file_on_a_narrow_screen(page, served):
+    page.set_viewport_size({"width": 375, "height": 700})
+    page.goto(served.url)
+    page.set_input_files("#file", ROOT / "examples/cooling.csv")
+    page.fill("#constraints", "")
+    page.fill("#objective", "sum((a + b*minutes - celsius)^2)")
+    expect(page.locator("#variables [name=name]").first).to_have_value("a")
+    page.locator("#variables [name=upper]").first.fill("70")
+    page.select_option("#statistics", "least_squares")
+    run(page, "auto", "auto")
+    expect(page.locator("#answer tbody tr").first).to_have_text("a70± 070 to 70")
+    heights = page.evaluate("[...document.querySelectorAll('#answer tr')].map(row => row.offsetHeight)")
+    assert max(heights) < 35 and page.evaluate("document.documentElement.scrollWidth") <= 375
+
+
+def test_a_search_shows_its_best_point_and_its_gap(page, served):
+    page.goto(f"{served.url}/#job={served.submit(endless_search() | {'name': 'Split'})}")
+    expect(page.locator("#status")).to_contain_text(re.compile(r"Best so far \d+, gap"))
+    expect(page.locator("#jobs a").first).to_have_text("Split")
+    page.click("#cancel")
+    expect(page.locator("#status strong")).to_have_text("feasible")
 
 
 def test_the_api_docs_work_offline(page, served):

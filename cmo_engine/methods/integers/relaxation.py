@@ -8,14 +8,16 @@ from cmo_engine.arrays import Floats
 from cmo_engine.graph.program import Candidate
 from cmo_engine.linear.kkt import kkt_system
 from cmo_engine.methods.auto.implicit import ImplicitLoop
+from cmo_engine.methods.auto.progress import Progress
 from cmo_engine.methods.auto.scaled import ScaledProgram
 from cmo_engine.methods.auto.schedule import Settings
 from cmo_engine.methods.integers.incumbent import Incumbent
 from cmo_engine.reformulation.rewrite import Solution
 
-_WARM = Settings(softness=1e-5, barrier_weight=1e-2, push=1e-2, keeps_multipliers=True)
-_COLD = Settings(softness=1e-3)
-_MOST_STEPS, _SOLVED, _VIOLATED = 40, 1e-6, 1e-4
+_WARM = Settings(softness=1e-3, push=0.1, keeps_multipliers=True)
+_COLD = Settings(softness=1e-2)
+_MOST_STEPS, _PATIENCE = 150, 25
+_SOLVED, _VIOLATED = 1e-6, 1e-4  # in the scaled problem
 _WIDE = 1e4  # the middle of a wider range says nothing
 _NARROW = 1e-7  # of its unit: a variable with less room is held
 
@@ -56,6 +58,7 @@ class Relaxation:
         program = incumbent.program.within(lower, upper)
         warm = Candidate(program.at(np.clip(start.variables, lower, upper)), start.multipliers, start.bound_multipliers)
         loop = ImplicitLoop(ScaledProgram(program, incumbent.scales), self._system, warm, settings)
+        progress = Progress()
         for _ in range(_MOST_STEPS):
             candidate = loop.candidate
             if loop.error < _SOLVED:
@@ -65,7 +68,8 @@ class Relaxation:
             if loop.schedule.is_resisted and loop.violation > _VIOLATED:
                 return Relaxed(_solution(candidate), np.inf)
             incumbent.observer.look_up()
-            if not (loop.error < np.inf and loop.step()):
+            progress.note(candidate, loop.error, loop.violation, loop.position.objective)
+            if not (loop.error < np.inf and progress.idle_steps < _PATIENCE and loop.step()):
                 break
         if self._is_convex or settings is _WARM or not loop.error < np.inf:
             return None
