@@ -19,8 +19,9 @@ lint: .venv/installed-dev
 paper: .venv/installed
 	$(BIN)/python -m experiments $(ARGS)
 
-benchmarks: .venv/installed-dev
-	for name in derivatives solvers flows load faults; do $(BIN)/python -m benchmarks.$$name || exit; done
+benchmarks: .venv/installed
+	$(PIP) --editable '.[benchmarks]'
+	for name in solvers dense integers explanations derivatives flows load faults; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 openapi: .venv/installed
 	$(BIN)/python -m service.api.app > openapi/openapi.json

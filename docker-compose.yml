@@ -22,6 +22,8 @@ services:
       CMO_PORT: "8000"
       CMO_API_KEYS: ${CMO_API_KEYS:-}
       CMO_ALLOWED_HOSTS: ${CMO_ALLOWED_HOSTS:-api}
+      CMO_WEBHOOK_URLS: ${CMO_WEBHOOK_URLS:-}
+      CMO_WEBHOOK_SECRET: ${CMO_WEBHOOK_SECRET:-}
       # Safe only because the port below is published on loopback. Set CMO_API_KEYS before you change that.
       CMO_ALLOW_UNAUTHENTICATED: "true"
     ports:

@@ -1,5 +1,8 @@
 """Problems of about n variables, for any n."""
 
+import json
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,6 +10,13 @@ import numpy as np
 from experiments.data import example, identification_data
 
 Problem = dict[str, Any]
+
+
+def cases_in(path: Path) -> Iterator[tuple[str, Problem]]:
+    """A request on each line, bare or under the key `request`."""
+    for place, line in enumerate(filter(str.strip, path.read_text("utf-8").splitlines()), 1):
+        case = json.loads(line)
+        yield case.get("name", str(place)), case.get("request", case)["problem"]
 
 
 def _family(expression: str, first: int, last: int) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A model in the terms of CasADi, IPOPT and SciPy's SLSQP.
+"""A model in the terms of CasADi, IPOPT, Bonmin and SciPy's SLSQP.
 
 CasADi is driven from Python one operation at a time, from the graph that our own parser has already read and folded.
 So it pays nothing for parsing, which favours it.
@@ -7,12 +7,13 @@ So it pays nothing for parsing, which favours it.
 import operator
 from functools import reduce
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
+from benchmarks.report import PeerRun
 from cmo_engine import Limits
 from cmo_engine.graph.model import Model
 from cmo_engine.graph.operations import OPERATIONS
@@ -32,12 +33,6 @@ _RULES = {
     "is_positive": lambda x: x > 0,
     "select": casadi.if_else,
 }
-
-
-class PeerRun(NamedTuple):
-    objective: float | None  # None if it reported no success
-    seconds: float  # with the building of its derivatives
-    solve_seconds: float
 
 
 def in_casadi(model: Model) -> dict[str, Any]:
@@ -71,10 +66,20 @@ def casadi_derivatives(model: Model) -> list[Any]:
 
 
 def ipopt(model: Model, time_limit: float) -> PeerRun:
+    return _by_casadi(model, "ipopt", {"ipopt": {"print_level": 0, "sb": "yes", "max_wall_time": time_limit}})
+
+
+def bonmin(model: Model, time_limit: float) -> PeerRun:
+    is_integer = np.isin(np.arange(len(model.start)), model.statement.integers).tolist()
+    options = {"print_level": 0, "sb": "yes", "bb_log_level": 0, "nlp_log_level": 0, "time_limit": time_limit}
+    return _by_casadi(model, "bonmin", {"discrete": is_integer, "bonmin": options | {"allowable_fraction_gap": 1e-4}})
+
+
+def _by_casadi(model: Model, name: str, options: dict[str, Any]) -> PeerRun:
+    casadi.has_nlpsol(name)  # loads it
     stated, began = model.statement, perf_counter()
-    quiet = {"print_level": 0, "sb": "yes", "max_wall_time": time_limit}
-    options = {"print_time": 0, "show_eval_warnings": False, "inputs_check": False, "ipopt": quiet}
-    solver = casadi.nlpsol("peer", "ipopt", in_casadi(model), options)
+    quiet = {"print_time": 0, "show_eval_warnings": False, "inputs_check": False}
+    solver = casadi.nlpsol("peer", name, in_casadi(model), quiet | options)
     built = perf_counter()
     found = solver(x0=model.start, lbx=stated.lower, ubx=stated.upper, lbg=stated.row_lower, ubg=stated.row_upper)
     ended = perf_counter()

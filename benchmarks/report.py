@@ -6,9 +6,18 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
+
+
+class PeerRun(NamedTuple):
+    objective: float | None  # None if it reported no success
+    seconds: float  # with the building of its derivatives
+    solve_seconds: float
+
+    def reaches(self, best: float, tolerance: float = 1e-5) -> bool:
+        return self.objective is not None and self.objective <= best + tolerance * max(1, abs(best))
 
 
 def timed(action: Callable[[], T], repeats: int = 1) -> tuple[float, T]:

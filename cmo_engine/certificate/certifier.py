@@ -164,6 +164,8 @@ class Certifier:
             return Verdict("unbounded", conditions, running_off=leaving)
         if not np.isfinite(conditions.values.sum() + point.objective):
             return Verdict("unsolved", conditions)
+        if self.distance(point) > FAR and self._holds_only_in_the_limit(conditions):
+            return Verdict("unsolved", conditions, running_off=self.running_off(point))
         if not (is_solution := self.is_acceptable(candidate) or self._is_at_its_floor(conditions)):
             if not has_run_away and (infeasible := self._infeasible(conditions)):
                 return infeasible
@@ -174,6 +176,17 @@ class Certifier:
             leaving = np.union1d(leaving, np.intersect1d(self.running_off(point), plateau.variables))
             return Verdict("feasible", conditions, plateau=plateau, running_off=leaving)
         return self._of_a_solution(conditions) if is_solution else Verdict("feasible", conditions, running_off=leaving)
+
+    def _holds_only_in_the_limit(self, conditions: FirstOrder) -> bool:
+        """x·y = 1 and y = 0 both seem to hold for a huge x. But what passes for 0 must be able to be 0."""
+        program, x, tolerance = self.program, conditions.point.x.copy(), self.tolerances.fallback
+        if not conditions.is_feasible(tolerance):
+            return False
+        columns = program.jacobian_columns[
+            (conditions.violations > tolerance * conditions.magnitudes)[program.jacobian_rows]
+        ]
+        x[columns[np.abs(x[columns]) < tolerance * self.scales.variables[columns]]] = 0.0
+        return not FirstOrder(Candidate.bare(program.at(x)), self.scales).is_feasible(tolerance)
 
     def _of_a_solution(self, conditions: FirstOrder) -> Verdict:
         if better := self.descent(conditions.candidate):

@@ -15,7 +15,7 @@ _MOST_NAMES, _LONGEST_TEXT = 300, 50_000  # more was written by a program
 _WORD = re.compile(r"(?<![\w.])((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?\s*)?([^\W\d]\w*)?")
 _QUOTIENT = re.compile(r"(?<![\w.])(d(?:\^?2|²)?\s?([^\W\d]\w*)?)\s*/\s*(d([^\W\d]\w*?)2?)\b")
 _HAS_A_SIGN_OF_IT = re.compile(r"(?i)%|mod|floor|ceil|round|pi|1\s*-|-\s*1\s*\)|(\w+)\b.*[=-]\s*\1\b")
-_ONE_ENTRY = re.compile(r"(?!(?i:pi|mod|floor|ceil|ceiling|round|sin)\b)[^\W\d]\w*(?:\[[^\]]*\])*")
+_ONE_ENTRY = re.compile(r"\b(?!(?i:pi|mod|floor|ceil|ceiling|round|sin)\b)[^\W\d]\w*(?:\[[^\]]*\])*")
 _WORKAROUND = re.compile(
     r"(?i)(?:0=)?(?:z\*?\((?:1-z|z-1)\)|\((?:1-z|z-1)\)\*?z|z%1|mod\(z,1\)|sin\((?:pi\*z|z\*pi)\)"
     r"|(?:z\^2|z\*z|(?:floor|ceil|ceiling|round)\(z\))[-=]z|z[-=](?:z\^2|z\*z|(?:floor|ceil|ceiling|round)\(z\)))(?:<?=0)?"

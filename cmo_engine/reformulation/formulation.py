@@ -81,10 +81,10 @@ class Formulation:
         """As `backward`, with each fixed variable's ν set to balance its part of the Lagrangian's gradient."""
         program = self.program
         stated = self.backward(candidate.point.x, candidate.multipliers, candidate.bound_multipliers)
-        if len(program.fixed):
-            places = program.tape.place[program.statement.variables[program.fixed]]
+        if len(fixed := program.fixed[program.fixed < len(stated.variables)]):
+            places = program.tape.place[program.statement.variables[fixed]]
             adjoints = candidate.point.adjoints(candidate.multipliers, objective_weight)
-            stated.bound_multipliers[program.fixed] = np.where(places >= 0, -adjoints[places], 0.0)
+            stated.bound_multipliers[fixed] = np.where(places >= 0, -adjoints[places], 0.0)
         return stated
 
     def values(self, variables: Floats) -> tuple[float, Floats, float]:

@@ -52,6 +52,7 @@ class _Solve:
         progress._interim = self._interim
         return self._on_progress and self._on_progress(progress)
 
+    @np.errstate(all="ignore")
     def _interim(self) -> Result:
         if self._answer is None:
             return interim_result(self._prepared.solver.formulation, self._request.method.name, self._monitor)

@@ -13,7 +13,7 @@ from cmo_engine.graph.terms import terms_of
 from cmo_engine.language.problem import read_problem
 from cmo_engine.running.preparation import read_request
 
-_CURVE_POINTS, _SECANT_STEPS = 200, 12
+_CURVE_POINTS, _SECANT_STEPS = 200, 40
 
 
 class Fit(NamedTuple):
@@ -69,11 +69,14 @@ def _root(
     before = residuals(others | {name: earlier})
     for _ in range(_SECANT_STEPS):
         now = residuals(others | {name: latest})
+        if not np.isfinite(now).all():  # a step left the domain of a log, say
+            latest = (earlier + latest) / 2
+            continue
         step = np.where(now == before, 0.0, now * (latest - earlier) / (now - before))
         earlier, latest, before = latest, latest - step, now
         if not np.abs(step).max() > 1e-6 * np.abs(latest).max():
-            break
-    return latest
+            return latest
+    return np.nan * latest
 
 
 def _fit(columns: dict[str, Floats], name: str, predict: Callable[[dict[str, Floats]], Floats]) -> Fit | None:

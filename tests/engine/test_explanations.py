@@ -139,9 +139,9 @@ def test_no_chord_lies_below_a_function_that_is_proved_convex():
 
 def test_multistart_never_beats_a_point_that_is_called_global():
     random, claims = np.random.default_rng(2), 0
-    for _ in range(60):
+    for _ in range(180):
         problem = {
-            "variables": dict.fromkeys("uv", {"lower": -2, "upper": 2, "start": 0.7}),
+            "variables": {name: {"lower": -2, "upper": 2, "start": 0.7} for name in "uv"},
             "minimize": random_function(random, 3),
         }
         request = {
@@ -181,7 +181,7 @@ def test_multistart_never_beats_a_point_that_is_called_global():
             },
             [["c2"]],
         ),
-        ({"constraints": ["x*y = 1", "x + z = 2", "y = 0"]}, [["c1", "c3"]]),
+        ({"constraints": ["x*y = 4", "x + z = 2", "x**2 + y**2 = 1"]}, [["c1", "c3"]]),
     ],
 )
 def test_a_clash_has_no_needless_member(problem, clash):

@@ -34,12 +34,18 @@ def test_it_leaves_a_plateau(name):
     assert result.variables[variable] == pytest.approx(value, rel=1e-6)
 
 
-@pytest.mark.parametrize("steps", ["floor(x)", "ceiling(x/10)"])
-def test_the_tread_of_a_staircase_is_no_minimum(steps):
+def test_the_tread_of_a_staircase_is_no_minimum():
+    steps = "Piecewise((0, x < 10), (3, x < 40), (8, True))"
     result = solve({"problem": minimize(f"({steps} - 3.3)**2 + (y - 1)**2", variables=starting(x=77.5, y=0))})
     assert result.outcome == "feasible"
     assert "no effect from 'x'." in result.message
     assert result.objective == pytest.approx(0.09)
+
+
+@pytest.mark.parametrize("steps", ["floor(x)", "ceiling(x/10)"])
+def test_the_lowest_tread_of_a_floor_is_found_through_integers(steps):
+    result = solve({"problem": minimize(f"({steps} - 3.3)**2 + (y - 1)**2", variables=starting(x=77.5, y=0))})
+    assert (result.outcome, result.is_global, result.objective) == ("optimal", True, pytest.approx(0.09))
 
 
 def test_a_flow_that_rests_on_a_plateau_is_not_optimal():
@@ -94,3 +100,9 @@ def test_infeasible_says_how_sure_it_is(constraints, certainty):
     result = solve({"problem": minimize("x**2 + y**2", *constraints)})
     assert result.outcome == "infeasible"
     assert f"That is {certainty}" in result.message
+
+
+@pytest.mark.parametrize("objective", [{}, {"minimize": "(z - 1)**2"}])
+def test_constraints_that_only_hold_in_the_limit_are_not_met(objective):
+    result = solve({"problem": {"constraints": ["x*y = 1", "y = 0"]} | objective, "stop": {"max_steps": 2000}})
+    assert result.outcome in ("unsolved", "infeasible")

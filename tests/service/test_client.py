@@ -15,7 +15,6 @@ import sympy
 from benchmarks.deployment import TINY, stepping
 from cmo_client import AsyncClient
 from cmo_engine import RequestError, solve
-from service import client as client_module
 from service.client import ApiError, Client, Refused
 
 
@@ -91,7 +90,7 @@ def test_retries_make_one_job_and_honour_retry_after(served, monkeypatch):
                 self.end_headers()
                 self.wfile.write(answer)
 
-    monkeypatch.setattr(client_module.time, "sleep", pauses.append)
+    monkeypatch.setattr("cmo_client.clients.time.sleep", pauses.append)
     before = served.metric("cmo_jobs_submitted_total")
     with HTTPServer(("127.0.0.1", 0), Unreliable) as proxy, Client(f"127.0.0.1:{proxy.server_port}") as client:
         threading.Thread(target=proxy.serve_forever).start()
