@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import qdldl
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from cmo_engine.arrays import Floats, add_up, distinct, irregular, largest
+from cmo_engine.arrays import Floats, add_up, distinct, irregular
 from cmo_engine.graph.program import Program
 from cmo_engine.lazy import cached_property
+from cmo_engine.linear.symmetric import Symmetric
 
-_STATIC_SHIFT = 1e-9  # lets the factorization go without pivoting; refinement removes its effect
-_REFINED = 1e-10
-_USABLE = 1e-6
-_MOST_REFINEMENTS = 6
-_MANY_OPERATIONS = 5e8  # in one factorization: from here on, FERAL's dense blocks outrun QDLDL
-_WIDE = 400  # a band narrower than this holds too little fill to be worth counting
+# The least pivots, in the equilibrated matrix. They let the factorization go without pivoting, and refinement removes
+# their effect: the first is the easier to remove, and the second the safer from rounding.
+_STATIC_SHIFTS = (1e-8, 3e-7)
+_EXACT, _EXACT_ENOUGH_FOR_A_STEP, _USABLE = 1e-10, 1e-7, 1e-5
+_MANY_OPERATIONS = 2e8  # in one factorization: from here on, FERAL's dense blocks outrun QDLDL
+_WIDE = 150  # a band narrower than this holds too little fill to be worth counting
 
 
 class SparseKkt:
@@ -28,79 +28,80 @@ class SparseKkt:
         columns = np.concatenate([program.hessian.columns, program.jacobian_rows + program.n, np.arange(order)])
         keys, self._places = distinct(columns * order + rows)
         columns, rows = np.divmod(keys, order)
-        starts = columns.searchsorted(np.arange(order + 1))
-        self._diagonal_places = starts[1:] - 1
+        matrix = self._matrix = Symmetric(rows, columns, order)
         self._signs = np.where(np.arange(order) < self.n, 1.0, -1.0)
-        # Any values with these signs can be factored, which the analysis of the pattern needs.
-        values = np.zeros(len(keys))
-        values[self._diagonal_places] = self._signs
-        self._upper = sparse.csc_matrix((values, rows, starts), shape=(order, order))
-        self._lower = self._upper.T  # shares the values
-        self._quick = None if self._fills_in() else qdldl.Solver(self._upper, upper=True)
-        self._is_pivoted, self._probe = False, irregular(order)
-
-    def _fills_in(self) -> bool:
-        """Counting the fill costs several quick factorizations, so a band around the diagonal is measured first."""
-        if self.order * _WIDE**2 < _MANY_OPERATIONS:
-            return False
-        upper = self._upper
-        pattern: Any = sparse.csr_matrix((np.ones(upper.nnz, bool), upper.indices, upper.indptr), upper.shape)
-        pattern += pattern.T
-        places = np.empty(self.order)
-        places[reverse_cuthill_mckee(pattern, symmetric_mode=True)] = np.arange(self.order)
-        widths = places - np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])
-        return bool(np.median(widths) > _WIDE / 2) and self._pivoting.operations() > _MANY_OPERATIONS
+        self._fills_in = (
+            order * (4 * _WIDE) ** 2 > 10 * _MANY_OPERATIONS
+            and matrix.usual_width() > _WIDE
+            and self._pivoting.operations() > _MANY_OPERATIONS
+        )
+        self._quick: Any = None
+        self._shifts = list(_STATIC_SHIFTS)  # the one that served last is first
 
     @cached_property
     def _pivoting(self) -> "_Pivoting":
-        return _Pivoting(self._upper)
+        return _Pivoting(self._matrix.upper)
+
+    @cached_property
+    def _probe(self) -> Floats:
+        return irregular(self.order)
 
     def factor(
         self, hessian: Floats, jacobian: Floats, primal_diagonal: Floats, dual_diagonal: Floats, verify: bool = False
     ) -> bool:
-        values = self._upper.data
-        entries = np.concatenate([hessian, jacobian, primal_diagonal, -dual_diagonal])
-        values[:] = add_up(self._places, entries, len(values))
-        self._diagonal, self._is_pivoted = values[self._diagonal_places], False
-        if self._quick is None:
-            return self._pivot()
-        is_tiny = np.abs(self._diagonal) < _STATIC_SHIFT
-        values[self._diagonal_places] = np.where(is_tiny, _STATIC_SHIFT * self._signs, self._diagonal)
-        self._quick.update(self._upper, upper=True)
-        values[self._diagonal_places] = self._diagonal
-        pivots = self._quick.factors()[1]
-        self.negatives = int(np.count_nonzero(pivots < 0))
-        is_right = bool(self.negatives == self.m and np.count_nonzero(pivots > 0) == self.n)
-        if (verify or not is_right) and not self._refined(self._probe)[1]:
-            return self._pivot()
-        return is_right
+        matrix, entries = self._matrix, np.concatenate([hessian, jacobian, primal_diagonal, -dual_diagonal])
+        matrix.set(add_up(self._places, entries, matrix.upper.nnz))
+        self._tolerance = _EXACT if verify else _EXACT_ENOUGH_FOR_A_STEP
+        self._untried = [] if self._fills_in else [_STATIC_SHIFTS[0]] if verify else self._shifts.copy()
+        self._is_pivoted = False
+        while self._factor_anew() and not self._is_pivoted:
+            if verify and matrix.is_near(self._solve, self._probe):
+                break
+            if not verify and (
+                self._is_right or matrix.solved(self._probe / matrix.scales, self._solve, _USABLE)[1] <= _USABLE
+            ):
+                break
+        return self._is_right
 
-    def _pivot(self) -> bool:
-        inertia = self._pivoting.factor(self._upper.data)
-        self._is_pivoted, self.negatives = inertia is not None, inertia[1] if inertia else 0
-        return inertia == (self.n, self.m)
+    def _factor_anew(self) -> bool:
+        """In the next way that there is. False if none is left."""
+        if self._untried:
+            self._shifts.sort(key=lambda shift: shift != self._untried[0])
+            inertia = self._factor_quickly(self._untried.pop(0))
+        elif self._is_pivoted:
+            return False
+        else:
+            inertia, self._is_pivoted = self._pivoting.factor(self._matrix.upper.data), True
+            self._solve = self._pivoting.solve if inertia else _undefined
+        self._is_right, self.negatives = inertia == (self.n, self.m), inertia[1] if inertia else 0
+        return True
+
+    def _factor_quickly(self, shift: float) -> tuple[int, int] | None:
+        matrix, least = self._matrix, shift / self._matrix.scales**2
+        is_tiny = np.abs(matrix.diagonal) < least
+        matrix.upper.data[matrix.diagonal_places] = np.where(is_tiny, least * self._signs, matrix.diagonal)
+        try:
+            if self._quick is None:
+                self._quick = qdldl.Solver(matrix.upper, upper=True)
+            else:
+                self._quick.update(matrix.upper, upper=True)
+        except (ValueError, RuntimeError):  # a pivot of 0
+            self._solve = _undefined
+            return None
+        finally:
+            matrix.upper.data[matrix.diagonal_places] = matrix.diagonal
+        self._solve, pivots = self._quick.solve, self._quick.factors()[1]
+        return int(np.count_nonzero(pivots > 0)), int(np.count_nonzero(pivots < 0))
 
     def solve(self, right_side: Floats) -> Floats:
-        solution, is_usable = self._refined(right_side)
-        if is_usable or self._is_pivoted:
-            return solution
-        self._pivot()
-        return self._refined(right_side)[0] if self._is_pivoted else solution
+        while True:
+            solution, error = self._matrix.solved(right_side, self._solve, self._tolerance)
+            if error <= _USABLE or not self._factor_anew():
+                return solution if error < 1 else self._solve(right_side)
 
-    def _refined(self, right_side: Floats) -> tuple[Floats, bool]:
-        """The solution by the factors in hand, and whether it is exact enough to use."""
-        solver = self._pivoting if self._is_pivoted else self._quick
-        if solver is None:  # the matrix could not be factored
-            return np.full(self.order, np.nan), False
-        size, error = largest(right_side), np.inf
-        solution: Floats = solver.solve(right_side)
-        for _ in range(_MOST_REFINEMENTS):
-            residual = right_side - self._upper @ solution - self._lower @ solution + self._diagonal * solution
-            previous, error = error, largest(residual)
-            if error <= _REFINED * size or not error < 0.5 * previous:
-                break
-            solution = solution + solver.solve(residual)
-        return solution, error <= _USABLE * size
+
+def _undefined(right_side: Floats) -> Floats:
+    return np.nan * right_side
 
 
 class _Pivoting:
@@ -113,7 +114,8 @@ class _Pivoting:
         self._order, self._feral = numbered.data, feral
         pattern = numbered.indptr.astype(np.int64), numbered.indices.astype(np.int64)
         self._matrix = feral.CscMatrix(upper.shape[0], *pattern, upper.data[self._order])
-        self._solver: Any = feral.Solver(parallel=False, fma=True)
+        # Beside a dense column, pivots that are put off can pile up into one huge front. Those are perturbed instead.
+        self._solver: Any = feral.Solver(parallel=False, fma=True, cascade_break_ratio=0.5, cascade_break_eps=1e-10)
 
     def operations(self) -> float:
         counts = np.array(self._feral.analyze(self._matrix, ordering="amd").col_counts, float)
