@@ -3,7 +3,7 @@
 Small problems are bound by the overhead of each call, which for BLAS is a fraction of that of NumPy's reductions.
 """
 
-from functools import cache
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -104,15 +104,11 @@ def finite_or_none(value: float) -> float | None:
 
 def irregular(count: int, phase: float = 0.0) -> Floats:
     """Fixed numbers in (−1, 1) with no symmetry among them: a direction in general position."""
-    return _few_irregular(phase)[:count] if count <= _FEW else _irregular(count, phase)
+    return _irregular(max(count, _FEW), phase)[:count]
 
 
+@lru_cache(16)
 def _irregular(count: int, phase: float) -> Floats:
     numbers: Floats = np.sin((np.arange(1.0, count + 1) + phase) ** 2 * 2.399963)
     numbers.flags.writeable = False
     return numbers
-
-
-@cache
-def _few_irregular(phase: float) -> Floats:
-    return _irregular(_FEW, phase)

@@ -65,7 +65,7 @@ class Accuracy(NamedTuple):
             undetermined=where_true(step.is_free & ~doubts & step.conditions.program.has_objective),
             objective_error=0.0 if step.leaves_little(tolerances.fallback) else step.gain,
             meets_rows=step.meets_rows,
-            can_improve=not all_true((np.abs(step.changes) <= NOISE_MARGIN * step.noise)[doubts]),
+            can_improve=step.is_downhill and not all_true((np.abs(step.changes) <= NOISE_MARGIN * step.noise)[doubts]),
         )
 
 

@@ -40,7 +40,7 @@ class ActiveSet:
         pattern = program.hessian
         self._hessian = hessian * self.units[pattern.rows] * (self.units / self._scale)[pattern.columns]
 
-    def factor(self, shift: float, softness: float = SOFTNESS) -> bool:
+    def factor(self, shift: Floats | float, softness: float = SOFTNESS) -> bool:
         """Whether the Hessian plus this shift curves upward along the held constraints."""
         primal, dual = np.where(self.is_free, shift * self._shares, 1.0), np.where(self.row_factors > 0, softness, 1.0)
         return self._system.factor(self._hessian, self._jacobian, primal, dual, verify=True)

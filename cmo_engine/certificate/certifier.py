@@ -164,8 +164,6 @@ class Certifier:
             return Verdict("unbounded", conditions, running_off=leaving)
         if not np.isfinite(conditions.values.sum() + point.objective):
             return Verdict("unsolved", conditions)
-        if self.distance(point) > FAR and self._holds_only_in_the_limit(conditions):
-            return Verdict("unsolved", conditions, running_off=self.running_off(point))
         if not (is_solution := self.is_acceptable(candidate) or self._is_at_its_floor(conditions)):
             if not has_run_away and (infeasible := self._infeasible(conditions)):
                 return infeasible
@@ -180,8 +178,6 @@ class Certifier:
     def _holds_only_in_the_limit(self, conditions: FirstOrder) -> bool:
         """x·y = 1 and y = 0 both seem to hold for a huge x. But what passes for 0 must be able to be 0."""
         program, x, tolerance = self.program, conditions.point.x.copy(), self.tolerances.fallback
-        if not conditions.is_feasible(tolerance):
-            return False
         columns = program.jacobian_columns[
             (conditions.violations > tolerance * conditions.magnitudes)[program.jacobian_rows]
         ]
@@ -192,6 +188,8 @@ class Certifier:
         if better := self.descent(conditions.candidate):
             return Verdict("saddle", conditions, better=better)
         accuracy = Accuracy.of(self._step_if_needed(conditions), self.tolerances)
+        if self.distance(conditions.point) > FAR and self._holds_only_in_the_limit(conditions):
+            accuracy = accuracy._replace(meets_rows=False)
         loose = np.append(accuracy.doubtful, accuracy.undetermined)
         if len(loose) and self.program.has_objective and not self.program.has_constant_hessian:
             if plateau := find_way_off(conditions, loose):

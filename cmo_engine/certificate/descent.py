@@ -14,6 +14,7 @@ from cmo_engine.certificate.active_set import ActiveSet
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.certificate.sampling import is_singular, sample_around
+from cmo_engine.graph.convexity import is_convex
 from cmo_engine.graph.program import Point
 from cmo_engine.linear.kkt import KktSystem
 
@@ -32,7 +33,7 @@ _MOST_ROUNDS = 4  # of holding the constraints that a direction ran into
 def find_descent(conditions: FirstOrder, step: NewtonStep, system: KktSystem) -> Point | None:
     """A feasible point nearby with a lower objective, if one is found."""
     program = conditions.program
-    if program.tape.is_linear:
+    if program.tape.is_linear or (not program.has_ties and is_convex(program)):
         return None
     pull = np.abs(conditions.multipliers) * conditions.slopes / (conditions.objective_scale or 1.0)
     is_held = (pull > 1e-9) & (pull * conditions.slopes > 1e3 * conditions.distances)
@@ -65,7 +66,8 @@ class _Search:
 
     def run(self) -> Point | None:
         conditions, is_convex_with = self.conditions, self.active.factor
-        if is_convex_with(1e-12 if self.program.has_constant_hessian else -_CLEAR_CURVATURE):
+        # Higher derivatives cannot decide in a variable in which there are none.
+        if is_convex_with(np.where(self.program.has_higher_derivatives, -_CLEAR_CURVATURE, 1e-12)):
             return None
         too_small, shift = 0.0, _FIRST_SHIFT
         while not is_convex_with(shift):

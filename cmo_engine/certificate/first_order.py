@@ -147,6 +147,14 @@ class FirstOrder:
         is_lost = errors > np.maximum(units, np.minimum(self.room_below, self.room_above)[:m])
         return bool(np.count_nonzero(is_lost) and np.count_nonzero(is_lost & (errors > self._row_magnitudes_at_start)))
 
+    @property
+    def looseness(self) -> float:
+        """Above 1, some row holds to fewer than twelve digits of its terms as they are here."""
+        if not largest(self.violations):
+            return 0.0
+        floors = 10 * ROUNDING * np.maximum(self.slopes, np.append(1 / self.scales.rows, self.extents))
+        return largest(self.violations / (1e-12 * self.magnitudes + floors))
+
     def is_feasible(self, tolerance: float) -> bool:
         if not largest(self.values) < np.inf:
             return False

@@ -66,10 +66,10 @@ class Program:
             self._constant_jacobian = jacobian
         return jacobian
 
-    def gradient_from(self, node_gradients: Floats, in_size: bool = False) -> Floats:
+    def gradient_from(self, node_gradients: Floats) -> Floats:
         gradient = np.zeros(self.tape.leaf_count)
         gradient[self.objective_leaves] = node_gradients[self.objective_entries]
-        return self.leaves.to_inputs(gradient, in_size)
+        return self.leaves.to_inputs(gradient)
 
     def variables_under(self, nodes: Indices) -> Indices:
         return self.leaves.inputs_under(self.gradients.column[self.gradients.entries(nodes)])
@@ -90,6 +90,14 @@ class Program:
     def has_constant_hessian(self) -> bool:
         """A quadratic objective and affine rows."""
         return bool(self.tape.degree[self.objective_node] <= 2 and not np.count_nonzero(self.is_nonlinear_row))
+
+    @cached_property
+    def has_higher_derivatives(self) -> Mask:
+        """By variable: whether it may show in the Lagrangian's third derivatives, or bend a row."""
+        has_them = np.full(self.n, not self.tape.is_smooth and not self.has_constant_hessian)
+        if not self.has_constant_hessian:
+            has_them[self.hessian.rows] = has_them[self.hessian.columns] = True
+        return has_them
 
     @cached_property
     def objective_weights(self) -> Floats:
@@ -173,6 +181,7 @@ class Point:
 
     __slots__ = (
         "_gradient",
+        "_gradient_terms",
         "_gradients",
         "_jacobian",
         "_operands",
@@ -191,6 +200,7 @@ class Point:
         self.objective = self.values.item(program.objective_node)
         self.rows: Floats = self.values[program.row_nodes]
         self._gradient: Floats | None = None
+        self._gradient_terms: Floats | None = None
 
     def _differentiate(self) -> Floats:
         program = self.program
@@ -270,7 +280,16 @@ class Point:
     @property
     def gradient_terms(self) -> Floats:
         """By variable, the size of the terms that make up ∇f."""
-        return self.program.gradient_from(self.program.gradients.evaluate(np.abs(self.partials)), in_size=True)
+        if self._gradient_terms is None:
+            program, tape = self.program, self.program.tape
+            sizes = np.zeros(tape.size)
+            sizes[program.objective_node] = 1.0
+            slopes = np.abs(self.partials)
+            if not total_size(slopes) < np.inf:  # an infinite slope in a row says nothing of the objective
+                slopes = np.fmin(slopes, 1e300)
+            tape.pass_back(sizes, slopes)
+            self._gradient_terms = program.leaves.to_inputs(sizes[: tape.leaf_count].copy(), in_size=True)
+        return self._gradient_terms
 
 
 @dataclass(frozen=True, eq=False, slots=True)

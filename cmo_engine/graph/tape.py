@@ -236,8 +236,11 @@ class Tape:
     def adjoints(self, partials: Floats, output_weights: Floats, to_leaves: bool = True) -> Floats:
         """By node, the derivative of Σ weight·output in that node."""
         adjoints: Floats = np.bincount(self.outputs, output_weights, self.size)  # type: ignore[assignment]
-        for edges, parents, children in self._backward if to_leaves else self._backward[:-1]:
-            np.add.at(adjoints, children, self.times(adjoints[parents], partials[edges]))
+        self.pass_back(adjoints, partials, to_leaves)
         for matrix in self.matrices if to_leaves else ():
             adjoints[matrix.columns] += adjoints[matrix.nodes] @ matrix.values
         return adjoints
+
+    def pass_back(self, adjoints: Floats, partials: Floats, to_leaves: bool = True) -> None:
+        for edges, parents, children in self._backward if to_leaves else self._backward[:-1]:
+            np.add.at(adjoints, children, self.times(adjoints[parents], partials[edges]))

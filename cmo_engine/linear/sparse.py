@@ -7,7 +7,7 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from cmo_engine.arrays import Floats, add_up, distinct, irregular
+from cmo_engine.arrays import Floats, add_up, distinct, dot, irregular, owners
 from cmo_engine.graph.program import Program
 from cmo_engine.lazy import cached_property
 from cmo_engine.linear.symmetric import Symmetric
@@ -16,8 +16,9 @@ from cmo_engine.linear.symmetric import Symmetric
 # their effect: the first is the easier to remove, and the second the safer from rounding.
 _STATIC_SHIFTS = (1e-8, 3e-7)
 _EXACT, _EXACT_ENOUGH_FOR_A_STEP, _USABLE = 1e-10, 1e-7, 1e-5
+_ALIKE = 1e-4  # of a matrix: after a smaller change, its factors may still serve
 _MANY_OPERATIONS = 2e8  # in one factorization: from here on, FERAL's dense blocks outrun QDLDL
-_WIDE = 150  # a band narrower than this holds too little fill to be worth counting
+_ROOMY_BAND = 2e9  # operations in factoring it
 
 
 class SparseKkt:
@@ -30,17 +31,15 @@ class SparseKkt:
         columns, rows = np.divmod(keys, order)
         matrix = self._matrix = Symmetric(rows, columns, order)
         self._signs = np.where(np.arange(order) < self.n, 1.0, -1.0)
-        self._fills_in = (
-            order * (4 * _WIDE) ** 2 > 10 * _MANY_OPERATIONS
-            and matrix.usual_width() > _WIDE
-            and self._pivoting.operations() > _MANY_OPERATIONS
-        )
+        # QDLDL cannot tell its fill beforehand. So where the band has room for much, FERAL goes first and counts it.
+        self._fills_in = order**3 > 10 * _ROOMY_BAND and order * matrix.usual_width() ** 2 > _ROOMY_BAND
         self._quick: Any = None
+        self._is_verified = False
         self._shifts = list(_STATIC_SHIFTS)  # the one that served last is first
 
     @cached_property
     def _pivoting(self) -> "_Pivoting":
-        return _Pivoting(self._matrix.upper)
+        return _Pivoting(self._matrix)
 
     @cached_property
     def _probe(self) -> Floats:
@@ -50,18 +49,27 @@ class SparseKkt:
         self, hessian: Floats, jacobian: Floats, primal_diagonal: Floats, dual_diagonal: Floats, verify: bool = False
     ) -> bool:
         matrix, entries = self._matrix, np.concatenate([hessian, jacobian, primal_diagonal, -dual_diagonal])
-        matrix.set(add_up(self._places, entries, matrix.upper.nnz))
-        self._tolerance = _EXACT if verify else _EXACT_ENOUGH_FOR_A_STEP
+        values = add_up(self._places, entries, len(matrix.upper.data))
+        is_alike = (
+            verify
+            and self._is_verified
+            and dot(change := values - matrix.upper.data, change) < _ALIKE**2 * dot(values, values)
+        )
+        matrix.set(values)
+        self._tolerance, self._is_verified = _EXACT if verify else _EXACT_ENOUGH_FOR_A_STEP, verify
         self._untried = [] if self._fills_in else [_STATIC_SHIFTS[0]] if verify else self._shifts.copy()
         self._is_pivoted = False
-        while self._factor_anew() and not self._is_pivoted:
-            if verify and matrix.is_near(self._solve, self._probe):
-                break
-            if not verify and (
-                self._is_right or matrix.solved(self._probe / matrix.scales, self._solve, _USABLE)[1] <= _USABLE
-            ):
-                break
+        if not (is_alike and matrix.is_near(self._solve, self._probe)):  # then the factors in hand will do
+            while self._factor_anew() and not (self._is_pivoted or self._is_trusted(verify)):
+                pass
         return self._is_right
+
+    def _is_trusted(self, verify: bool) -> bool:
+        """Whether the count of eigenvalues from factors without pivoting is."""
+        matrix = self._matrix
+        if verify:
+            return matrix.is_near(self._solve, self._probe)
+        return self._is_right or matrix.solved(self._probe / matrix.scales, self._solve, _USABLE)[1] <= _USABLE
 
     def _factor_anew(self) -> bool:
         """In the next way that there is. False if none is left."""
@@ -71,8 +79,9 @@ class SparseKkt:
         elif self._is_pivoted:
             return False
         else:
-            inertia, self._is_pivoted = self._pivoting.factor(self._matrix.upper.data), True
+            inertia, self._is_pivoted = self._pivoting.factor(), True
             self._solve = self._pivoting.solve if inertia else _undefined
+            self._fills_in = self._pivoting.operations > _MANY_OPERATIONS if inertia else self._fills_in
         self._is_right, self.negatives = inertia == (self.n, self.m), inertia[1] if inertia else 0
         return True
 
@@ -107,28 +116,36 @@ def _undefined(right_side: Floats) -> Floats:
 class _Pivoting:
     """Multifrontal LDLᵀ with 1×1 and 2×2 pivots."""
 
-    def __init__(self, upper: sparse.csc_matrix) -> None:
+    def __init__(self, matrix: Symmetric) -> None:
         import feral
 
-        numbered = sparse.csc_matrix((np.arange(upper.nnz), upper.indices, upper.indptr), upper.shape).T.tocsc()
-        self._order, self._feral = numbered.data, feral
-        pattern = numbered.indptr.astype(np.int64), numbered.indices.astype(np.int64)
-        self._matrix = feral.CscMatrix(upper.shape[0], *pattern, upper.data[self._order])
+        upper = matrix.upper
+        lower = sparse.csc_matrix((np.arange(upper.nnz), upper.indices, upper.indptr), upper.shape).T.tocsc()
+        self._matrix, self._sources, self._feral = matrix, lower.data, feral
+        self._rows, self._columns = lower.indices, owners(np.diff(lower.indptr))
+        pattern = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+        self._scaled = feral.CscMatrix(matrix.order, *pattern, np.ones(upper.nnz))
         # Beside a dense column, pivots that are put off can pile up into one huge front. Those are perturbed instead.
-        self._solver: Any = feral.Solver(parallel=False, fma=True, cascade_break_ratio=0.5, cascade_break_eps=1e-10)
+        self._solver: Any = feral.Solver(
+            parallel=False, fma=True, scaling="none", cascade_break_ratio=0.5, cascade_break_eps=1e-10
+        )
 
+    @cached_property
     def operations(self) -> float:
-        counts = np.array(self._feral.analyze(self._matrix, ordering="amd").col_counts, float)
+        """Known after a factorization."""
+        counts = np.array(self._solver.symbolic().col_counts, float)
         return float(counts @ counts)
 
-    def factor(self, upper_values: Floats) -> tuple[int, int] | None:
+    def factor(self) -> tuple[int, int] | None:
         """The numbers of positive and of negative eigenvalues; None if the matrix cannot be factored."""
+        scales = self._scales = self._matrix.scales
         try:
-            status, inertia = self._solver.factor(self._matrix.set_values(upper_values[self._order]) or self._matrix)
+            self._scaled.set_values(self._matrix.upper.data[self._sources] * scales[self._rows] * scales[self._columns])
+            status, inertia = self._solver.factor(self._scaled)
         except (self._feral.FeralError, ValueError):
             return None
         return (inertia.n_pos, inertia.n_neg) if status == self._feral.FactorStatus.SUCCESS else None
 
     def solve(self, right_side: Floats) -> Floats:
-        solution: Floats = self._solver.solve(right_side)
+        solution: Floats = self._solver.solve(right_side * self._scales) * self._scales
         return solution

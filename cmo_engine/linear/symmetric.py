@@ -11,7 +11,7 @@ from cmo_engine.arrays import Floats, Indices, dot, largest, plus_times
 
 Solve = Callable[[Floats], Floats]
 _EQUILIBRATIONS = 3
-_MOST_REFINEMENTS = 8
+_MOST_REFINEMENTS, _CONVERGED = 8, 1e-6
 
 
 class Symmetric:
@@ -21,27 +21,26 @@ class Symmetric:
         starts = columns.searchsorted(np.arange(order + 1))
         self.order, self.diagonal_places = order, starts[1:] - 1
         self.upper: Any = sparse.csc_matrix((np.zeros(len(rows)), rows, starts), shape=(order, order))
-        self._lower = self.upper.T  # shares the values
+        numbered: Any = sparse.csc_array((np.arange(1, len(rows) + 1), rows, starts), shape=(order, order))
+        whole = numbered.maximum(numbered.T).tocsr()
+        self._sources = whole.data - 1
+        self._whole: Any = sparse.csr_array((np.ones(whole.nnz), *sparse.safely_cast_index_arrays(whole)), whole.shape)
 
     def set(self, values: Floats) -> None:
         """Also finds the `scales` e that give each row of diag(e)·K·diag(e) about the size 1, after Ruiz."""
-        np.abs(values, self.upper.data)
-        self.diagonal, self.scales = self.upper.data[self.diagonal_places], np.ones(self.order)
+        self.upper.data, self.diagonal, entries = values, values[self.diagonal_places], values[self._sources]
+        self._whole.data, self.scales = np.abs(entries), np.ones(self.order)
         for _ in range(_EQUILIBRATIONS):
             self.scales = np.sqrt(self.scales / (self.times(self.scales) + 1e-100))
-        self.upper.data[:], self.diagonal = values, values[self.diagonal_places]
+        self._whole.data = entries
 
     def times(self, vector: Floats) -> Floats:
-        product: Floats = self.upper @ vector
-        product += self._lower @ vector
-        product -= self.diagonal * vector
+        product: Floats = self._whole @ vector
         return product
 
     def usual_width(self) -> float:
         """Of a band that holds the entries, apart from dense rows."""
-        upper = self.upper
-        pattern: Any = sparse.csr_matrix((np.ones(upper.nnz, bool), upper.indices, upper.indptr), upper.shape)
-        pattern += pattern.T
+        pattern = self._whole
         if not (is_sparse := np.diff(pattern.indptr) < 10 * np.sqrt(self.order)).all():
             pattern = pattern[is_sparse][:, is_sparse]
         if not pattern.nnz:
@@ -75,10 +74,10 @@ class Symmetric:
 
     def is_near(self, nearly: Solve, probe: Floats) -> bool:
         """Whether plain refinement converges. Then no eigenvalue differs in sign from those of the factors."""
-        residual, error = probe / self.scales, 1.0
+        residual, error = probe / self.scales, np.inf
         for _ in range(_MOST_REFINEMENTS):
             residual = residual - self.times(nearly(residual))
             previous, error = error, largest(residual * self.scales)
-            if error <= 1e-6 or not error < 0.5 * previous + 1e3 * (previous == 1.0):
+            if error <= _CONVERGED or not error < 0.5 * previous:
                 break
-        return error <= 1e-6
+        return error <= _CONVERGED

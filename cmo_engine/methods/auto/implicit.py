@@ -15,11 +15,11 @@ from cmo_engine.methods.auto.step_system import StepSystem
 Report = Callable[[Candidate, float, float | None], None]  # a step's candidate, its dt and, if known, its stationarity
 
 LONGEST_DT = 1e6  # what a Newton step counts as in the trajectory's time
-_HARD_CUT = 0.3  # of the step: after a deeper cut, dt is shortened
+HARD_CUT = 0.3  # of the step: after a deeper cut, dt is shortened
 _FAST = 0.8  # a step that leaves less than this share of a sum of squares has lowered it quickly
 _MOST_RETRIES = 6
 _MANY = 50  # bounds or rows; with more, the barrier weight and the softness start lower
-_AFFINE_SOFTNESS, _LEAST_CURVED_SOFTNESS = 1e-12, 1e-8
+_HARDLY_SOFT, _LEAST_CURVED_SOFTNESS = 1e-12, 1e-8
 _LARGEST_FIRST_MULTIPLIER = 1e3
 _USUAL_MULTIPLIER = 100.0  # above this mean size, dual errors are measured relative to the multipliers
 _DUAL_SPREAD = 1e10  # how far a bound's dual may stray from barrier weight/gap
@@ -30,9 +30,11 @@ class ImplicitLoop:
         self.scaled, self.position = scaled, scaled.interior(start.point, settings.push)
         # The barrier is a sum over the bounds, and a long chain of soft rows is softer than each of them.
         weight = settings.barrier_weight * scaled.has_bounds * min(_MANY / max(len(scaled.bounded), 1), 1.0)
-        # Softness helps to find the way along curved constraints. Affine ones can be met at once.
-        softness = settings.softness * min(_MANY / max(scaled.m, 1), 1.0) ** 4
-        softness = max(softness, _LEAST_CURVED_SOFTNESS) if scaled.program.is_curved else _AFFINE_SOFTNESS
+        # Softness helps to find the way along curved constraints. Affine ones can be met at once, and so are those of
+        # a large problem at the first try.
+        softness = max(settings.softness * min(_MANY / max(scaled.m, 1), 1.0) ** 4, _LEAST_CURVED_SOFTNESS)
+        if not scaled.program.is_curved or (settings.predicts and scaled.is_large):
+            softness = _HARDLY_SOFT
         self.schedule = Schedule(softness, weight, largest(self.position.outputs), len(scaled.bounded))
         self._system = StepSystem(scaled, system, self.schedule)
         self._line_search = LineSearch(scaled, self._system, self.schedule)
@@ -139,7 +141,9 @@ class ImplicitLoop:
         system, weight = self._system, self.schedule.barrier_weight
         if self.scaled.has_bounds:
             # Newton's step on gap·dual = weight.
-            changes = (weight - self.duals * step.gap_changes) / self.position.gaps - self.duals
+            changes = (
+                weight - self.duals * step.direction.gaps * max(step.length, 1.0)
+            ) / self.position.gaps - self.duals
             self.duals = plus_times(self.duals, room(self.duals, changes, weight), changes)
             products, lowest, highest = self.duals * step.position.gaps, weight / _DUAL_SPREAD, weight * _DUAL_SPREAD
             if not lowest <= smallest_entry(products) <= largest(products) <= highest:
@@ -148,7 +152,7 @@ class ImplicitLoop:
         self._is_falling_fast = step.position.objective < _FAST * self.position.objective
         self.position, self.multipliers = step.position, step.multipliers
         self.dt = step.length / max(system.shift, 1 / LONGEST_DT)
-        if step.share < _HARD_CUT:
+        if step.share < HARD_CUT:
             system.least_shift = 4 * system.shift or min(step.curvature, 1e-2)
         elif step.share == 1.0:
             system.least_shift = system.least_shift / 5 if system.least_shift > 1e-10 else 0.0

@@ -27,7 +27,7 @@ class Step(NamedTuple):
     multipliers: Floats
     length: float
     share: float  # of the length that the bounds allowed
-    gap_changes: Floats  # of the whole step
+    direction: Direction
     curvature: float  # of the merit along it; NaN unless it was cut
 
 
@@ -46,28 +46,40 @@ class LineSearch:
         self._bent_slacks = scaled.is_inequality * is_nonlinear
         self._has_bent_slacks = bool(np.count_nonzero(self._bent_slacks))
         self._damping = _DAMPING * scaled.is_one_sided
-        self._drift = scaled.signs * self._damping
+        self.drift = scaled.signs * self._damping
         self._is_quadratic = scaled.program.has_constant_hessian and not scaled.program.tape.is_linear
         self._is_unconstrained = not (scaled.m or scaled.has_bounds)
-        self._may_fade = scaled.program.tape.is_smooth and not scaled.program.tape.is_polynomial
+        tape = scaled.program.tape
+        self._may_fade = tape.is_smooth and tape.degree[scaled.program.objective_node] > 2 and not tape.is_polynomial
         self._funnel = 1.0
         self.room = 1.0  # the share of the latest step that the bounds allowed
         self._noise: float | None = None
 
     def search(
-        self, origin: Position, multipliers: Floats, integral: Floats, lag: Floats, gradient: Floats
+        self,
+        origin: Position,
+        multipliers: Floats,
+        integral: Floats,
+        lag: Floats,
+        gradient: Floats,
+        proposed: Direction | None = None,
     ) -> Step | None:
-        """`gradient` is that of the Lagrangian in z, without the barrier, and `lag` is h − δ·(λ − integral)."""
+        """`gradient` is that of the Lagrangian in z, without the barrier, and `lag` is h − δ·(λ − integral).
+
+        The direction that is `proposed` is followed if it leads down.
+        """
         scaled, softness, weight = self._scaled, self._schedule.softness, self._schedule.barrier_weight
         self._origin, self._integral = origin, integral
         self._effects: Floats | None = None
         descent = -gradient
         if scaled.has_bounds:
-            descent = plus_times(descent, weight, scaled.spread(scaled.signs / origin.gaps - self._drift))
-        direction = self._system.solve(descent, lag)
-        output_change = plus_times(-lag, softness, scaled.where_soft(direction.multipliers))
-        lagrangian_slope = -dot(descent, direction.z)
-        slope = lagrangian_slope + dot(lag, output_change - lag) / softness
+            descent = plus_times(descent, weight, scaled.spread(scaled.signs / origin.gaps - self.drift))
+        for given in (proposed, None):
+            direction = given or self._system.solve(descent, lag)
+            output_change = plus_times(-lag, softness, scaled.where_soft(direction.multipliers))
+            lagrangian_slope = -dot(descent, direction.z)
+            if (slope := lagrangian_slope + dot(lag, output_change - lag) / softness) < 0 or not given:
+                break
         if not slope < np.inf:
             return None
         self._merit_here, self._noise, slope = self._merit_with(origin, lag), None, min(slope, 0.0)
@@ -98,10 +110,10 @@ class LineSearch:
             return None
         if length < longest:
             curvature = -slope / max(float(direction.z.dot(direction.z * self._system.metric(origin.z))), 1e-300)
-            return Step(trial, moved, length, length / longest, direction.gaps, curvature)
+            return Step(trial, moved, length, length / longest, direction, curvature)
         if (self._system.shift or self._is_unconstrained) and length == 1.0:
             trial, length = self._stretched(trial, moved, direction, expected, slope)
-        return Step(trial, moved, length, 1.0, direction.gaps * length if length > 1 else direction.gaps, np.nan)
+        return Step(trial, moved, length, 1.0, direction, np.nan)
 
     def _barrier_objective(self, position: Position) -> float:
         if not self._scaled.has_bounds:

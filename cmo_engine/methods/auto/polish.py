@@ -19,6 +19,7 @@ _MOST_STEPS = 60
 _TOO_FAR, _NEAR = 10.0, 1e-3
 _CLOSE = 1e-4  # from here on, it is traces and degenerate zeros that are left to settle
 _FAINT = 1e-12  # a step this short that rounding could explain is the last
+_SETTLED = 1e-9  # what a looseness of 1 counts as
 _FALL, _SLOW_FALL = 0.5, 0.95  # of the distance: what counts as closing in; and when close, or at a steady rate
 _SETBACKS_WHEN_CLOSE = 2
 
@@ -46,11 +47,21 @@ def polish(certifier: Certifier, start: Candidate, sides: Floats, setbacks: int,
         is_last = step.is_level and all_true(changes <= margin * step.noise)
         if is_last and (finished := certifier.finished(step)):
             report(finished, LONGEST_DT if distance else 0.0, None)  # a step that settles nothing is not counted
-            return Polished(finished, 0.0)
+            if (looseness := certifier.conditions(finished).looseness) <= 1:
+                return Polished(finished, 0.0)
+            # The variables have settled, but further steps may still make the rows hold better.
+            was_looser = _SETTLED * looseness < 0.8 * found.distance
+            found = found.or_nearer(Polished(finished, _SETTLED * looseness, step))
+            if not was_looser:
+                break
+            candidate, sides = finished, step.target()[1]
+            continue
         is_slow = not (is_closing_in and step.is_downhill)
         is_worth_keeping = distance < min(found.distance, _NEAR) and (is_slow or is_steady or distance < _FAINT**0.5)
         if is_worth_keeping and certifier.is_acceptable(candidate):
-            found = Polished(candidate, max(distance, 1e-300), step)
+            found = found.or_nearer(
+                Polished(candidate, max(distance, _SETTLED * step.conditions.looseness, 1e-300), step)
+            )
         if may_zero and is_slow and distance < _CLOSE and (zeroed := _zeroed(step)):
             may_zero, previous, candidate = False, np.inf, zeroed
         else:

@@ -1,8 +1,10 @@
-"""For a convex quadratic or linear program, the step's model is exact but for the products gap·dual.
+"""Steps that use each factorization twice, after Mehrotra.
 
-So no line search is needed, and each factorization serves twice, after Mehrotra: a trial step without a barrier tells
-how far the barrier may fall, and what second-order error in those products the real step must make up.
+A trial step without a barrier tells how far the barrier may fall, and what second-order error in the products gap·dual
+the real step must make up.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from cmo_engine.arrays import Floats, dot, plus_times, smallest_entry
 from cmo_engine.graph.convexity import is_convex
 from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.linear.kkt import KktSystem
-from cmo_engine.methods.auto.implicit import LONGEST_DT, ImplicitLoop
+from cmo_engine.methods.auto.implicit import HARD_CUT, LONGEST_DT, ImplicitLoop
 from cmo_engine.methods.auto.scaled import Position, ScaledProgram
 from cmo_engine.methods.auto.schedule import Settings
 from cmo_engine.methods.auto.step_system import Direction
@@ -18,13 +20,59 @@ from cmo_engine.methods.auto.step_system import Direction
 _REGULARIZATION = 1e-9  # 1/dt and δ: enough for a factorization without pivoting
 _MOST_OF_THE_WAY = 0.995  # to the nearest bound
 _DEPTH, _MOST_OF_A_BOX = 1.5, 0.3  # the first point is this many times as far inside as its step ended outside
+_SHORT = 0.5  # of a step: if the bounds leave less, the correction may be to blame
+_STEEPEST_FALL, _HIGHEST_RISE = 1e-2, 30.0  # of the barrier: in one step, and above its first weight
+_LEAST_DUAL = 1e-2  # of weight/gap
+_MOST_SETBACKS = 3
+_TELLING_FALL = 0.1  # of the products: over a smaller one, which gaps close is lost in their jitter
 
 
 def is_convex_quadratic(program: Program) -> bool:
     return program.has_constant_hessian and program.tape.is_smooth and not program.has_ties and is_convex(program)
 
 
-class PredictorCorrectorLoop(ImplicitLoop):
+class _Move(NamedTuple):
+    direction: Direction
+    dual_changes: Floats
+    primal: float  # the lengths that the bounds allow
+    dual: float
+
+
+class _PredictingLoop(ImplicitLoop):
+    _marked: tuple[float, Floats | float] = np.inf, 1.0  # a mean product, and the ratios of gap to dual then
+
+    def _towards(self, products: Floats, lag: Floats, drift: Floats | float = 0.0) -> _Move:
+        """Newton's step on gap·dual = products."""
+        scaled, gaps, duals = self.scaled, self.position.gaps, self.duals
+        direction = self._system.solve(scaled.spread(scaled.signs * products / gaps - drift) - self._gradient, lag)
+        changes = (products - duals * direction.gaps) / gaps - duals
+        falls = -smallest_entry(direction.gaps / gaps), -smallest_entry(changes / duals)
+        return _Move(direction, changes, *(_MOST_OF_THE_WAY / max(fall, _MOST_OF_THE_WAY) for fall in falls))
+
+    def _predicted(
+        self, lag: Floats, least_share: float = 0.0, highest: float = np.inf, drift: Floats | float = 0.0
+    ) -> _Move:
+        """Also sets the barrier's weight."""
+        gaps, duals = self.position.gaps, self.duals
+        trial, mean = self._towards(0 * gaps, lag), dot(gaps, duals) / len(gaps)
+        reached = dot(
+            plus_times(gaps, min(trial.primal / _MOST_OF_THE_WAY, 1.0), trial.direction.gaps),
+            plus_times(duals, min(trial.dual / _MOST_OF_THE_WAY, 1.0), trial.dual_changes),
+        )
+        weight = min(mean * max(min(reached / len(gaps) / mean, 1.0) ** 3, least_share), highest)
+        self.schedule.barrier_weight = weight
+        if mean < _TELLING_FALL * self._marked[0]:
+            self._earlier_ratios, self._marked = self._marked[1], (mean, gaps / duals)
+        move = self._towards(weight - trial.direction.gaps * trial.dual_changes, lag, weight * drift)
+        if min(move.primal, move.dual) < _SHORT and least_share:
+            plain = self._towards(np.full(len(gaps), weight), lag, weight * drift)
+            return max(move, plain, key=lambda each: min(each.primal, each.dual))
+        return move
+
+
+class PredictorCorrectorLoop(_PredictingLoop):
+    """For a convex quadratic or linear program. The step's model is otherwise exact, so it needs no line search."""
+
     def __init__(self, scaled: ScaledProgram, system: KktSystem, start: Candidate, settings: Settings) -> None:
         super().__init__(scaled, system, start, settings)
         self._is_centred, self.dt = False, LONGEST_DT
@@ -33,36 +81,17 @@ class PredictorCorrectorLoop(ImplicitLoop):
         return np.zeros(self.scaled.m)
 
     def step(self) -> bool:
-        scaled, gaps, duals = self.scaled, self.position.gaps, self.duals
+        z, gaps = self.position.z, self.position.gaps
         self.schedule.softness = self._system.least_shift = min(max(1e-3 * self.error, 1e-12), _REGULARIZATION)
         if not self._is_centred:
             return self._centre()
-        if not self._factor(scaled.spread(duals / gaps)):
+        if not self._factor(self.scaled.spread(self.duals / gaps)):
             return False
-        trial, dual_changes = self._towards(0 * gaps)
-        primal, dual = self._lengths(trial, dual_changes, 1.0)
-        mean = dot(gaps, duals) / len(gaps)
-        reached = dot(plus_times(gaps, primal, trial.gaps), plus_times(duals, dual, dual_changes)) / len(gaps)
-        weight = self.schedule.barrier_weight = mean * min(reached / mean, 1.0) ** 3
-        direction, dual_changes = self._towards(weight - trial.gaps * dual_changes)
-        primal, dual = self._lengths(direction, dual_changes, _MOST_OF_THE_WAY)
-        self._earlier_ratios = gaps / duals
-        self.duals = plus_times(duals, dual, dual_changes)
+        direction, dual_changes, primal, dual = self._predicted(self.position.outputs)
+        self.duals = plus_times(self.duals, dual, dual_changes)
         self.multipliers = plus_times(self.multipliers, dual, direction.multipliers)
-        self._move(plus_times(self.position.z, primal, direction.z), plus_times(gaps, primal, direction.gaps))
+        self._move(plus_times(z, primal, direction.z), plus_times(gaps, primal, direction.gaps))
         return True
-
-    def _towards(self, products: Floats) -> tuple[Direction, Floats]:
-        """Newton's step on gap·dual = products; and the change of the duals in it."""
-        scaled, gaps = self.scaled, self.position.gaps
-        descent = scaled.spread(scaled.signs * products / gaps) - self._gradient
-        direction = self._system.solve(descent, self.position.outputs)
-        return direction, (products - self.duals * direction.gaps) / gaps - self.duals
-
-    def _lengths(self, direction: Direction, dual_changes: Floats, share: float) -> tuple[float, float]:
-        primal = share / max(-smallest_entry(direction.gaps / self.position.gaps), share)
-        dual = share / max(-smallest_entry(dual_changes / self.duals), share)
-        return primal, dual
 
     def _centre(self) -> bool:
         """The first step: with springs for the bounds, and then as far inside them as it ended outside."""
@@ -85,3 +114,43 @@ class PredictorCorrectorLoop(ImplicitLoop):
         point, outputs = self.scaled.point_at(z)
         self.position = Position(z, gaps, point, point.objective * self.scaled.scales.objective, outputs)
         self._measure()
+
+
+class GuardedPredictorLoop(_PredictingLoop):
+    """For a large problem of any other kind. The line search judges each step, and after one that needed a finite dt
+    or a hard cut, the plain steps take over until one of those is whole."""
+
+    def __init__(self, scaled: ScaledProgram, system: KktSystem, start: Candidate, settings: Settings) -> None:
+        super().__init__(scaled, system, start, settings)
+        self._predicts, self._setbacks, self._highest = True, 0, _HIGHEST_RISE * self.schedule.barrier_weight
+
+    def step(self) -> bool:
+        if self._predicts and (has_stepped := self._step_boldly()):
+            return has_stepped
+        has_stepped = super().step()
+        self._predicts = self._setbacks < _MOST_SETBACKS and self.dt >= LONGEST_DT
+        return has_stepped
+
+    def _step_boldly(self) -> bool:
+        position, duals, search = self.position, self.duals, self._line_search
+        self.integral, self._predicts = self.multipliers, False
+        if not self._factor(self.scaled.spread(duals / position.gaps)):
+            return False
+        lag = position.outputs
+        move = None if self._system.shift else self._predicted(lag, _STEEPEST_FALL, self._highest, search.drift)
+        step = search.search(position, self.multipliers, self.integral, lag, self._gradient, move and move.direction)
+        self._predicts = bool(move and step and step.share >= HARD_CUT)
+        self._setbacks += not self._predicts
+        if step and move:
+            weight, direction = self.schedule.barrier_weight, step.direction
+            is_proposed = direction is move.direction
+            wanted = duals + move.dual_changes if is_proposed else (weight - duals * direction.gaps) / position.gaps
+            # The duals take their whole step, each as far as it stays positive: a few must not hold back the rest.
+            self.duals = np.maximum(wanted, np.minimum(duals, _LEAST_DUAL * weight / step.position.gaps))
+            rest = max(1 - step.length, 0.0) * (step.share == 1)
+            self.position, self.multipliers = step.position, plus_times(step.multipliers, rest, direction.multipliers)
+            self.dt = step.length * LONGEST_DT
+            self._measure()
+        elif step:
+            self._take(step)
+        return step is not None

@@ -26,7 +26,7 @@ class Settings:
     push: float = 1e-2  # how far inside its bounds the start is put
     patience: int = 100  # steps without progress
     uses_squares: bool = True  # Gauss–Newton steps, where the objective is a sum of squares
-    predicts: bool = False  # predictor-corrector steps, where the problem is a convex quadratic or linear program
+    predicts: bool = False  # predictor-corrector steps, where the problem is large, or a convex quadratic program
     keeps_multipliers: bool = False
     drag: float = 0.0  # the least 1/dt, in barrier weights: keeps the barrier from carrying idle variables far off
 
