@@ -149,11 +149,12 @@ class FirstOrder:
 
     @property
     def looseness(self) -> float:
-        """Above 1, some row holds to fewer than twelve digits of its terms as they are here."""
+        """The largest violation, in units of 1e-12 of its own terms or its slope."""
         if not largest(self.violations):
             return 0.0
-        floors = 10 * ROUNDING * np.maximum(self.slopes, np.append(1 / self.scales.rows, self.extents))
-        return largest(self.violations / (1e-12 * self.magnitudes + floors))
+        return 1e12 * largest(
+            self.violations / (self.magnitudes + np.append(1 / self.scales.rows, self.extents) + self.slopes)
+        )
 
     def is_feasible(self, tolerance: float) -> bool:
         if not largest(self.values) < np.inf:

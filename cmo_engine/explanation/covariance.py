@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import qdldl
 from scipy import linalg, sparse
+from scipy.linalg.lapack import dtpqrt
 
 from cmo_engine.arrays import EPSILON, Floats, Mask
 from cmo_engine.explanation.held import Unexplained
 
 _ALWAYS_DENSE, _DENSE_FILL, _MOST_DENSE = 300, 0.1, 3000  # variables
-_CHUNK = 4_000_000  # entries of J that are held in full at a time
+_CHUNK = 100_000  # entries of J that are taken at a time
 _IN_NULL_SPACE = 1e-7  # a variable's share in a flat direction
 _SHIFT, _SOFTNESS = 1e-13, 1e-10
 _MOST_OPERATIONS = 1e10
@@ -26,8 +27,10 @@ class Covariance(NamedTuple):
 
 
 def covariance(matrix: Any, is_root: bool, constraints: Any, check_in: Callable[[], None]) -> Covariance:
-    """`matrix` is J or else H; both it and the constraints are sparse."""
+    """`matrix` is J, sparse or full, or else H. That and the constraints are sparse."""
     n = matrix.shape[1]
+    if isinstance(matrix, np.ndarray):
+        matrix = sparse.csr_array(_triangle(matrix, check_in))
     lengths = np.sqrt(matrix.power(2).sum(axis=0) if is_root else np.abs(matrix.diagonal()))
     if constraints.shape[0]:  # a variable that only constraints mention is sized by those
         known = abs(constraints) @ np.where(lengths > 0, 1 / lengths, 0.0)
@@ -51,7 +54,9 @@ def _triangle(matrix: Any, check_in: Callable[[], None]) -> Floats:
     triangle, step = np.zeros((n, n)), max(_CHUNK // max(n, 1), n)
     for first in range(0, count, step):
         check_in()
-        triangle = linalg.qr(np.vstack([triangle, matrix[first : first + step].toarray()]), mode="r")[0][:n]
+        rows = matrix[first : first + step]
+        rows = rows.toarray("F") if sparse.issparse(rows) else rows
+        triangle = dtpqrt(0, min(n, 16), triangle, rows)[0] if n else triangle
     return triangle
 
 

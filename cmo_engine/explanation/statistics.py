@@ -1,6 +1,7 @@
 """Standard errors of a least-squares or a maximum-likelihood fit."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from cmo_engine.explanation.covariance import Covariance, covariance
 from cmo_engine.explanation.held import conditions_at, holding_sides, with_integers_fixed
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.layout import Layout
+from cmo_engine.graph.matrices import with_matrices
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.program import Program
+from cmo_engine.graph.program import Point, Program
 from cmo_engine.graph.terms import Terms, terms_of
-from cmo_engine.reformulation.extension import Extension
 from cmo_engine.reformulation.rewrite import Solution
 from cmo_engine.spec.explanations import Statistics
 from cmo_engine.spec.faults import refusal
@@ -44,22 +45,20 @@ def statistics(
     kind: str, stated: Statement, layout: Layout, answer: Solution, nonzero_limit: int, check_in: Callable[[], None]
 ) -> tuple[Statistics, list[str]]:
     """With its warnings."""
-    extension, m = Extension(with_integers_fixed(stated, answer.variables)), len(stated.rows)
-    if kind == "least_squares":  # the residuals are rows that ask for nothing
-        squares, count = squares_of(stated)
-        extension.require(stated.graph.argument(squares.nodes), -np.inf, np.inf)
-    program = Program(extension.statement, nonzero_limit)
-    conditions = conditions_at(program, extension.forward(answer))
+    statement = with_integers_fixed(stated, answer.variables)
+    program = Program(replace(statement, graph=with_matrices(stated.graph)), nonzero_limit)
+    conditions = conditions_at(program, answer)
     point, is_held = conditions.point, holding_sides(conditions) != 0
-    free = where_true(~is_held[program.m :])
-    pattern = program.jacobian_rows, program.jacobian_columns
+    free, pattern = where_true(~is_held[program.m :]), (program.jacobian_rows, program.jacobian_columns)
     jacobian: Any = sparse.csr_array((point.jacobian, pattern), (program.m, program.n))
-    jacobian = jacobian if len(free) == program.n else jacobian[:, free]
-    constraints, freedom, warnings = jacobian[where_true(is_held[:m])], None, []
+    constraints, freedom, warnings = jacobian[where_true(is_held[: program.m])][:, free], None, []
     if kind == "least_squares":
-        found = covariance(sparse.diags_array(np.sqrt(squares.weights)) @ jacobian[m:], True, constraints, check_in)
+        squares, count = squares_of(program.statement)
+        residuals = program.tape.place[program.statement.graph.argument(squares.nodes)]
+        slopes = _jacobian_of(point, residuals, np.sqrt(squares.weights))
+        found = covariance(slopes if len(free) == program.n else slopes[:, free], True, constraints, check_in)
         freedom = count - found.rank
-        spread = np.sqrt(squares.weights @ point.rows[m:] ** 2 / freedom) if freedom > 0 else np.nan
+        spread = np.sqrt(squares.weights @ point.values[residuals] ** 2 / freedom) if freedom > 0 else np.nan
         reach = special.stdtrit(freedom, 0.975)
         warnings += ["The fit has no more data than unknowns, so it has no standard errors."] * (freedom <= 0)
     else:
@@ -79,6 +78,25 @@ def statistics(
         degrees_of_freedom=freedom,
         undetermined=layout.labels(places[found.is_undetermined]),
     ), warnings
+
+
+def _jacobian_of(point: Point, nodes: Indices, factors: Floats) -> Any:
+    """Of each node times its factor: in full where matrices of data fill it, and otherwise sparse."""
+    program, plan = point.program, point.program.gradients
+    entries, counts, matrices = plan.entries(nodes), plan.count[nodes], program.leaves.matrices
+    values, shape = point.node_gradients[entries] * factors.repeat(counts), (len(nodes), program.tape.leaf_count)
+    in_leaves: Any = sparse.csr_array((values, plan.column[entries], np.append(0, counts.cumsum())), shape)
+    is_full = 2 * sum(matrix.values.size for matrix in matrices) > len(nodes) * program.n
+    whole = in_leaves[:, : program.n].toarray() if is_full else in_leaves[:, : program.n]
+    for matrix in matrices:
+        picks = sparse.eye_array(program.n, format="csr")[matrix.columns]
+        if is_full:
+            whole += in_leaves[:, matrix.nodes] @ (
+                matrix.values if np.array_equal(matrix.columns, np.arange(program.n)) else matrix.values @ picks
+            )
+        else:
+            whole = whole + in_leaves[:, matrix.nodes] @ sparse.csr_array(matrix.values) @ picks
+    return whole
 
 
 def _correlations(found: Covariance, layout: Layout, places: Indices) -> dict[str, dict[str, float | None]] | None:

@@ -195,12 +195,13 @@ class Algebra:
         self._matrices.append(matrix)  # so that its address is not used again
         if depth == 0 and matrix.size >= LARGE_MATRIX and 2 * np.count_nonzero(matrix) > matrix.size:
             # Its zeros are kept, so that it can be found again as a matrix.
-            arity, children, weights = np.full(rows, width), np.tile(vectors.T, rows), matrix.ravel()
+            arity, weights = np.full(rows, width), matrix.ravel()
+            children: Any = np.broadcast_to(vectors.T[:, None], (count, rows, width))
         else:
             places = matrix.nonzero()
             arity, children, weights = np.bincount(places[0], minlength=rows), vectors.T[:, places[1]], matrix[places]
         weights = weights if count == 1 else np.tile(weights, count)
-        nodes = self.builder.batch(op.LINEAR, depth + 1, np.tile(arity, count), children.ravel(), 0.0, weights)
+        nodes = self.builder.batch(op.LINEAR, depth + 1, np.tile(arity, count), children, 0.0, weights)
         self._batches[key] = nodes.reshape(count, rows).T
         return self._batches[key]
 

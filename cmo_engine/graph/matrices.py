@@ -143,6 +143,8 @@ class HessianInInputs:
             return block.times(values)
         rows = left.values if len(block.rows) == len(left.nodes) else left.values[block.rows - left.nodes[0]]
         if is_diagonal.all() and values.min() >= 0:  # a matrix times its own transpose takes half the work
+            if values.min() == values.max():
+                return values.item(0) * (rows.T @ rows)
             rows = rows * np.sqrt(values)[:, None]
             return rows.T @ rows
         return rows.T @ block.times(values)

@@ -194,16 +194,9 @@ class GraphBuilder:
         count = len(arity)
         code = operation.code if isinstance(operation, Operation) else operation
         nodes = [np.full(count, code), np.full(count, parameter, float), np.full(count, depth)]
-        self._batches.append(
-            (
-                *nodes,
-                arity,
-                children,
-                np.broadcast_to(weights, len(children))
-                if len(children) > _FEW
-                else np.full(len(children), weights, float),
-            )
-        )
+        edges = children.size
+        weights = np.broadcast_to(weights, edges) if edges > _FEW else np.full(edges, weights, float)
+        self._batches.append((*nodes, arity, children if edges > _FEW else children.ravel(), weights))
         self.size += count
         return np.arange(self.size - count, self.size)
 
@@ -216,6 +209,6 @@ class GraphBuilder:
     def finish(self) -> Graph:
         self._flush()
         if len(self._batches) > 1:
-            self._batches = [tuple(map(np.concatenate, zip(*self._batches, strict=True)))]
+            self._batches = [tuple(np.concatenate(parts, axis=None) for parts in zip(*self._batches, strict=True))]
         operation, parameter, depth, arity, child, weight = self._batches[0]
         return Graph(operation, parameter, depth, arity, child, weight, tuple(self.curves), self._matrices)

@@ -24,6 +24,7 @@ _SHORT = 0.5  # of a step: if the bounds leave less, the correction may be to bl
 _STEEPEST_FALL, _HIGHEST_RISE = 1e-2, 30.0  # of the barrier: in one step, and above its first weight
 _LEAST_DUAL = 1e-2  # of weight/gap
 _MOST_SETBACKS = 3
+_PLAIN = 1e10  # a ratio of gap to dual beyond this needs no trend to tell whether its end holds
 _TELLING_FALL = 0.1  # of the products: over a smaller one, which gaps close is lost in their jitter
 
 
@@ -62,7 +63,7 @@ class _PredictingLoop(ImplicitLoop):
         weight = min(mean * max(min(reached / len(gaps) / mean, 1.0) ** 3, least_share), highest)
         self.schedule.barrier_weight = weight
         if mean < _TELLING_FALL * self._marked[0]:
-            self._earlier_ratios, self._marked = self._marked[1], (mean, gaps / duals)
+            self._earlier_ratios, self._marked = self._marked[1], (mean, (gaps / duals).clip(1 / _PLAIN, _PLAIN))
         move = self._towards(weight - trial.direction.gaps * trial.dual_changes, lag, weight * drift)
         if min(move.primal, move.dual) < _SHORT and least_share:
             plain = self._towards(np.full(len(gaps), weight), lag, weight * drift)
