@@ -149,10 +149,10 @@ class FirstOrder:
 
     @property
     def looseness(self) -> float:
-        """The largest violation, in units of 1e-12 of its own terms or its slope."""
+        """The largest violation, in units of 1e-11 of its own terms or its slope."""
         if not largest(self.violations):
             return 0.0
-        return 1e12 * largest(
+        return 1e11 * largest(
             self.violations / (self.magnitudes + np.append(1 / self.scales.rows, self.extents) + self.slopes)
         )
 

@@ -116,7 +116,7 @@ class _Rates:
         is_pinned = np.append(is_kink, is_parameter)
         # They are held where they are; and the multipliers of the kinks and the ties come from a first solve.
         program.lower_ends[is_pinned] = program.upper_ends[is_pinned] = conditions.values[is_pinned]
-        system, sides = kkt_system(program), np.where(is_pinned, 1.0, sides)
+        system, sides = kkt_system(program, where_true(is_parameter)), np.where(is_pinned, 1.0, sides)
         self._step = step = NewtonStep(conditions, system, sides)
         if np.count_nonzero(is_kink) or program.has_ties:
             conditions = FirstOrder(Candidate(conditions.point, step.multipliers, 0 * step.changes), conditions.scales)

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from cmo_engine.arrays import Floats
+from cmo_engine.arrays import NO_INDICES, Floats, Indices
 from cmo_engine.graph.program import Program
 from cmo_engine.linear.dense import DenseKkt
 from cmo_engine.linear.sparse import SparseKkt
@@ -25,9 +25,10 @@ class KktSystem(Protocol):
     def solve(self, right_side: Floats) -> Floats: ...
 
 
-def kkt_system(program: Program) -> KktSystem:
+def kkt_system(program: Program, held: Indices = NO_INDICES) -> KktSystem:
+    """The variables that are always `held` have only zeros off the diagonal."""
     order = program.n + program.m
     nonzeros = len(program.hessian.rows) + len(program.jacobian_rows)
     if order <= _ALWAYS_DENSE or nonzeros >= _DENSE_FILL * order**2:
         return DenseKkt(program)
-    return SparseKkt(program)
+    return SparseKkt(program, held)

@@ -7,7 +7,7 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from cmo_engine.arrays import Floats, add_up, distinct, dot, irregular, owners
+from cmo_engine.arrays import Floats, Indices, add_up, distinct, dot, irregular, owners
 from cmo_engine.graph.program import Program
 from cmo_engine.lazy import cached_property
 from cmo_engine.linear.symmetric import Symmetric
@@ -22,11 +22,14 @@ _ROOMY_BAND = 2e9  # operations in factoring it
 
 
 class SparseKkt:
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, held: Indices) -> None:
         self.n, self.m = program.n, program.m
         order = self.order = program.n + program.m
         rows = np.concatenate([program.hessian.rows, program.jacobian_columns, np.arange(order)])
         columns = np.concatenate([program.hessian.columns, program.jacobian_rows + program.n, np.arange(order)])
+        if len(held):
+            is_void = np.isin(rows, held) | np.isin(columns, held)
+            rows[is_void] = columns[is_void]
         keys, self._places = distinct(columns * order + rows)
         columns, rows = np.divmod(keys, order)
         matrix = self._matrix = Symmetric(rows, columns, order)

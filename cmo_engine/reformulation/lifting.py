@@ -9,7 +9,7 @@ import numpy as np
 
 from cmo_engine.arrays import owners, where_true
 from cmo_engine.graph.model import Statement, Ties
-from cmo_engine.graph.operations import LINEAR, VARIABLE
+from cmo_engine.graph.operations import LINEAR, PRODUCT, VARIABLE
 from cmo_engine.reformulation.extension import Extension
 
 LONG_SUM = 200  # variables in a sum
@@ -20,10 +20,13 @@ def lift_long_sums(statement: Statement) -> Extension | None:
     if count <= LONG_SUM or graph.arity.max() <= LONG_SUM:
         return None
     is_linear, feeds_a_function = graph.operation == LINEAR.code, np.zeros(len(graph), bool)
-    users = ~is_linear
+    # Times a single variable, a sum adds just one row to the Hessian.
+    is_scaled, products = np.zeros(len(graph), bool), where_true(graph.operation == PRODUCT.code)
+    is_scaled[products] = (graph.arity[graph.argument(products)] == 0) | (graph.arity[graph.argument(products, 1)] == 0)
+    users = ~is_linear & ~is_scaled
     for _ in range(5):  # also by way of other sums, which are only worth a look if they are over more than variables
         feeds_a_function[graph.child[graph.edges_of(where_true(users))]] = True
-        users = feeds_a_function & is_linear & (graph.depth > 1)
+        users = feeds_a_function & (is_linear | is_scaled) & (graph.depth > 1)
     nodes = where_true(is_linear & feeds_a_function & (graph.arity > LONG_SUM))
     if 0 < len(nodes) < count / 2:
         # Terms of a long sum share few variables or none, so the count of terms that vary stands for its width.

@@ -9,7 +9,7 @@ from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.newton import active_sides
 from cmo_engine.graph.program import Candidate
 from cmo_engine.methods.auto.implicit import ImplicitLoop, Report
-from cmo_engine.methods.auto.polish import Polished, polish
+from cmo_engine.methods.auto.polish import NEAR, Polished, polish
 from cmo_engine.methods.auto.predictor import GuardedPredictorLoop, PredictorCorrectorLoop, is_convex_quadratic
 from cmo_engine.methods.auto.progress import NOISE, Departure, Progress
 from cmo_engine.methods.auto.scaled import ScaledProgram
@@ -54,6 +54,8 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
     def polished(candidate: Candidate, setbacks: int) -> Polished:
         nonlocal tried_sides
         tried_sides = loop.sides if program.has_objective else active_sides(certifier.conditions(candidate))
+        if kind is GuardedPredictorLoop and not setbacks:  # more steps mend a wrong active set at less cost
+            return polish(certifier, candidate, tried_sides, setbacks, report, NEAR)
         return polish(certifier, candidate, tried_sides, setbacks, report)
 
     for _ in range(_MOST_STEPS):

@@ -16,7 +16,7 @@ from cmo_engine.methods.auto.implicit import LONGEST_DT, Report
 
 _MOST_STEPS = 60
 # Distances to a solution, in the variables' sizes.
-_TOO_FAR, _NEAR = 10.0, 1e-3
+_TOO_FAR, NEAR = 10.0, 1e-3
 _CLOSE = 1e-4  # from here on, it is traces and degenerate zeros that are left to settle
 _FAINT = 1e-12  # a step this short that rounding could explain is the last
 _SETTLED = 1e-9  # what a looseness of 1 counts as
@@ -33,8 +33,11 @@ class Polished(NamedTuple):
         return other if other.distance < self.distance else self
 
 
-def polish(certifier: Certifier, start: Candidate, sides: Floats, setbacks: int, report: Report) -> Polished:
-    """The nearest acceptable candidate on the way. `setbacks` are steps that may fail to close in."""
+def polish(
+    certifier: Certifier, start: Candidate, sides: Floats, setbacks: int, report: Report, reach: float = _TOO_FAR
+) -> Polished:
+    """The nearest acceptable candidate on the way. `setbacks` are steps that may fail to close in, and none that
+    gains anything is longer than `reach`."""
     candidate, found, extrapolation = _on_its_bounds(start, sides), Polished(start, np.inf), _Extrapolation()
     previous, spare, may_zero = np.inf, _SETBACKS_WHEN_CLOSE, True
     for _ in range(_MOST_STEPS):
@@ -57,7 +60,7 @@ def polish(certifier: Certifier, start: Candidate, sides: Floats, setbacks: int,
             candidate, sides = finished, step.target()[1]
             continue
         is_slow = not (is_closing_in and step.is_downhill)
-        is_worth_keeping = distance < min(found.distance, _NEAR) and (is_slow or is_steady or distance < _FAINT**0.5)
+        is_worth_keeping = distance < min(found.distance, NEAR) and (is_slow or is_steady or distance < _FAINT**0.5)
         if is_worth_keeping and certifier.is_acceptable(candidate):
             found = found.or_nearer(
                 Polished(candidate, max(distance, _SETTLED * step.conditions.looseness, 1e-300), step)
@@ -67,7 +70,8 @@ def polish(certifier: Certifier, start: Candidate, sides: Floats, setbacks: int,
         else:
             is_spared = not is_closing_in and previous < _CLOSE and spare > 0
             spare, setbacks = spare - is_spared, setbacks - (not is_closing_in and not is_spared)
-            if setbacks < 0 or not (step.is_downhill and distance < _TOO_FAR) or distance == previous == 0:
+            is_near = distance < reach or (distance < _TOO_FAR and step.leaves_little(certifier.tolerances.aim))
+            if setbacks < 0 or not (step.is_downhill and is_near) or distance == previous == 0:
                 break
             previous, (candidate, sides) = distance, step.target(stretch)
         if not candidate.point.is_defined:
