@@ -37,24 +37,29 @@ def decay(rows: int, loss: str = "sum((a*exp(-t/tau) + c - y)**2)") -> Problem:
     return {"variables": {name: {"start": 1} for name in ("a", "tau", "c")}, "parameters": parameters, "minimize": loss}
 
 
-def _portfolio_step(covariance: Floats) -> None:
-    cho_solve(cho_factor(covariance, check_finite=False), covariance @ covariance[0], check_finite=False)
+def _portfolio_steps(covariance: Floats, steps: int) -> None:
+    """A gradient at the start and after each step; and for each step, a factorization and a solve."""
+    gradient = covariance @ covariance[0]
+    for _ in range(steps):
+        gradient = covariance @ cho_solve(cho_factor(covariance, check_finite=False), gradient, check_finite=False)
 
 
-def _least_squares_step(matrix: Floats) -> None:
-    cho_solve(cho_factor(matrix.T @ matrix), (matrix @ matrix[0]) @ matrix)
+def _least_squares_steps(matrix: Floats, steps: int) -> None:
+    gradient, hessian = (matrix @ matrix[0]) @ matrix, matrix.T @ matrix
+    for _ in range(steps):
+        gradient = (matrix @ cho_solve(cho_factor(hessian), gradient)) @ matrix
 
 
 def main() -> None:
     print_machine()
     print_header("Problem", "steps", "cmo, s", "NumPy and LAPACK, s", "ratio")
-    for name, problem, step, key in (
-        ("`w @ S @ w`, 2,000 assets", portfolio(2000), _portfolio_step, "S"),
-        ("Least squares, 20,000 × 200", least_squares(20_000), _least_squares_step, "A"),
+    for name, problem, steps, key in (
+        ("`w @ S @ w`, 2,000 assets", portfolio(2000), _portfolio_steps, "S"),
+        ("Least squares, 20,000 × 200", least_squares(20_000), _least_squares_steps, "A"),
     ):
         seconds, result = timed(partial(solve, {"problem": problem}), 3)
         assert result.outcome == "optimal"
-        bare = result.steps * timed(partial(step, problem["parameters"][key]), 5)[0]
+        bare = timed(partial(steps, problem["parameters"][key], result.steps), 3)[0]
         print_row(name, result.steps, seconds, bare, seconds / bare)
     print_header("Problem", "steps", "s", "peak MB")
     for name, problem in (

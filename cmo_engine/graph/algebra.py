@@ -193,7 +193,11 @@ class Algebra:
         if key in self._batches:
             return self._batches[key]
         self._matrices.append(matrix)  # so that its address is not used again
-        if depth == 0 and matrix.size >= LARGE_MATRIX and 2 * np.count_nonzero(matrix) > matrix.size:
+        if (
+            depth == 0
+            and matrix.size >= LARGE_MATRIX
+            and 2 * np.count_nonzero(sample := matrix[:: 1 + rows // 500]) > sample.size
+        ):
             # Its zeros are kept, so that it can be found again as a matrix.
             arity, weights = np.full(rows, width), matrix.ravel()
             children: Any = np.broadcast_to(vectors.T[:, None], (count, rows, width))

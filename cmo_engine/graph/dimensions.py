@@ -5,7 +5,7 @@ logarithms of the sizes these are linear equations, since a product adds them an
 variable shifts their solution by just that factor, and scaling a row or the objective leaves it as it is.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -60,14 +60,17 @@ def suggested_sizes(program: Program, hints: Floats, is_known: Mask) -> Floats:
         # A matrix adds one unknown, the size of its terms: its rows follow that, and its columns are held to it.
         count, parts = program.n + len(matrices), program.leaves.part_of(pattern[1])
         columns = np.where(parts < 0, pattern[1], program.n + parts)
-        tables: list[Any] = [sparse.csc_array((slopes, (pattern[0], columns)), (tape.size, count))]
+        rows = pattern[0]
         for place, each in enumerate(matrices, program.n):
-            picks = sparse.eye_array(count, format="csr")
-            tables.append(picks[each.columns] - picks[np.full(len(each.columns), place)])
+            added = np.arange(len(each.columns)).repeat(2) + len(weights)
+            rows, slopes = np.append(rows, added), np.append(slopes, np.tile([1.0, -1.0], len(each.columns)))
+            columns = np.append(columns, np.column_stack([each.columns, np.full(len(each.columns), place)]))
             weights = np.append(weights, np.full(len(each.columns), len(each.rows)))
             misfits = np.append(misfits, len(each.rows) * each.deviations)
-        whole = (sparse.vstack(tables, "csc") if matrices else tables[0])[:, np.r_[unknowns, program.n : count]]
-        logs[unknowns] -= _iterated(whole, weights, misfits)[: len(unknowns)]
+        slopes *= ~np.append(is_known, np.zeros(len(matrices), bool))[columns]
+        starts = np.append(0, np.bincount(rows, minlength=len(weights)).cumsum())
+        whole = sparse.csr_array((slopes, columns, starts), (len(weights), count))
+        logs[unknowns] -= _iterated(whole, weights, misfits)[unknowns]
     suggested: Floats = np.exp(np.where(np.abs(logs) < 150, logs, 0.0))
     return suggested
 
@@ -132,9 +135,10 @@ def _equations(tape: Tape, logs: Floats, rows: Indices) -> tuple[Floats, Floats,
     )
 
 
-def _iterated(table: sparse.csc_array, weights: Floats, misfits: Floats) -> Floats:
+def _iterated(table: sparse.csr_array, weights: Floats, misfits: Floats) -> Floats:
     """By conjugate gradients, as the normal matrix may be dense. A size needs few digits."""
     count, transposed = table.shape[1], table.T
     normal = LinearOperator((count, count), lambda vector: transposed @ (weights * (table @ vector)), dtype=float)
-    diagonal = np.maximum(transposed.power(2) @ weights, _LAST_RESORT)
+    squares = table.data**2 * weights.repeat(np.diff(table.indptr))
+    diagonal = np.maximum(add_up(table.indices, squares, count), _LAST_RESORT)  # type: ignore[arg-type]
     return cg(normal, transposed @ misfits, rtol=1e-3, maxiter=_MOST_ITERATIONS, M=sparse.diags_array(1 / diagonal))[0]

@@ -186,7 +186,8 @@ class Tape:
         values: Floats = self.parameter.copy()
         values[: self.input_count] = inputs
         for matrix in self.matrices:
-            values[matrix.nodes] += matrix.values @ values[matrix.columns]
+            if np.count_nonzero(columns := values[matrix.columns]):
+                values[matrix.nodes] += matrix.values @ columns
         for step in self._steps:
             step(values)
         return values
