@@ -71,25 +71,27 @@ class FirstOrder:
         return np.concatenate([largest_by(program.jacobian_rows, changes, program.m), self.extents])
 
     @cached_property
-    def _node_magnitudes(self) -> Floats:
-        magnitudes = self.program.tape.magnitudes(self.point.values, self.point.partials)
-        return np.where(magnitudes < np.inf, magnitudes, 0.0)
+    def _magnitudes(self) -> tuple[Floats, float]:
+        """Of each value, and of the objective."""
+        program, tape = self.program, self.program.tape
+        by_node = tape.magnitudes(self.point.values, self.point.partials)
+        by_node = np.where(by_node < np.inf, by_node, 0.0)
+        own = by_node.item(program.objective_node)
+        if not self.point.objective:  # a residual that has been rounded to 0 is not known to be 0
+            squares = where_true(tape.operation == SQUARE.code)
+            residuals = by_node[tape.child[tape.first_edge[squares]]]
+            own += ROUNDING * dot(np.abs(program.objective_weights[squares]), residuals * residuals)
+        return np.concatenate([by_node[program.row_nodes], np.abs(self.point.x)]), own
 
-    @cached_property
+    @property
     def magnitudes(self) -> Floats:
         """The size of the terms that make up each value, which sets its rounding error."""
-        return np.concatenate([self._node_magnitudes[self.program.row_nodes], np.abs(self.point.x)])
+        return self._magnitudes[0]
 
     @cached_property
     def objective_rounding(self) -> float:
         """The Lagrangian's rounding error."""
-        program, magnitudes = self.program, self._node_magnitudes
-        own = float(magnitudes[program.objective_node])
-        if not self.point.objective:  # a residual that has been rounded to 0 is not known to be 0
-            squares = where_true(program.tape.operation == SQUARE.code)
-            residuals = magnitudes[program.tape.child[program.tape.first_edge[squares]]]
-            own += ROUNDING * dot(np.abs(program.objective_weights[squares]), residuals * residuals)
-        return ROUNDING * (own + dot(np.abs(self.multipliers), self.magnitudes))
+        return ROUNDING * (self._magnitudes[1] + dot(np.abs(self.multipliers), self.magnitudes))
 
     @cached_property
     def gradient_terms(self) -> Floats:

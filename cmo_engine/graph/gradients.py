@@ -52,7 +52,7 @@ class Gradients:
             else:
                 self._levels.append((entries, edge, source if size > inputs else None, target))
             size = entries.stop
-        self.column = column[:size]
+        self.column = column[:size].copy()
 
     def entries(self, nodes: Indices) -> Indices:
         return ranges(self.first[nodes], self.count[nodes])

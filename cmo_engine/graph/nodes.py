@@ -72,6 +72,11 @@ class Graph:
         firsts: Indices = self.arity.cumsum() - self.arity
         return firsts
 
+    def forget(self) -> None:
+        """Frees what can be worked out again."""
+        for name in ("parent", "first_edge"):
+            vars(self).pop(name, None)
+
     def is_a(self, *operations: Operation) -> Mask:
         is_chosen = np.zeros(len(OPERATIONS), bool)
         is_chosen[[operation.code for operation in operations]] = True

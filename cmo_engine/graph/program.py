@@ -1,5 +1,7 @@
 """A statement compiled for solving: values and sparse derivatives in the variables that are free to move."""
 
+import weakref
+from collections import deque
 from copy import copy
 from dataclasses import dataclass
 
@@ -13,6 +15,9 @@ from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR, LOG, POWER, PRODUCT, RECIPROCAL, SQRT, SQUARE, XLOGY
 from cmo_engine.graph.tape import Tape
 from cmo_engine.lazy import cached_property
+
+_Inner = tuple[list[list[Floats]], Floats, Floats]  # a point's operands, partials, and the gradients of all its nodes
+_MANY_NODES = 100_000
 
 
 class Program:
@@ -49,6 +54,10 @@ class Program:
             self._in_inputs = JacobianInInputs(self.leaves, self.jacobian_rows, self.jacobian_columns, nonzero_limit)
             self.jacobian_rows, self.jacobian_columns = self._in_inputs.rows, self._in_inputs.columns
         self._constant_jacobian: Floats | None = None
+        # A run holds on to several points. Of a large program, only the latest keep their derivatives.
+        self.latest = deque[weakref.ref[Point]](maxlen=2) if tape.size > _MANY_NODES else None
+        if self.latest is not None:
+            statement.graph.forget()
         # Once they are known:
         self.constant_hessian: Floats | None = None
         self.is_proved_convex: bool | None = None
@@ -180,39 +189,58 @@ class Point:
     """The program at one x. Values are computed at once, and derivatives when they are first asked for."""
 
     __slots__ = (
+        "__weakref__",
         "_gradient",
         "_gradient_terms",
-        "_gradients",
+        "_inner",
         "_jacobian",
-        "_operands",
-        "_partials",
+        "_values",
         "objective",
         "program",
         "rows",
-        "values",
         "x",
     )
 
     def __init__(self, program: Program, x: Floats) -> None:
         self.program = program
-        self.values: Floats = program.tape.values(x)
-        self.x = self.values[: program.n].copy() if program.has_ties else x
-        self.objective = self.values.item(program.objective_node)
-        self.rows: Floats = self.values[program.row_nodes]
+        values = program.tape.values(x)
+        self.x = values[: program.n].copy() if program.has_ties else x
+        self.objective = values.item(program.objective_node)
+        self.rows: Floats = values[program.row_nodes]
+        self._values: Floats | None = values
         self._gradient: Floats | None = None
         self._gradient_terms: Floats | None = None
+        self._inner: _Inner | None = None
 
-    def _differentiate(self) -> Floats:
+    def _shed(self) -> None:
+        self._inner = self._gradient = self._values = None
+        self._jacobian = np.zeros(0)
+
+    @property
+    def values(self) -> Floats:
+        """Of all nodes."""
+        if self._values is None:
+            self._values = self.program.tape.values(self.x)
+        return self._values
+
+    def _differentiate(self) -> _Inner:
         program = self.program
-        self._operands = program.tape.operands(self.values)
-        self._partials = program.tape.partials(self._operands)
-        self._gradients = program.gradients.evaluate(self._partials)
-        self._jacobian, self._gradient = program.jacobian_from(self._gradients), program.gradient_from(self._gradients)
-        return self._gradient
+        if program.latest is not None:
+            if len(program.latest) == program.latest.maxlen and (oldest := program.latest[0]()):
+                oldest._shed()
+            program.latest.append(weakref.ref(self))
+        operands = program.tape.operands(self.values)
+        partials = program.tape.partials(operands)
+        gradients = program.gradients.evaluate(partials)
+        self._jacobian, self._gradient = program.jacobian_from(gradients), program.gradient_from(gradients)
+        self._inner = operands, partials, gradients
+        return self._inner
 
     @property
     def gradient(self) -> Floats:
-        return self._differentiate() if self._gradient is None else self._gradient
+        if self._gradient is None:
+            self._differentiate()
+        return self._gradient  # type: ignore[return-value]
 
     @property
     def jacobian(self) -> Floats:
@@ -224,21 +252,18 @@ class Point:
     @property
     def node_gradients(self) -> Floats:
         """The gradients of all nodes, laid out as the program's `gradients` says."""
-        if self._gradient is None:
-            self._differentiate()
-        return self._gradients
+        return (self._inner or self._differentiate())[2]
 
     @property
     def partials(self) -> Floats:
-        if self._gradient is None:
-            self._differentiate()
-        return self._partials
+        return (self._inner or self._differentiate())[1]
 
     def node_gradient_rates(self, direction: Floats) -> Floats:
         """The derivative of `node_gradients` along a direction: each node's Hessian times that direction."""
-        tape, plan, gradients = self.program.tape, self.program.gradients, self.node_gradients
+        tape, plan = self.program.tape, self.program.gradients
+        operands, partials, gradients = self._inner or self._differentiate()
         node_rates = add_up(owners(plan.count), tape.times(gradients, direction[plan.column]), tape.size)
-        return plan.rates(gradients, self._partials, tape.partial_rates(self._operands, node_rates))
+        return plan.rates(gradients, partials, tape.partial_rates(operands, node_rates))
 
     @property
     def is_defined(self) -> bool:
@@ -256,11 +281,9 @@ class Point:
         return self.gradient + self.program.transpose_times(self.jacobian, multipliers)
 
     def adjoints(self, multipliers: Floats, objective_weight: float = 1.0, to_leaves: bool = True) -> Floats:
-        if self._gradient is None:
-            self._differentiate()
         weights = np.empty(len(multipliers) + 1)
         weights[0], weights[1:] = objective_weight, multipliers
-        return self.program.tape.adjoints(self._partials, weights, to_leaves)
+        return self.program.tape.adjoints(self.partials, weights, to_leaves)
 
     def hessian(self, multipliers: Floats, objective_weight: float = 1.0) -> Floats:
         """The values of ∇²(weight·f + λᵀrows) on the program's Hessian pattern."""
@@ -274,8 +297,8 @@ class Point:
         return program.constant_hessian if objective_weight == 1 else objective_weight * program.constant_hessian
 
     def hessian_with(self, adjoints: Floats) -> Floats:
-        gradients = self.node_gradients
-        return self.program.hessian.evaluate(self._operands, gradients, adjoints)
+        operands, _, gradients = self._inner or self._differentiate()
+        return self.program.hessian.evaluate(operands, gradients, adjoints)
 
     @property
     def gradient_terms(self) -> Floats:

@@ -220,12 +220,14 @@ class _Reading:
             variables.joined(self._varied) if self._varied else variables,
             expander.algebra.builder.finish(),
         )
-        table = rows.table().T.copy()
+        table = [column.copy() for column in rows.table().T]
         ends = variables.lower, variables.upper, table[0].astype(np.intp), table[1], table[2]
         statement = Statement(graph, objective, variables.nodes, *ends, integers=where_true(variables.is_integer))
         if not (np.isfinite(graph.weight).all() and np.isfinite(graph.parameter).all()):
             _refuse_overflow(graph, statement, parsed, rows)
-        end_nodes = np.concatenate([table[3:5].astype(np.intp), variables.bound_nodes], axis=1)
+        end_nodes = np.zeros((2, 0), np.intp)
+        if self._varied:
+            end_nodes = np.concatenate([np.array(table[3:5], np.intp), variables.bound_nodes], axis=1)
         warnings += slips.integer_workarounds(parsed.constraints)
         outputs = read_outputs(expander, parsed.outputs, statement) if parsed.outputs else None
         layouts = variables.layout, rows.layout

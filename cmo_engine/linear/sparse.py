@@ -13,8 +13,8 @@ from cmo_engine.lazy import cached_property
 from cmo_engine.linear.symmetric import Symmetric
 
 # The least pivots, in the equilibrated matrix. They let the factorization go without pivoting, and refinement removes
-# their effect: the first is the easier to remove, and the second the safer from rounding.
-_STATIC_SHIFTS = (1e-8, 3e-7)
+# their effect. A smaller one is easier to remove, and a larger one safer from rounding; the certificate's is small.
+_STATIC_SHIFTS = (1e-8, 3e-7, 1e-11)
 _EXACT, _EXACT_ENOUGH_FOR_A_STEP, _USABLE = 1e-10, 1e-7, 1e-5
 _ALIKE = 1e-4  # of a matrix: after a smaller change, its factors may still serve
 _MANY_OPERATIONS = 2e8  # in one factorization: from here on, FERAL's dense blocks outrun QDLDL
@@ -60,7 +60,9 @@ class SparseKkt:
         )
         matrix.set(values)
         self._tolerance, self._is_verified = _EXACT if verify else _EXACT_ENOUGH_FOR_A_STEP, verify
-        self._untried = [] if self._fills_in else [_STATIC_SHIFTS[0]] if verify else self._shifts.copy()
+        self._untried = (
+            [] if self._fills_in else [each for each in self._shifts if not (verify and each > _STATIC_SHIFTS[0])]
+        )
         self._is_pivoted = False
         if not (is_alike and matrix.is_near(self._solve, self._probe)):  # then the factors in hand will do
             while self._factor_anew() and not (self._is_pivoted or self._is_trusted(verify)):

@@ -23,12 +23,12 @@ class Symmetric:
         self.upper: Any = sparse.csc_matrix((np.zeros(len(rows)), rows, starts), shape=(order, order))
         numbered: Any = sparse.csc_array((np.arange(1, len(rows) + 1), rows, starts), shape=(order, order))
         whole = numbered.maximum(numbered.T).tocsr()
-        self._sources = whole.data - 1
+        self._sources = (whole.data - 1).astype(np.int32)
         self._whole: Any = sparse.csr_array((np.ones(whole.nnz), *sparse.safely_cast_index_arrays(whole)), whole.shape)
 
     def set(self, values: Floats) -> None:
         """Also finds the `scales` e that give each row of diag(e)·K·diag(e) about the size 1, after Ruiz."""
-        self.upper.data, self.diagonal, entries = values, values[self.diagonal_places], values[self._sources]
+        self.upper.data, self.diagonal, entries = values, values[self.diagonal_places], values.take(self._sources)
         self._whole.data, self.scales = np.abs(entries), np.ones(self.order)
         for _ in range(_EQUILIBRATIONS):
             self.scales = np.sqrt(self.scales / (self.times(self.scales) + 1e-100))
