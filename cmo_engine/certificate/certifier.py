@@ -53,20 +53,19 @@ class Certifier:
         """With the ends that are given as holding, or else with those that the candidate's multipliers show."""
         if sides is None and self._step and self._step[0] is candidate:
             return self._step[1]
-        conditions = self.conditions(candidate)
-        step = NewtonStep(conditions, self.system, active_sides(conditions) if sides is None else sides)
-        self.remember(candidate, step)
-        return step
-
-    def remember(self, candidate: Candidate, step: NewtonStep) -> None:
-        self._step = candidate, step
+        self._step, conditions = None, self.conditions(candidate)
+        self._step = (
+            candidate,
+            NewtonStep(conditions, self.system, active_sides(conditions) if sides is None else sides),
+        )
+        return self._step[1]
 
     # Whether a candidate is a solution.
 
     def finished(self, step: NewtonStep) -> Candidate | None:
         """Where a step leads that moves nothing by much, if that is a solution. It needs no step of its own."""
         target, _ = step.target()
-        self.remember(target, step)
+        self._step = target, step
         if self._has_small_residuals(self.conditions(target)) and self._is_near(self.conditions(target)):
             self._accepted = target
             return target

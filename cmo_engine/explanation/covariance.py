@@ -55,7 +55,7 @@ def _triangle(matrix: Any, check_in: Callable[[], None]) -> Floats:
     for first in range(0, count, step):
         check_in()
         rows = matrix[first : first + step]
-        rows = rows.toarray("F") if sparse.issparse(rows) else rows
+        rows = rows if isinstance(rows, np.ndarray) else rows.toarray("F")
         triangle = dtpqrt(0, min(n, 16), triangle, rows)[0] if n else triangle
     return triangle
 

@@ -214,7 +214,7 @@ class Point:
 
     def _shed(self) -> None:
         self._inner = self._gradient = self._values = None
-        self._jacobian = np.zeros(0)
+        self._jacobian: Floats = np.zeros(0)
 
     @property
     def values(self) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from cmo_engine.arrays import Floats, Indices, add_up, distinct, dot, irregular, owners
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, add_up, distinct, dot, irregular, owners
 from cmo_engine.graph.program import Program
 from cmo_engine.lazy import cached_property
 from cmo_engine.linear.symmetric import Symmetric
@@ -22,7 +22,7 @@ _ROOMY_BAND = 2e9  # operations in factoring it
 
 
 class SparseKkt:
-    def __init__(self, program: Program, held: Indices) -> None:
+    def __init__(self, program: Program, held: Indices = NO_INDICES) -> None:
         self.n, self.m = program.n, program.m
         order = self.order = program.n + program.m
         rows = np.concatenate([program.hessian.rows, program.jacobian_columns, np.arange(order)])

@@ -23,16 +23,16 @@ class Symmetric:
         self.upper: Any = sparse.csc_matrix((np.zeros(len(rows)), rows, starts), shape=(order, order))
         numbered: Any = sparse.csc_array((np.arange(1, len(rows) + 1), rows, starts), shape=(order, order))
         whole = numbered.maximum(numbered.T).tocsr()
-        self._sources = (whole.data - 1).astype(np.int32)
+        self._sources = whole.data - 1
         self._whole: Any = sparse.csr_array((np.ones(whole.nnz), *sparse.safely_cast_index_arrays(whole)), whole.shape)
 
     def set(self, values: Floats) -> None:
         """Also finds the `scales` e that give each row of diag(e)·K·diag(e) about the size 1, after Ruiz."""
-        self.upper.data, self.diagonal, entries = values, values[self.diagonal_places], values.take(self._sources)
-        self._whole.data, self.scales = np.abs(entries), np.ones(self.order)
+        self.upper.data, self.diagonal, self.scales = values, values[self.diagonal_places], np.ones(self.order)
+        np.abs(values).take(self._sources, out=self._whole.data, mode="clip")
         for _ in range(_EQUILIBRATIONS):
             self.scales = np.sqrt(self.scales / (self.times(self.scales) + 1e-100))
-        self._whole.data = entries
+        values.take(self._sources, out=self._whole.data, mode="clip")
 
     def times(self, vector: Floats) -> Floats:
         product: Floats = self._whole @ vector
@@ -52,11 +52,13 @@ class Symmetric:
     def solved(self, right_side: Floats, nearly: Solve, tolerance: float) -> tuple[Floats, float]:
         """The solution and its relative residual, by conjugate residuals: a few wrong eigenvalues cost a turn each."""
         scales = self.scales
-        residual, solution, turns = right_side * scales, np.zeros(self.order), list[tuple[Floats, Floats]]()
+        residual: Floats = right_side * scales
+        solution: Floats = np.zeros(self.order)
+        turns: list[tuple[Floats, Floats]] = []
         size, errors = largest(residual) or 1.0, [np.inf, np.inf]
         for _ in range(_MOST_REFINEMENTS):
             direction = nearly(residual / scales)
-            effect = self.times(direction) * scales
+            effect: Floats = self.times(direction) * scales
             for earlier, its_effect in turns:
                 share = -dot(effect, its_effect) / dot(its_effect, its_effect)
                 direction, effect = plus_times(direction, share, earlier), plus_times(effect, share, its_effect)

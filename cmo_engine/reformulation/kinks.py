@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Indices, Mask, ranges, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, ranges, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.model import Statement
@@ -17,6 +17,7 @@ from cmo_engine.graph.operations import OPERATIONS
 from cmo_engine.reformulation.extension import Extension
 
 _TRENDS = np.array([{"rising": 1, "falling": -1}.get(operation.trend or "", 0) for operation in OPERATIONS])
+_DOMAINS = np.array([operation.domain for operation in OPERATIONS]).T
 
 
 def smooth_kinks(statement: Statement) -> Extension | None:
@@ -32,12 +33,12 @@ def smooth_kinks(statement: Statement) -> Extension | None:
     candidates = is_norm | is_abs | (graph.operation == op.MAXIMUM.code)
     if not candidates.any():
         return extension
-    signs = _known_signs(statement)
+    signs = _known_signs(spans := intervals(statement))
     # The 0 in 0 <= Abs(u) <= 1 restricts nothing, but would make the position look two-sided.
     is_range, row_signs = (statement.row_upper > 0) & (statement.row_upper < np.inf), signs[statement.rows]
     row_lower = np.where(is_range & (row_signs > 0) & (statement.row_lower <= 0), -np.inf, statement.row_lower)
     statement = extension.statement = replace(statement, row_lower=row_lower)
-    candidates &= is_in_convex_position(statement, signs)
+    candidates &= is_in_convex_position(statement, spans)
     for nodes, rewrite in ((candidates & ~is_norm, _bound_each_piece), (candidates & is_norm, _bound_the_norm)):
         if nodes.any():
             rewrite(extension, where_true(nodes), signs)
@@ -116,17 +117,17 @@ def _is_norm(graph: Graph, exponents: np.ndarray) -> Mask:
     return is_norm
 
 
-def _known_signs(statement: Statement) -> Indices:
+def _known_signs(spans: Floats) -> Indices:
     """By node: 1 if it is never negative, −1 if it is never positive, else 0."""
-    lowest, highest = intervals(statement)
+    lowest, highest = spans
     return np.where(lowest >= 0, 1, np.where(highest <= 0, -1, 0))
 
 
-def is_in_convex_position(statement: Statement, signs: Indices | None = None) -> Mask:
+def is_in_convex_position(statement: Statement, spans: Floats | None = None) -> Mask:
     """By node: whether something gains from its being smaller, and nothing from its being larger."""
     graph, exponents = statement.graph, statement.graph.exponents
-    signs = _known_signs(statement) if signs is None else signs
-    parents, children = graph.parent, graph.child
+    spans = intervals(statement) if spans is None else spans
+    parents, children, signs = graph.parent, graph.child, _known_signs(spans)
     operation, exponent = graph.operation[parents], exponents[parents]
     edges = np.arange(len(children))
     sibling = children[np.minimum(2 * graph.first_edge[parents] + 1 - edges, len(edges) - 1).clip(0)]
@@ -146,6 +147,11 @@ def is_in_convex_position(statement: Statement, signs: Indices | None = None) ->
     less, more = np.zeros((2, len(graph)), bool)
     less[statement.objective] = less[statement.rows[statement.row_upper < np.inf]] = True
     more[statement.rows[statement.row_lower > -np.inf]] = True
+    # The edge of a function's domain is a constraint too.
+    lowest, highest = np.where(exponent % 1 != 0, [[0.0], [np.inf]], _DOMAINS[:, operation])
+    is_first = edges == graph.first_edge[parents]
+    more[children[is_first & (spans[0, children] < lowest)]] = True
+    less[children[is_first & (spans[1, children] > highest)]] = True
     for level in reversed(graph.edges_by_depth()):
         from_less, from_more, slope = less[parents[level]], more[parents[level]], slopes[level]
         less[children[level][(from_less & (slope >= 0)) | (from_more & (slope <= 0))]] = True

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from cmo_engine import solve
+from benchmarks.families import optimal_control
+from cmo_engine import Limits, solve
 from cmo_engine.linear.sparse import SparseKkt
+from cmo_engine.running.preparation import prepare
 from tests.engine.hard_problems import minimize
 from tests.engine.helpers import program_of
 
@@ -54,3 +56,25 @@ def test_a_matrix_that_fills_in_is_factored_by_blocks(shape, fills_in):
     assert system.factor(hessian, np.zeros(0), np.ones(program.n), np.zeros(0))
     assert system.solve(program.hessian_times(hessian, wanted) + wanted) == pytest.approx(wanted, abs=1e-9)
     assert system._is_pivoted == fills_in
+
+
+def test_a_long_chain_of_curved_rows_takes_few_steps_and_no_pivoting(monkeypatch):
+    monkeypatch.setattr(SparseKkt, "_pivoting", property(lambda _: pytest.fail("it pivoted")))
+    result = solve({"problem": optimal_control(6000)})
+    assert result.outcome == "optimal" and result.steps <= 20
+
+
+def test_the_points_of_a_large_run_give_back_what_they_shed():
+    program = program_of(optimal_control(40_000))
+    points = [program.at(np.full(program.n, 0.1 * k)) for k in range(1, 5)]
+    first, *_ = [(point.gradient, point.jacobian, point.values) for point in points]
+    assert points[0]._values is None
+    assert all(map(np.array_equal, first, (points[0].gradient, points[0].jacobian, points[0].values)))
+
+
+def test_a_long_sum_times_a_variable_is_not_lifted():
+    problem = minimize(
+        "T*sum((x - 1)**2) + (T - 2)**2 + exp(sum(x)/300)",
+        variables={"x": {"shape": [300]}, "T": {"start": 1, "lower": 1}},
+    )
+    assert len(prepare({"problem": problem}, Limits(), None).solver.formulation.program.statement.ties.rows) == 1

@@ -76,3 +76,11 @@ def test_a_battery_with_losses_matches_its_linear_program():
     )
     result = solve({"problem": problem})
     assert (result.outcome, result.objective) == ("optimal", pytest.approx(best.fun, rel=1e-7))
+
+
+@pytest.mark.parametrize("objective", ["Max(u, v)**1.5", "sqrt(Abs(u) - 1) + v**2", "sqrt(Max(u, v) + 1)"])
+def test_a_kink_under_a_root_stays_inside_its_domain(objective):
+    variables = {name: {"lower": -2, "upper": 2, "start": 1.5} for name in "uv"}
+    result = solve({"problem": minimize(objective, variables=variables)})
+    assert 0 <= result.objective < 0.01
+    assert result.outcome == "feasible" or result.objective == pytest.approx(0, abs=1e-6)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import largest
+from cmo_engine.arrays import Floats, largest
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.newton import active_sides
 from cmo_engine.graph.program import Candidate
@@ -49,7 +49,7 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
     if kind is PredictorCorrectorLoop or scaled.is_large:
         next_polish = _FIRST_POLISH_IF_COSTLY
 
-    tried_sides = np.zeros(0)
+    tried_sides: Floats = np.zeros(0)
 
     def polished(candidate: Candidate, setbacks: int) -> Polished:
         nonlocal tried_sides
@@ -85,8 +85,8 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
         report(loop.candidate, loop.dt, loop.unscaled_stationarity)
     if error < _LAST_POLISH:
         nearest = nearest.or_nearer(polished(candidate, _LAST_SETBACKS))
-    if nearest.step:
-        certifier.remember(nearest.candidate, nearest.step)
+    if nearest.sides is not None:
+        certifier.newton(nearest.candidate, nearest.sides)  # which the verdict then goes by
     if nearest.distance < np.inf:
         return Ending(nearest.candidate)
     return Ending(progress.best if progress.best and certifier.is_acceptable(progress.best) else candidate)

@@ -27,7 +27,7 @@ _SETBACKS_WHEN_CLOSE = 2
 class Polished(NamedTuple):
     candidate: Candidate
     distance: float  # 0 if no step could do better, and ∞ if the candidate is not acceptable
-    step: NewtonStep | None = None  # that shows the distance
+    sides: Floats | None = None  # of the step that shows the distance
 
     def or_nearer(self, other: "Polished") -> "Polished":
         return other if other.distance < self.distance else self
@@ -41,6 +41,7 @@ def polish(
     candidate, found, extrapolation = _on_its_bounds(start, sides), Polished(start, np.inf), _Extrapolation()
     previous, spare, may_zero = np.inf, _SETBACKS_WHEN_CLOSE, True
     for _ in range(_MOST_STEPS):
+        step = None  # frees the last one first
         step = certifier.newton(candidate, sides)
         changes = np.abs(step.changes) * step.unsettled(certifier.tolerances.aim)
         distance = largest((changes if step.is_level else changes + np.abs(step.drift)) / step.conditions.extents)
@@ -54,7 +55,7 @@ def polish(
                 return Polished(finished, 0.0)
             # The variables have settled, but further steps may still make the rows hold better.
             was_looser = _SETTLED * looseness < 0.8 * found.distance
-            found = found.or_nearer(Polished(finished, _SETTLED * looseness, step))
+            found = found.or_nearer(Polished(finished, _SETTLED * looseness, step.sides))
             if not was_looser:
                 break
             candidate, sides = finished, step.target()[1]
@@ -63,7 +64,7 @@ def polish(
         is_worth_keeping = distance < min(found.distance, NEAR) and (is_slow or is_steady or distance < _FAINT**0.5)
         if is_worth_keeping and certifier.is_acceptable(candidate):
             found = found.or_nearer(
-                Polished(candidate, max(distance, _SETTLED * step.conditions.looseness, 1e-300), step)
+                Polished(candidate, max(distance, _SETTLED * step.conditions.looseness, 1e-300), step.sides)
             )
         if may_zero and is_slow and distance < _CLOSE and (zeroed := _zeroed(step)):
             may_zero, previous, candidate = False, np.inf, zeroed
