@@ -100,7 +100,8 @@ class _Proof:
 
     def _is_quadratic(self, nodes: Indices) -> Mask:
         """A square or a product of affine nodes."""
-        graph, is_one = self._graph, np.equal(self._degree[nodes], 2)
+        graph = self._graph
+        is_one: Mask = np.equal(self._degree[nodes], 2)
         is_one[is_one] = (self._degree[graph.argument(nodes[is_one])] == 1) & ~self._is_sum[nodes[is_one]]
         return is_one
 

@@ -19,7 +19,7 @@ _MOST_STEPS = 60
 _TOO_FAR, NEAR = 10.0, 1e-3
 _CLOSE = 1e-4  # from here on, it is traces and degenerate zeros that are left to settle
 _FAINT = 1e-12  # a step this short that rounding could explain is the last
-_SETTLED = 1e-9  # what a looseness of 1 counts as
+_SETTLED = 1e-100  # times its looseness: the distance of a point whose variables have settled
 _FALL, _SLOW_FALL = 0.5, 0.95  # of the distance: what counts as closing in; and when close, or at a steady rate
 _SETBACKS_WHEN_CLOSE = 2
 
@@ -63,9 +63,7 @@ def polish(
         is_slow = not (is_closing_in and step.is_downhill)
         is_worth_keeping = distance < min(found.distance, NEAR) and (is_slow or is_steady or distance < _FAINT**0.5)
         if is_worth_keeping and certifier.is_acceptable(candidate):
-            found = found.or_nearer(
-                Polished(candidate, max(distance, _SETTLED * step.conditions.looseness, 1e-300), step.sides)
-            )
+            found = Polished(candidate, max(distance, _FAINT**2), step.sides)
         if may_zero and is_slow and distance < _CLOSE and (zeroed := _zeroed(step)):
             may_zero, previous, candidate = False, np.inf, zeroed
         else:
