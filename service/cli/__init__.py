@@ -44,7 +44,7 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     add(
         "--data", metavar="FILE", action=_Once, help="CSV or .xlsx: its columns are parameters, and `rows` their length"
     )
-    add("--sheet", type=_text, help="the workbook's sheet; default: the first with data")
+    add("--sheet", type=_text, help="the workbook's sheet; default: the first with numbers")
     add("--decimal", choices=["point", "comma"], help="the data's decimal sign, where it is unclear")
     add("--encoding", help="the data's encoding; default: UTF-8, UTF-16 or Windows-1252")
     add("--statistics", choices=["least_squares", "likelihood"], help="add standard errors and 95%% intervals")

@@ -21,8 +21,12 @@ def decoded(data: bytes, encoding: str | None) -> str:
             return data.decode(name).lstrip("\ufeff").rstrip("\x1a\0")
         except LookupError:
             raise DataError(f"There is no encoding {quoted(name)}.") from None
-        except UnicodeDecodeError:
-            continue
+        except UnicodeDecodeError as error:
+            if name == "utf-8" and not encoding and not data.decode(name, "ignore").isascii():
+                line = data.count(b"\n", 0, error.start) + 1
+                raise DataError(
+                    f"It is UTF-8 in part, but not on line {line}. Correct that, or name its encoding with --encoding."
+                ) from None
     raise DataError("Its bytes cannot be decoded. Name its encoding with --encoding, or save it as CSV UTF-8.")
 
 

@@ -14,6 +14,7 @@ from service.data.delimited import decoded, delimited_rows
 from service.data.workbook import workbook_rows
 
 _TOTALS = re.compile(r"(grand |sub)?totals?|sum(me)?|mean|average", re.IGNORECASE)
+_AMOUNT = re.compile(r"[-(]?[$€£¥]\s?[-\d.,]+\)?|[-+]?[\d.,]+(\s?[$€£¥%°]\w?|\s[^\W\d][\w/²³]{0,5})")
 _WORKBOOK = ""  # in the place of a delimiter
 
 
@@ -43,6 +44,10 @@ class Table:
             for name, place in places.items()
             if name not in as_labels and any(is_number(row[place]) for _, row in body)
         }
+        for name in places.keys() - numeric.keys():
+            if name not in as_labels and all(_AMOUNT.fullmatch(row[places[name]]) for _, row in body):
+                line, cell = body[0][0], body[0][1][places[name]]
+                raise DataError(f"Line {line}, column {quoted(name)} has {quoted(cell)}. Leave out the units.")
         sign = self._sign([(line, row[place]) for line, row in body for place in numeric.values()])
         return {
             name: [

@@ -6,7 +6,7 @@ import zipfile
 from typing import Any
 
 from cmo_engine.spec.faults import did_you_mean, quoted
-from service.data.cells import DataError, Row, cleaned
+from service.data.cells import DataError, Row, cleaned, is_number
 
 _LARGEST_UNPACKED = 500 * 2**20
 _MOST_CELLS = 20_000_000
@@ -35,7 +35,8 @@ def _chosen(sheets: dict[str, Any], wanted: str | None, notes: list[str]) -> lis
             raise DataError(f"It has no sheet {quoted(wanted)}.{did_you_mean(wanted, sheets)} Its sheets are {listed}.")
         return _rows(sheets[titles[0]])
     for title, sheet in sheets.items():
-        if sheet.sheet_state == "visible" and (rows := _rows(sheet)):
+        rows = _rows(sheet) if sheet.sheet_state == "visible" else []
+        if any(is_number(cell) for _, cells in rows for cell in cells):
             notes += [f"The sheet {quoted(title)} is read, of {listed}."] * (len(sheets) > 1)
             return rows
     return []

@@ -146,3 +146,24 @@ def test_the_fitted_curve_is_found_from_the_objective(objective):
     np.testing.assert_allclose(
         fit.curve[1], result.variables["a"] * np.exp(result.variables["b"] * fit.curve[0]), rtol=1e-6
     )
+
+
+@pytest.mark.parametrize("cell", ["$2.5", "2.5 kg", "12%", "-3°C"])
+def test_amounts_with_units_are_not_taken_for_labels(cell):
+    with pytest.raises(DataError, match=r"Line 2, column 'x' .* units"):
+        columns_of(f"t;x\n1;{cell}\n2;{cell}\n".encode())
+
+
+def test_a_stray_byte_does_not_change_the_encoding():
+    with pytest.raises(DataError, match="line 3"):
+        columns_of("t,é\n1,2\n".encode() + b"3,4\xeb\n")
+
+
+def test_a_sheet_of_notes_is_passed_over(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Read me first"])
+    sheet = book.create_sheet("data")
+    for row in (["t"], [1], [2]):
+        sheet.append(row)
+    book.save(tmp_path / "book.xlsx")
+    assert columns_of((tmp_path / "book.xlsx").read_bytes()) == {"t": [1, 2]}
