@@ -59,14 +59,13 @@ class Accuracy(NamedTuple):
         # The noise is an estimate on the safe side, and a step may be 0 only because its residual rounds to 0.
         is_blurred = (step.noise > 10 * tolerances.change * np.abs(step.conditions.point.x)) & ~step.is_free
         doubts = is_doubtful(step, tolerances, is_blurred)
-        is_low = step.leaves_little(tolerances.fallback)
-        # A step that leads uphill says nothing of the variables.
-        is_telling = step.is_downhill or not is_low
+        # A step that leads uphill says little of the variables: too little to solve a large problem again.
+        is_telling = step.is_downhill or not step.conditions.program.is_large
         return cls(
             digits,
             doubtful=where_true(doubts),
             undetermined=where_true(step.is_free & ~doubts & step.conditions.program.has_objective),
-            objective_error=0.0 if is_low else step.gain,
+            objective_error=0.0 if step.leaves_little(tolerances.fallback) else step.gain,
             meets_rows=step.meets_rows,
             can_improve=is_telling and not all_true((np.abs(step.changes) <= NOISE_MARGIN * step.noise)[doubts]),
         )

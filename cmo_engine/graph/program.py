@@ -17,6 +17,7 @@ from cmo_engine.graph.tape import Tape
 from cmo_engine.lazy import cached_property
 
 _Inner = tuple[list[list[Floats]], Floats, Floats]  # a point's operands, partials, and the gradients of all its nodes
+_LARGE = 500  # variables and rows: from here on, a factorization costs more than the rest of a step
 _MANY_NODES = 100_000
 
 
@@ -37,6 +38,7 @@ class Program:
         self.upper_ends = np.concatenate([self.row_upper, self.upper])
         self.is_equality = self.row_lower == self.row_upper
         self.n, self.m = len(self.free), len(statement.rows)
+        self.is_large = self.n + self.m > _LARGE
         tape = self.tape = Tape(graph, statement.variables[self.free], statement.outputs, statement.ties)
         self.has_ties = len(statement.ties.rows) > 0
         self.objective_node, self.row_nodes = int(tape.outputs[0]), tape.outputs[1:]

@@ -14,7 +14,7 @@ from cmo_engine.spec.faults import Fault, quoted
 _MOST_NAMES, _LONGEST_TEXT = 300, 50_000  # more was written by a program
 _WORD = re.compile(r"(?<![\w.])((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?\s*)?([^\W\d]\w*)?")
 _QUOTIENT = re.compile(r"(?<![\w.])(d(?:\^?2|²)?\s?([^\W\d]\w*)?)\s*/\s*(d([^\W\d]\w*?)2?)\b")
-_HAS_A_SIGN_OF_IT = re.compile(r"(?i)%|mod|floor|ceil|round|pi|1\s*-|-\s*1\s*\)|(\w+)\b.*[=-]\s*\1\b")
+_HAS_OTHER_TERMS = re.compile(r"^[^[]*[+/>]")
 _ONE_ENTRY = re.compile(r"\b(?!(?i:pi|mod|floor|ceil|ceiling|round|sin)\b)[^\W\d]\w*(?:\[[^\]]*\])*")
 _WORKAROUND = re.compile(
     r"(?i)(?:0=)?(?:z\*?\((?:1-z|z-1)\)|\((?:1-z|z-1)\)\*?z|z%1|mod\(z,1\)|sin\((?:pi\*z|z\*pi)\)"
@@ -64,7 +64,7 @@ def integer_workarounds(constraints: list[ParsedConstraint]) -> list[str]:
     """z*(1 - z) = 0, z**2 = z, n % 1 = 0, floor(n) = n and sin(pi*n) = 0, in their usual spellings."""
     for constraint in constraints[:_MOST_NAMES]:
         text = constraint.request.expression
-        if len(text) < 120 and _HAS_A_SIGN_OF_IT.search(text):
+        if len(text) < 120 and not _HAS_OTHER_TERMS.search(text):
             text = "".join(text.split()).replace("==", "=").replace("**", "^").replace("²", "^2")
             if _WORKAROUND.fullmatch(_ONE_ENTRY.sub("z", text)) and len(set(_ONE_ENTRY.findall(text))) == 1:
                 return [

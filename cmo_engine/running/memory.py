@@ -1,13 +1,17 @@
 """The least memory that a solve will take, told from its graph before any derivative is planned."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cmo_engine.arrays import where_true
+from cmo_engine.graph.matrices import with_matrices
 from cmo_engine.graph.model import Statement
 from cmo_engine.spec.faults import refusal
 
 # A tenth below what fits of many rows were measured to take.
-_BYTES_AN_EDGE, _BYTES_A_GRADIENT_ENTRY = 135, 170
+_BYTES_AN_EDGE, _BYTES_A_GRADIENT_ENTRY = 120, 155
+_BYTES_A_MATRIX_ENTRY = 24
 _INTERPRETER = 250 * 2**20
 _BITS = 64
 
@@ -17,7 +21,9 @@ def check_memory(statement: Statement, megabytes: int) -> None:
     needed = _INTERPRETER + _BYTES_AN_EDGE * len(graph.child)
     if needed + _BYTES_A_GRADIENT_ENTRY * _BITS * len(graph) <= allowed:
         return
-    needed += _BYTES_A_GRADIENT_ENTRY * _least_gradient_entries(statement)
+    graph = with_matrices(graph)
+    needed -= (_BYTES_AN_EDGE - _BYTES_A_MATRIX_ENTRY) * sum(matrix.values.size for matrix in graph.matrices)
+    needed += _BYTES_A_GRADIENT_ENTRY * _least_gradient_entries(replace(statement, graph=graph))
     if needed > allowed:
         raise refusal(
             "/problem",

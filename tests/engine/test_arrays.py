@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy import interpolate, special, stats
 
-from cmo_engine import Limits, solve, validate
+from benchmarks.dense import decay, least_squares
+from cmo_engine import Limits, RequestError, solve, validate
 from cmo_engine.graph.matrices import with_matrices
 from cmo_engine.graph.program import Program
+from cmo_engine.running.memory import check_memory
 from tests.engine.helpers import dense_hessian, faults_of, model_of, program_of
 
 SHAPES = [(), (2,), (3,), (2, 3), (3, 2), (3, 3)]
@@ -287,3 +289,9 @@ def test_a_large_fit_with_columns_in_any_units():
     result = solve({"problem": problem | {"minimize": "norm(A @ x - b)**2"}})
     assert (result.outcome, result.warnings) == ("optimal", [])
     np.testing.assert_allclose(result.variables["x"] * units, np.linalg.lstsq(matrix, seen)[0], rtol=1e-6)
+
+
+def test_dense_data_is_not_forecast_to_take_the_memory_of_as_many_terms():
+    check_memory(model_of(least_squares(10_000)).statement, 400)
+    with pytest.raises(RequestError, match="memory"):
+        check_memory(model_of(decay(200_000)).statement, 400)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from benchmarks.families import optimal_control
+from benchmarks.families import hanging_chain, optimal_control
 from cmo_engine import Limits, solve
 from cmo_engine.linear.sparse import SparseKkt
 from cmo_engine.running.preparation import prepare
@@ -78,3 +78,8 @@ def test_a_long_sum_times_a_variable_is_not_lifted():
         variables={"x": {"shape": [300]}, "T": {"start": 1, "lower": 1}},
     )
     assert len(prepare({"problem": problem}, Limits(), None).solver.formulation.program.statement.ties.rows) == 1
+
+
+def test_the_finish_is_tried_when_rounding_keeps_the_error_up():
+    result = solve({"problem": hanging_chain(30_000)})
+    assert result.outcome == "optimal" and result.steps <= 30

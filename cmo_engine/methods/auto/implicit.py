@@ -33,7 +33,7 @@ class ImplicitLoop:
         # Softness helps to find the way along curved constraints. Affine ones can be met at once, and so are those of
         # a large problem at the first try.
         softness = max(settings.softness * min(_MANY / max(scaled.m, 1), 1.0) ** 4, _LEAST_CURVED_SOFTNESS)
-        if not scaled.program.is_curved or (settings.predicts and scaled.is_large):
+        if not scaled.program.is_curved or (settings.predicts and scaled.program.is_large):
             softness = _HARDLY_SOFT
         self.schedule = Schedule(softness, weight, largest(self.position.outputs), len(scaled.bounded))
         self._system = StepSystem(scaled, system, self.schedule)

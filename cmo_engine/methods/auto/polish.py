@@ -16,7 +16,7 @@ from cmo_engine.methods.auto.implicit import LONGEST_DT, Report
 
 _MOST_STEPS = 60
 # Distances to a solution, in the variables' sizes.
-_TOO_FAR, NEAR = 10.0, 1e-3
+TOO_FAR, NEAR = 10.0, 1e-3
 _CLOSE = 1e-4  # from here on, it is traces and degenerate zeros that are left to settle
 _FAINT = 1e-12  # a step this short that rounding could explain is the last
 _SETTLED = 1e-100  # times its looseness: the distance of a point whose variables have settled
@@ -34,7 +34,7 @@ class Polished(NamedTuple):
 
 
 def polish(
-    certifier: Certifier, start: Candidate, sides: Floats, setbacks: int, report: Report, reach: float = _TOO_FAR
+    certifier: Certifier, start: Candidate, sides: Floats, setbacks: int, report: Report, reach: float = TOO_FAR
 ) -> Polished:
     """The nearest acceptable candidate on the way. `setbacks` are steps that may fail to close in, and none that
     gains anything is longer than `reach`."""
@@ -69,7 +69,7 @@ def polish(
         else:
             is_spared = not is_closing_in and previous < _CLOSE and spare > 0
             spare, setbacks = spare - is_spared, setbacks - (not is_closing_in and not is_spared)
-            is_near = distance < reach or (distance < _TOO_FAR and step.leaves_little(certifier.tolerances.aim))
+            is_near = distance < reach or (distance < TOO_FAR and step.leaves_little(certifier.tolerances.aim))
             if setbacks < 0 or not (step.is_downhill and is_near) or distance == previous == 0:
                 break
             previous, (candidate, sides) = distance, step.target(stretch)

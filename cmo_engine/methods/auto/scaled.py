@@ -7,8 +7,6 @@ from cmo_engine.graph.program import Candidate, Point, Program
 from cmo_engine.graph.squares import Squares
 from cmo_engine.reformulation.units import Scales
 
-_LARGE = 500  # variables and rows: from here on, a factorization costs more than the rest of a step
-
 
 class Position:
     __slots__ = ("gaps", "log_gaps", "objective", "outputs", "point", "z")
@@ -25,7 +23,7 @@ class ScaledProgram:
 
     def __init__(self, program: Program, scales: Scales) -> None:
         self.program, self.scales, self.n, self.m = program, scales, program.n, program.m
-        units, self.is_large = scales.variables, program.n + program.m > _LARGE
+        units = scales.variables
         self.lower = np.concatenate([program.lower / units, program.row_lower * scales.rows])
         self.upper = np.concatenate([program.upper / units, program.row_upper * scales.rows])
         can_move = self.lower < self.upper

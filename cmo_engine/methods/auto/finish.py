@@ -1,0 +1,50 @@
+"""When, in the course of an attempt, its steps hand over to `polish`."""
+
+import numpy as np
+
+from cmo_engine.arrays import Floats
+from cmo_engine.certificate.certifier import Certifier
+from cmo_engine.certificate.newton import active_sides
+from cmo_engine.graph.program import Candidate
+from cmo_engine.methods.auto.implicit import ImplicitLoop, Report
+from cmo_engine.methods.auto.polish import NEAR, TOO_FAR, Polished, polish
+from cmo_engine.methods.auto.predictor import GuardedPredictorLoop, PredictorCorrectorLoop
+from cmo_engine.methods.auto.progress import NOISE, Progress
+
+# The scaled errors at which to try it first. Without a barrier the steps are Newton's already, and cheaper.
+_FIRST, _FIRST_WITHOUT_BARRIER = 1e-3, 1e-6
+_FIRST_IF_COSTLY = 1e-7  # on a wrong active set, a large finish pivots, at the cost of many steps
+_EVERY = 0.1  # and again at each such fall of the error
+_QUICKLY = 0.05
+_ROUNDING = 1e-10
+_LEVELLED_OFF = 5  # steps without progress
+
+
+class Finish:
+    """`nearest` is the best that any try has reached."""
+
+    def __init__(self, certifier: Certifier, loop: ImplicitLoop, report: Report) -> None:
+        self._certifier, self._loop, self._report, program = certifier, loop, report, certifier.program
+        self._has_barrier = loop.scaled.has_bounds and program.has_objective
+        self._mark = _FIRST if self._has_barrier else _FIRST_WITHOUT_BARRIER
+        if program.is_large or isinstance(loop, PredictorCorrectorLoop):
+            self._mark = _FIRST_IF_COSTLY
+        self._sides: Floats = np.zeros(0)
+        self.nearest = Polished(loop.candidate, np.inf)
+
+    def is_due(self, error: float, progress: Progress) -> bool:
+        loop = self._loop
+        is_converging_alone = not loop.scaled.has_bounds and NOISE < error < _QUICKLY * progress.least_error
+        # Once the error is down to rounding, a falling barrier can still show more clearly which ends hold.
+        knows_better = self._has_barrier and error < _ROUNDING and not np.array_equal(loop.sides, self._sides)
+        # In a large problem, rounding may keep the error above the mark.
+        has_levelled_off = loop.scaled.program.is_large and error < _FIRST and progress.idle_steps == _LEVELLED_OFF
+        return (error < self._mark and not is_converging_alone) or knows_better or has_levelled_off
+
+    def try_from(self, candidate: Candidate, error: float, setbacks: int = 0) -> None:
+        certifier, loop = self._certifier, self._loop
+        self._mark = min(self._mark, _EVERY * error)
+        self._sides = loop.sides if certifier.program.has_objective else active_sides(certifier.conditions(candidate))
+        # These steps mend a wrong active set at less cost, for as long as they go on.
+        reach = NEAR if isinstance(loop, GuardedPredictorLoop) and not setbacks else TOO_FAR
+        self.nearest = self.nearest.or_nearer(polish(certifier, candidate, self._sides, setbacks, self._report, reach))
