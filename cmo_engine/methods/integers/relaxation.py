@@ -8,6 +8,7 @@ from cmo_engine.arrays import Floats
 from cmo_engine.graph.program import Candidate
 from cmo_engine.linear.kkt import kkt_system
 from cmo_engine.methods.auto.implicit import ImplicitLoop
+from cmo_engine.methods.auto.predictor import PredictorCorrectorLoop, is_convex_quadratic
 from cmo_engine.methods.auto.progress import Progress
 from cmo_engine.methods.auto.scaled import ScaledProgram
 from cmo_engine.methods.auto.schedule import Settings
@@ -15,6 +16,7 @@ from cmo_engine.methods.integers.incumbent import Incumbent
 from cmo_engine.reformulation.rewrite import Solution
 
 _WARM = Settings(softness=1e-3, push=0.1, keeps_multipliers=True)
+_PREDICTING = Settings(softness=1e-3, predicts=True)
 _COLD = Settings(softness=1e-2)
 _MOST_STEPS, _PATIENCE = 150, 25
 _SOLVED, _VIOLATED = 1e-6, 1e-4  # in the scaled problem
@@ -31,6 +33,7 @@ class Relaxed(NamedTuple):
 class Relaxation:
     def __init__(self, incumbent: Incumbent, is_convex: bool) -> None:
         self._incumbent, self._is_convex, self._system = incumbent, is_convex, kkt_system(incumbent.program)
+        self._first = _PREDICTING if is_convex_quadratic(incumbent.program) else _WARM
 
     def solve(self, lower: Floats, upper: Floats, start: Solution) -> Relaxed:
         """Of the bounds that were tightened on continuous variables, only those that leave no room are used."""
@@ -41,7 +44,7 @@ class Relaxation:
             np.where(incumbent.is_integer, own, np.where(is_held, value, given))
             for own, given in ((lower, whole.lower), (upper, whole.upper))
         )
-        found = self._by_steps(lower, upper, start, _WARM) or self._by_steps(
+        found = self._by_steps(lower, upper, start, self._first) or self._by_steps(
             lower, upper, _centred(lower, upper, start), _COLD
         )
         if found and (found.is_sure or not self._is_convex):
@@ -57,7 +60,9 @@ class Relaxation:
         incumbent = self._incumbent
         program = incumbent.program.within(lower, upper)
         warm = Candidate(program.at(np.clip(start.variables, lower, upper)), start.multipliers, start.bound_multipliers)
-        loop = ImplicitLoop(ScaledProgram(program, incumbent.scales), self._system, warm, settings)
+        scaled = ScaledProgram(program, incumbent.scales)
+        kind = PredictorCorrectorLoop if settings.predicts and scaled.has_bounds else ImplicitLoop
+        loop = kind(scaled, self._system, warm, settings)
         progress = Progress()
         for _ in range(_MOST_STEPS):
             candidate = loop.candidate

@@ -12,7 +12,7 @@ from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.convexity import is_convex
 from cmo_engine.graph.model import Model
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.methods.integers.incumbent import Incumbent, Unbounded
 from cmo_engine.methods.integers.tree import Tree
 from cmo_engine.methods.observer import Interrupted, Observer, Sample
@@ -28,6 +28,7 @@ from cmo_engine.spec.request import Request
 from cmo_engine.spec.result import StopReason
 
 _NODES_BEFORE_TANGENTS = 20  # a search that ends within these is quicker than setting up HiGHS
+_NARROW = 4  # entries in the Hessian's triangle, for each of its variables
 _OTHER_STARTS = 4
 
 
@@ -64,6 +65,12 @@ class IntegerSolver:
         return run
 
 
+def _has_narrow_terms(program: Program) -> bool:
+    """A few tangents describe a function of two or three variables, but not a dense quadratic form."""
+    pattern = program.hessian
+    return len(pattern.rows) <= _NARROW * len(np.union1d(pattern.rows, pattern.columns))
+
+
 def _as_feasible(verdict: Verdict | None) -> Verdict | None:
     return verdict and replace(verdict, outcome="feasible", accuracy=None)
 
@@ -89,7 +96,13 @@ class _Search:
             return self._ending(is_complete := by_highs(incumbent, self._gap), is_complete)
         tree = Tree(incumbent, convex := is_convex(program))
         tree.plant(Solution(start.x, start.multipliers, start.bound_multipliers))
-        if convex and not tree.search(_NODES_BEFORE_TANGENTS) and tree.root and np.isfinite(tree.root.objective):
+        suits_tangents = convex and _has_narrow_terms(program)
+        if (
+            suits_tangents
+            and not tree.search(_NODES_BEFORE_TANGENTS)
+            and tree.root
+            and np.isfinite(tree.root.objective)
+        ):
             from cmo_engine.methods.integers.outer import OuterApproximation
 
             self.name = "outer_approximation"
