@@ -7,7 +7,7 @@ from cmo_engine.graph.program import Program
 from cmo_engine.linear.dense import DenseKkt
 from cmo_engine.linear.sparse import SparseKkt
 
-_ALWAYS_DENSE = 110  # up to this order, LAPACK beats the sparse solver's overhead
+_ALWAYS_DENSE = 200  # up to this order, LAPACK beats the sparse solver's overhead
 _DENSE_FILL = 0.15
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats
+from cmo_engine.arrays import Floats, largest
 from cmo_engine.graph.program import Candidate
 from cmo_engine.linear.kkt import kkt_system
 from cmo_engine.methods.auto.implicit import ImplicitLoop
@@ -15,11 +15,12 @@ from cmo_engine.methods.auto.schedule import Settings
 from cmo_engine.methods.integers.incumbent import Incumbent
 from cmo_engine.reformulation.rewrite import Solution
 
-_WARM = Settings(softness=1e-3, push=0.1, keeps_multipliers=True)
-_PREDICTING = Settings(softness=1e-3, predicts=True)
+_WARM = Settings(softness=1e-2, push=0.1, keeps_multipliers=True)
+_PREDICTING = Settings(softness=1e-2, predicts=True)
 _COLD = Settings(softness=1e-2)
 _MOST_STEPS, _PATIENCE = 150, 25
 _SOLVED, _VIOLATED = 1e-6, 1e-4  # in the scaled problem
+_NEAR, _FRACTIONAL = 0.02, 0.1  # of the way from a node's bound to the cutoff; and from a whole number
 _WIDE = 1e4  # the middle of a wider range says nothing
 _NARROW = 1e-7  # of its unit: a variable with less room is held
 
@@ -37,7 +38,7 @@ class Relaxation:
 
     def solve(self, lower: Floats, upper: Floats, start: Solution) -> Relaxed:
         """Of the bounds that were tightened on continuous variables, only those that leave no room are used."""
-        incumbent, whole = self._incumbent, self._incumbent.program
+        incumbent, whole, self._box = self._incumbent, self._incumbent.program, (lower, upper)
         is_held = ~incumbent.is_integer & (upper - lower <= _NARROW * incumbent.scales.variables)
         value = np.where(upper >= whole.upper, upper, np.where(lower <= whole.lower, lower, (lower + upper) / 2))
         lower, upper = (
@@ -68,7 +69,7 @@ class Relaxation:
             candidate = loop.candidate
             if loop.error < _SOLVED:
                 return Relaxed(_solution(candidate), candidate.point.objective, True)
-            if self._is_convex and (bound := _dual_bound(candidate)) >= incumbent.cutoff:
+            if self._is_convex and self._is_decided(loop, bound := _dual_bound(candidate, *self._box)):
                 return Relaxed(_solution(candidate), bound, True)
             if loop.schedule.is_resisted and loop.violation > _VIOLATED:
                 return Relaxed(_solution(candidate), np.inf)
@@ -81,6 +82,14 @@ class Relaxation:
         # No proof is at stake, so a node is not worth more steps than these.
         return Relaxed(_solution(candidate), -np.inf if loop.violation > _VIOLATED else candidate.point.objective)
 
+    def _is_decided(self, loop: ImplicitLoop, bound: float) -> bool:
+        """Whether the node will be closed, or split, whatever further steps may find."""
+        incumbent, point = self._incumbent, loop.candidate.point
+        if bound >= incumbent.cutoff:
+            return True
+        is_known = loop.violation < _VIOLATED and point.objective - bound < _NEAR * (incumbent.cutoff - bound) < np.inf
+        return is_known and largest((point.x - point.x.round())[incumbent.integers]) > _FRACTIONAL
+
 
 def _centred(lower: Floats, upper: Floats, start: Solution) -> Solution:
     return start._replace(
@@ -92,11 +101,11 @@ def _solution(candidate: Candidate) -> Solution:
     return Solution(candidate.point.x, candidate.multipliers, candidate.bound_multipliers)
 
 
-def _dual_bound(candidate: Candidate) -> float:
+def _dual_bound(candidate: Candidate, lower: Floats, upper: Floats) -> float:
     """The least that the Lagrangian's tangent takes within the bounds. If it is convex, that is a bound."""
     point, program = candidate.point, candidate.point.program
     ends = np.where(candidate.multipliers > 0, program.row_upper, program.row_lower)
     multipliers = candidate.multipliers * np.isfinite(ends)
     slopes = point.lagrangian_gradient(multipliers)
-    falls = np.where(slopes == 0, 0.0, slopes * (np.where(slopes > 0, program.lower, program.upper) - point.x))
+    falls = np.where(slopes == 0, 0.0, slopes * (np.where(slopes > 0, lower, upper) - point.x))
     return float(point.objective + multipliers @ np.where(multipliers == 0, 0.0, point.rows - ends) + falls.sum())

@@ -15,7 +15,7 @@ from cmo_engine.reformulation.rewrite import Solution
 MOST_BYTES = 200 * 2**20  # of open nodes. Past half of it the search goes depth first; past all, nodes are dropped
 _BYTES_A_NODE = 1000  # apart from its numbers
 _WHOLE = 1e-5
-_FEW_POINTS, _FEW_POINTS_IN_ALL = 64, 3000
+_FEW_POINTS, _FEW_POINTS_IN_ALL = 512, 3000  # a node's solve costs about as much as trying the former
 
 
 class _Node(NamedTuple):
