@@ -104,19 +104,24 @@ def _inverse_diagonal(upper: Any, check_in: Callable[[], None]) -> Floats:
     if counts @ counts.astype(float) > _MOST_OPERATIONS:
         raise Unexplained("the variables are coupled past the limit of what can be inverted")
     diagonal, rows, values = 1 / pivots, factor.indices, factor.data
-    children = np.bincount(rows[factor.indptr[:-1][counts > 0]], minlength=len(counts)).tolist()
+    children = np.bincount(rows[factor.indptr[:-1][counts > 1]], minlength=len(counts)).tolist()
     fronts: dict[int, tuple[Any, Floats]] = {}  # by column: the inverse on it and its rows, while a child needs that
     for column in np.flatnonzero((counts > 0) | (np.array(children) > 0))[::-1].tolist():
         if not column % 256:
             check_in()
-        below, entries = rows[starts[column] : starts[column + 1]], values[starts[column] : starts[column + 1]]
-        front = np.empty((len(below) + 1, len(below) + 1))
+        first, last = starts[column], starts[column + 1]
+        if last - first == 1 and not children[column]:  # a link of a chain needs only its parent's diagonal entry
+            diagonal[column] += values[first] ** 2 * diagonal[rows[first]]
+            continue
+        below, entries, front = rows[first:last], values[first:last], np.empty((last - first + 1, last - first + 1))
         if len(below):
-            children[parent := int(below[0])] -= 1
-            known, inverse = fronts[parent] if children[parent] else fronts.pop(parent)
-            if len(known) >= len(below):
-                places = known.searchsorted(below, "right")
-                inverse = inverse.take(places, 0).take(places, 1)
+            inverse = diagonal[below, None]
+            if len(below) > 1:
+                children[parent := int(below[0])] -= 1
+                known, inverse = fronts[parent] if children[parent] else fronts.pop(parent)
+                if len(known) >= len(below):
+                    places = known.searchsorted(below, "right")
+                    inverse = inverse.take(places, 0).take(places, 1)
             front[1:, 1:] = inverse
             front[0, 1:] = front[1:, 0] = side = -inverse.dot(entries)
             diagonal[column] -= side.dot(entries)

@@ -15,7 +15,8 @@ from cmo_engine.reformulation.rewrite import Solution
 MOST_BYTES = 200 * 2**20  # of open nodes. Past half of it the search goes depth first; past all, nodes are dropped
 _BYTES_A_NODE = 1000  # apart from its numbers
 _WHOLE = 1e-5
-_FEW_POINTS, _FEW_POINTS_IN_ALL = 512, 3000  # a node's solve costs about as much as trying the former
+_FEW_POINTS = 64  # in a node, that are tried one by one
+_FEW_POINTS_IN_ALL = 2**17  # with no more, intervals alone prune the tree: that is quick enough, and misses nothing
 
 
 class _Node(NamedTuple):
@@ -40,6 +41,7 @@ class Tree:
         # What moving a variable by 1 has cost, down and up: the sum, and how many times.
         self._costs, self._counts = np.zeros((2, 2, program.n))
         self._closed = np.inf  # the least bound of a node that was closed
+        self._is_small = False
         self.is_exhaustive = True  # no node was closed on a guess
         self.is_complete = True  # none was dropped
 
@@ -76,9 +78,14 @@ class Tree:
             self._close(incumbent.cutoff)
             return None
         lower, upper = box
-        if not self._is_convex and self._enumerated(lower, upper, _FEW_POINTS if node.branch else _FEW_POINTS_IN_ALL):
-            self._close(incumbent.cutoff)
+        if not self._is_convex and (count := self._count_points(lower, upper)) <= _FEW_POINTS:
+            self._try_all(lower, upper)
             return None
+        if not (self._is_convex or node.branch):
+            self._is_small = count <= _FEW_POINTS_IN_ALL
+        if self._is_small:
+            halfway = node.start._replace(variables=np.floor((lower + upper) / 2) + 0.25)
+            return self._branch(node._replace(lower=lower, upper=upper, start=halfway), (lower < upper)[integers])
         relaxed = self._relaxation.solve(lower, upper, node.start)
         if not node.branch:
             if (
@@ -111,11 +118,12 @@ class Tree:
                 return None
         return self._branch(node._replace(bound=bound, lower=lower, upper=upper, start=relaxed.solution), is_open)
 
-    def _enumerated(self, lower: Floats, upper: Floats, most: int) -> bool:
-        """Where only integers are left, with few values, trying them all is quicker than a solve, and surer."""
+    def _count_points(self, lower: Floats, upper: Floats) -> float:
+        has_reals = np.any((lower < upper) & ~self._incumbent.is_integer)
+        return np.inf if has_reals else float(np.prod(upper - lower + 1))
+
+    def _try_all(self, lower: Floats, upper: Floats) -> None:
         incumbent, program, is_open = self._incumbent, self._incumbent.program, lower < upper
-        if np.any(is_open & ~incumbent.is_integer) or np.log(upper - lower + 1).sum() > np.log(most):
-            return False
         for steps in np.ndindex(*(upper - lower + 1)[is_open].astype(int)):
             x = lower.copy()
             x[is_open] += steps
@@ -123,7 +131,7 @@ class Tree:
             if point.objective < incumbent.cutoff and largest(point.excess * incumbent.scales.rows) < _WHOLE:
                 incumbent.offer(x)
             incumbent.observer.look_up()
-        return True
+        self._close(incumbent.cutoff)
 
     def _learn(self, node: _Node, relaxed: Relaxed) -> None:
         rise = min(relaxed.objective, self._incumbent.objective) - node.bound
