@@ -107,8 +107,8 @@ class NewtonStep:
         if not conditions.program.m:
             return True
         unmet = np.abs(shortfall - conditions.program.jacobian_times(conditions.point.jacobian, changes))
-        rounding = 10 * ROUNDING * largest(conditions.magnitudes[: len(factors)] * factors)
-        return largest(unmet * factors) <= 1e-2 * largest(shortfall * factors) + max(rounding, ROUNDING)
+        beyond = largest(unmet * factors) - 1e-2 * largest(shortfall * factors)
+        return beyond <= ROUNDING or beyond <= 10 * ROUNDING * largest(conditions.magnitudes[: len(factors)] * factors)
 
     def _noise(self) -> Floats:
         """By variable: how far rounding errors in the equations move it."""

@@ -79,8 +79,8 @@ def missing_operand(tokens: list[str], position: int) -> ExpressionError:
 
 
 def check_modulo(tokens: list[str], position: int) -> None:
-    """After a number, % with no operand of its own is a per-cent sign. So is one before a sign: 10% - 0.02."""
-    if _is_number(tokens[position - 1]) and not _begins_operand(tokens[position + 1]):
+    """After a number, % with no operand of its own is a per-cent sign."""
+    if _is_number(tokens[position - 1]) and not (_begins_operand(after := tokens[position + 1]) or after in ("+", "-")):
         raise ExpressionError(PER_CENT, position)
 
 

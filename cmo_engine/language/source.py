@@ -10,7 +10,8 @@ from cmo_engine.language.templates import LONG_TEXT, Template, condense, is_suit
 from cmo_engine.language.tokens import column_of, tokenize
 from cmo_engine.spec.faults import Fault
 
-_PER_CENT = re.compile(r"(?<![\w.])[\d.]+%(?=\s[^'\"]*$)")  # 10% budget, where the spaces tell
+# Where the spaces tell: 10% budget, 10%-0.02 and 10 % - 0.02, but not 7 % -3.
+_PER_CENT = re.compile(r"(?<![\w.])[\d.]+(?:%(?=[\s+−-])|\s+%(?=[+−-]|\s+[+−-]\s))(?=[^'\"]*$)")
 
 
 @dataclass(slots=True)

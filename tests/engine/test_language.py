@@ -32,6 +32,7 @@ READINGS = {
     "log(8, 2) + log10(1000) + log2(y) + root(x, 3)": 4 + X ** (1 / 3),
     "max(x, y, 1) - min(x, y) + abs(-x)": 2.75,
     "Heaviside(x - 1.5) + Heaviside(x - 1.5, 1) + sign(-y)": 0.5,
+    "x + 7 % -3": -0.5,
     "floor(x) + ceiling(y) + Mod(7, 3) + -7 % 3 + factorial(3)": 11,
     "Piecewise((1, Eq(x, 2)), (2, Ne(y, 0.25) | (1 < x < 1.2)), (3, ~(x < 1) & True))": 3,
     "Piecewise((1/0, False), (y, True))": Y,

@@ -128,7 +128,18 @@ def test_a_filter_may_use_an_index_that_is_written_before_it():
 @pytest.mark.parametrize(
     ("text", "word"),
     [
-        *((text, "100") for text in ("x <= 10% - 0.02", "x <= 10%", "x <= 5 %*y", "x <= 10% y", "x <= (10%)*y")),
+        *(
+            (text, "100")
+            for text in (
+                "x <= 10% - 0.02",
+                "x <= 10%-0.02",
+                "x <= 10 % + y",
+                "x <= 10%",
+                "x <= 5 %*y",
+                "x <= 10% y",
+                "x <= (10%)*y",
+            )
+        ),
         *(
             (text, "derivative")
             for text in ("dx/dt = -x + y", "x' = y", "d2x/dt2 = y", "d/dt(x) = y", "∂x/∂t = y", "Derivative(x, t) = y")
