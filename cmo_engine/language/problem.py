@@ -76,15 +76,18 @@ def read_problem(
 
 def _constraint_templates(problem: Problem, limits: Limits) -> dict[int, tuple[Source, Template]]:
     """By place, for the constraints that are members of one."""
+    if len(problem.constraints) < FEWEST_MEMBERS:
+        return {}
+    are_all_suitable = is_suitable(" ".join(constraint.expression for constraint in problem.constraints))
     texts = {
         place: constraint.expression
         for place, constraint in enumerate(problem.constraints)
         if not (constraint.for_ or constraint.where)
         and type(constraint.multiplier_start) is float
-        and is_suitable(constraint.expression)
+        and (are_all_suitable or is_suitable(constraint.expression))
     }
     found: dict[int, tuple[Source, Template]] = {}
-    for template in find_templates(texts, limits.depth) if len(texts) >= FEWEST_MEMBERS else ():
+    for template in find_templates(texts, limits.depth):
         found |= dict.fromkeys(template.members, (Source("", "", template.tree, template.length), template))
     return found
 

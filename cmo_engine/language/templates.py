@@ -26,6 +26,7 @@ _PLACEHOLDER = "ǂ"  # a letter, which the ASCII text around it cannot hold
 _ATOM = re.compile(r"(?<![\w.])((?>[A-Za-z_]\w*|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?))(?!\s*[\w.(\[])", re.ASCII)
 # These bind names or choose among their parts, or do not let a sum be cut at its signs.
 _UNSUITABLE = re.compile(r"""[%~&|@:'"]|(?i:sum|product|piecewise|where|axis|norm)\s*[(=]|,\s*\(\s*\w+\s*,""")
+_SIGNS_OF_IT = (*"%~&|@:'\",", "sum", "product", "piecewise", "where", "axis", "norm")
 
 
 def _characters(text: str) -> np.ndarray:
@@ -48,7 +49,8 @@ class Template:
 
 
 def is_suitable(text: str) -> bool:
-    return text.isascii() and not _UNSUITABLE.search(text)
+    # Plain searches rule the pattern out in a tenth of its time.
+    return text.isascii() and not (any(map(text.lower().__contains__, _SIGNS_OF_IT)) and _UNSUITABLE.search(text))
 
 
 def find_templates(texts: dict[int, str], depth_limit: int) -> list[Template]:
