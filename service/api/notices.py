@@ -76,8 +76,11 @@ class Notices:
             with suppress(RedisError), self._store.redis.pubsub() as subscription:
                 failures = self._upkeep.failures  # after one, this connection may be dead
                 DEMOTED.clear()
+                # Just after a failover, the address may still lead to the demoted primary.
+                subscription.execute_command("INFO", "replication")
+                is_primary = "role:master" in str(subscription.connection.read_response())
                 subscription.subscribe(EVENTS)
-                while not (self.is_closing or DEMOTED.is_set()) and self._upkeep.failures == failures:
+                while is_primary and not (self.is_closing or DEMOTED.is_set()) and self._upkeep.failures == failures:
                     if message := subscription.get_message(timeout=0.25):
                         # After a fresh subscription, anything may have been missed.
                         self._wake(message["data"].decode() if message["type"] == "message" else None)
