@@ -3,12 +3,14 @@
 Small problems are bound by the overhead of each call, which for BLAS is a fraction of that of NumPy's reductions.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.blas import dasum, daxpy, ddot, idamax
+from scipy.sparse._sparsetools import coo_matvec
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.intp]
@@ -17,6 +19,9 @@ Mask: TypeAlias = NDArray[np.bool_]
 EPSILON = float(np.finfo(float).eps)
 _FEW = 2000
 NO_INDICES: Indices = np.zeros(0, np.intp)
+# (count, targets, sources, factors, x, y): y[target] += factor·x[source], for the first `count` entries in their order.
+# It is the kernel of SciPy's sparse product, whose public form cannot work in place and costs more than a small pass.
+add_products: Callable[[int, Any, Any, Floats, Floats, Floats], None] = coo_matvec
 
 
 def largest(values: Floats) -> float:
@@ -48,8 +53,18 @@ def smallest_entry(values: Floats) -> float:
     return values.item(values.argmin()) if len(values) else np.inf
 
 
+def any_true(mask: Mask) -> bool:
+    return 1 in mask.tobytes()  # on short arrays, ten times as quick as `any`
+
+
 def all_true(mask: Mask) -> bool:
-    return int(np.count_nonzero(mask)) == len(mask)  # quicker than `all` on short arrays
+    return 0 not in mask.tobytes()
+
+
+def sparse_times(rows: Indices, columns: Indices, entries: Floats, vector: Floats, length: int) -> Floats:
+    product = np.zeros(length)
+    add_products(len(rows), rows, columns, entries, vector, product)
+    return product
 
 
 def add_up(targets: Indices, values: Floats, length: int) -> Floats:
@@ -95,7 +110,7 @@ def plain(values: Floats) -> Any:
     """As nested lists for JSON: None where a number is not finite, and no negative zero."""
     values = values + 0.0
     finite = np.isfinite(values)
-    return (values if np.count_nonzero(finite) == finite.size else np.where(finite, values, None)).tolist()  # type: ignore[call-overload]
+    return (values if all_true(finite) else np.where(finite, values, None)).tolist()  # type: ignore[call-overload]
 
 
 def finite_or_none(value: float) -> float | None:

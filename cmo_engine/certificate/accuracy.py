@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Indices, Mask, all_true, where_true
+from cmo_engine.arrays import NO_INDICES, Indices, Mask, all_true, any_true, where_true
 from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep
 from cmo_engine.spec.request import DEFAULT_TOLERANCE
 
@@ -74,7 +74,7 @@ class Accuracy(NamedTuple):
 def is_doubtful(step: NewtonStep, tolerances: Tolerances, is_blurred: Mask | bool = False) -> Mask:
     """By variable: whether it may lack some of its digits. One that is 0 has none to lack."""
     conditions, doubts = step.conditions, step.unsettled(tolerances.change, at_zero=tolerances.change) | is_blurred
-    if np.count_nonzero(doubts):
+    if any_true(doubts):
         units = conditions.scales.variables
         zeros = np.clip(10 * step.noise, _NEGLIGIBLE * units, max(tolerances.change, _NEGLIGIBLE) * units)
         doubts &= (np.abs(conditions.point.x) + np.abs(step.changes) > zeros) | conditions.program.is_logged

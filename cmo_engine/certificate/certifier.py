@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, NO_INDICES, Floats, Indices, all_true, largest, where_true
+from cmo_engine.arrays import EPSILON, NO_INDICES, Floats, Indices, all_true, any_true, largest, where_true
 from cmo_engine.certificate.accuracy import Accuracy, Tolerances, is_doubtful
 from cmo_engine.certificate.descent import find_descent
 from cmo_engine.certificate.first_order import FirstOrder
@@ -78,7 +78,7 @@ class Certifier:
             return False
         if (step := self._step_if_needed(conditions)) is None:
             return True
-        return step.leaves_little(self.tolerances.gain) and not np.count_nonzero(is_doubtful(step, self.tolerances))
+        return step.leaves_little(self.tolerances.gain) and not any_true(is_doubtful(step, self.tolerances))
 
     def is_acceptable(self, candidate: Candidate) -> bool:
         """Whether this is a solution, for a method that can go no further: some variables may lack digits."""

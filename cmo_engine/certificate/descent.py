@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, dot, irregular, largest
+from cmo_engine.arrays import EPSILON, Floats, any_true, dot, irregular, largest
 from cmo_engine.certificate.active_set import ActiveSet
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
@@ -46,7 +46,7 @@ def find_descent(conditions: FirstOrder, step: NewtonStep, system: KktSystem) ->
         search = _Search(conditions, ActiveSet(conditions, system, is_held, hessian, _FAINT))
         if better := search.run():
             return better
-        if not np.count_nonzero(search.is_blocking):
+        if not any_true(search.is_blocking):
             break
         is_held = is_held | search.is_blocking
     return sample_around(conditions, system) if is_singular(conditions) else None
@@ -193,7 +193,7 @@ class _Search:
             if error <= 1:
                 is_broken = (np.abs(trial.excess) > conditions.violations[: program.m] + allowed) & ~self.is_held_row
                 self._blocked[: program.m] |= is_broken & is_first
-                return None if np.count_nonzero(is_broken) else trial
+                return None if any_true(is_broken) else trial
             if not error < 0.7 * previous:
                 return None
             previous = error

@@ -5,7 +5,18 @@ Small residuals are needed, but say little of the distance to a solution. That i
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, Mask, all_true, dot, largest, largest_by, total_size, where_true
+from cmo_engine.arrays import (
+    EPSILON,
+    Floats,
+    Mask,
+    all_true,
+    any_true,
+    dot,
+    largest,
+    largest_by,
+    total_size,
+    where_true,
+)
 from cmo_engine.graph.operations import SQUARE
 from cmo_engine.graph.program import Candidate
 from cmo_engine.lazy import cached_property
@@ -147,7 +158,7 @@ class FirstOrder:
         m = self.program.m
         errors, units = ROUNDING * self.magnitudes[:m], np.maximum(self.program.constants, 1 / self.scales.rows)
         is_lost = errors > np.maximum(units, np.minimum(self.room_below, self.room_above)[:m])
-        return bool(np.count_nonzero(is_lost) and np.count_nonzero(is_lost & (errors > self._row_magnitudes_at_start)))
+        return any_true(is_lost) and any_true(is_lost & (errors > self._row_magnitudes_at_start))
 
     @property
     def looseness(self) -> float:

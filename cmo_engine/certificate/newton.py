@@ -5,7 +5,7 @@ Unlike a residual, that step is the same under any linear change of the variable
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Mask, all_true, dot, irregular, largest
+from cmo_engine.arrays import Floats, Mask, all_true, any_true, dot, irregular, largest
 from cmo_engine.certificate.active_set import ActiveSet
 from cmo_engine.certificate.first_order import ROUNDING, FirstOrder
 from cmo_engine.graph.program import Candidate
@@ -42,7 +42,7 @@ class NewtonStep:
         self.sides = sides * is_held
         moves = np.where(is_held, self._ends - conditions.values, 0.0)
         multipliers, hessian = conditions.candidate.multipliers * is_held[:m], conditions.hessian
-        if np.count_nonzero(multipliers != conditions.candidate.multipliers) and not program.has_constant_hessian:
+        if any_true(multipliers != conditions.candidate.multipliers) and not program.has_constant_hessian:
             hessian = conditions.finite(point.hessian(multipliers))
         self._hessian, self._kept, self._moves, self._system = hessian, multipliers, moves, system
         self._solve(is_held)
@@ -58,11 +58,11 @@ class NewtonStep:
         is_idle = is_free & conditions.is_unfelt(
             program.hessian_times(np.abs(self._hessian), conditions.sizes * is_free)
         )
-        if np.count_nonzero(is_idle):
+        if any_true(is_idle):
             changes = np.abs(point.jacobian) * conditions.sizes[program.jacobian_columns]
             is_needed = is_held[program.jacobian_rows] & (changes > 1e-12 * conditions.slopes[program.jacobian_rows])
             is_idle[program.jacobian_columns[is_needed]] = False
-            if np.count_nonzero(is_idle):
+            if any_true(is_idle):
                 self._ends[m:][is_idle], self.is_frozen = point.x[is_idle], is_idle & (conditions.imbalance > 0)
                 self._solve(is_held | np.pad(is_idle, (m, 0)))
 
@@ -72,7 +72,7 @@ class NewtonStep:
         active = self.active = ActiveSet(conditions, self._system, is_held, hessian)
         slope = point.lagrangian_gradient(self._kept)
         forces, shortfall = -slope, moves[:m]
-        if np.count_nonzero(moves[m:]):
+        if largest(moves[m:]):
             forces = forces - program.hessian_times(hessian, moves[m:])
             shortfall = shortfall - program.jacobian_times(point.jacobian, moves[m:])
         for shift in _SHIFTS:
@@ -137,7 +137,7 @@ class NewtonStep:
         """The variables that change by more than this share of their own size; or, on the way to 0, of their unit."""
         conditions, changes = self.conditions, np.abs(self.changes)
         is_moving = ~(changes <= tolerance * np.abs(conditions.point.x))
-        if np.count_nonzero(is_moving):
+        if any_true(is_moving):
             blur = 2 * self.noise + (at_zero + 2 * _NOTHING) * conditions.scales.variables
             is_moving &= ~(self.is_vanishing & (changes <= blur))
         return is_moving
@@ -164,7 +164,7 @@ class NewtonStep:
         if not (self.meets_rows and conditions.program.is_curved):
             return False
         target, sides = self.target()
-        if not target.point.is_defined or np.count_nonzero(sides != self.sides):
+        if not target.point.is_defined or any_true(sides != self.sides):
             return False
         following = NewtonStep(FirstOrder(target, conditions.scales), self._system, sides)
         first, second = self.changes / conditions.sizes, following.changes / conditions.sizes
@@ -177,7 +177,7 @@ class NewtonStep:
         origin, changes = conditions.point.x, stretch * self.changes + (0.0 if self.is_level else self.drift)
         x = origin + changes
         x[self.is_vanishing | (np.abs(x) <= _CANCELLED * np.abs(changes))] = 0.0
-        if np.count_nonzero(is_falling := program.is_logged & (changes / origin < -0.5)):
+        if any_true(is_falling := program.is_logged & (changes / origin < -0.5)):
             # Newton's step in log(x), which is exact for x·log(x).
             x[is_falling] = (origin * np.exp(np.maximum(changes / origin, -200.0)))[is_falling]
         x = np.where(self.active.is_free, x, self._ends[m:])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, all_true, dot, irregular, largest, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, all_true, any_true, dot, irregular, largest, where_true
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.intervals import intervals
@@ -29,14 +29,14 @@ class Plateau(NamedTuple):
 
 def find_plateau(conditions: FirstOrder) -> Plateau | None:
     program = conditions.program
-    if program.tape.is_polynomial or not program.has_objective or not np.count_nonzero(conditions.is_idle):
+    if program.tape.is_polynomial or not program.has_objective or not any_true(conditions.is_idle):
         return None
     scan = _Scan(conditions)
     is_involved = np.zeros(program.n, bool)
     is_involved[program.objective_columns] = True
     is_involved[program.jacobian_columns[scan.multipliers[program.jacobian_rows] != 0]] = True
     is_suspect = conditions.is_idle & is_involved & _can_saturate(program)
-    if not np.count_nonzero(is_suspect):
+    if not any_true(is_suspect):
         return None
     is_level = _is_exactly_level(conditions)
     is_suspect &= ~scan.rises_both_ways(is_suspect) & ~(is_level & _is_as_good_as_can_be(conditions, scan.multipliers))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Indices, dot, irregular, largest, largest_by, where_true
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, any_true, dot, irregular, largest, largest_by, where_true
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph.program import Candidate, Point
 from cmo_engine.linear.kkt import KktSystem
@@ -19,7 +19,7 @@ def is_singular(conditions: FirstOrder) -> bool:
     if not program.tape.is_smooth or len(roots_at_zero(conditions)):
         return True
     has_vanished = conditions.slopes[: program.m] * conditions.scales.rows < _VANISHING
-    return bool(np.count_nonzero(has_vanished & program.is_nonlinear_row & (conditions.candidate.multipliers != 0)))
+    return any_true(has_vanished & program.is_nonlinear_row & (conditions.candidate.multipliers != 0))
 
 
 def roots_at_zero(conditions: FirstOrder) -> Indices:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cmo_engine.arrays import Floats, Indices, Mask, largest, plain, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, any_true, largest, plain, where_true
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.explanation.held import TOUCHING, conditions_at, holding_sides, touched_sides, with_integers_fixed
@@ -118,7 +118,7 @@ class _Rates:
         program.lower_ends[is_pinned] = program.upper_ends[is_pinned] = conditions.values[is_pinned]
         system, sides = kkt_system(program, where_true(is_parameter)), np.where(is_pinned, 1.0, sides)
         self._step = step = NewtonStep(conditions, system, sides)
-        if np.count_nonzero(is_kink) or program.has_ties:
+        if any_true(is_kink) or program.has_ties:
             conditions = FirstOrder(Candidate(conditions.point, step.multipliers, 0 * step.changes), conditions.scales)
             self._step = NewtonStep(conditions, system, sides)
         self._prepare(conditions, sides != 0, is_parameter)
@@ -150,9 +150,9 @@ class _Rates:
         )
         is_moved = np.abs(moves) > felt
         is_moved[program.m + column] = False
-        is_torn = bool(np.count_nonzero(is_moved & self._is_held))  # more constraints hold than can go on holding
-        turns = is_torn or bool(np.count_nonzero(is_moved & self._is_touched))
-        if np.count_nonzero(self._is_loose):
+        is_torn = bool(any_true(is_moved & self._is_held))  # more constraints hold than can go on holding
+        turns = is_torn or any_true(is_moved & self._is_touched)
+        if any_true(self._is_loose):
             pulls = np.append(multipliers, self._hessian @ changes + multipliers @ self._jacobian) * conditions.slopes
             turns |= largest(pulls[self._is_loose]) > felt * conditions.objective_scale
         rates = np.zeros(self._count)

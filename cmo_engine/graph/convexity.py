@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, distinct, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, any_true, distinct, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.operations import OPERATIONS, Operation
@@ -53,7 +53,7 @@ def _is_convex(program: Program) -> bool:
     if program.has_constant_hessian and (program.tape.is_linear or "hessian" in vars(program)):  # it is planned already
         return _has_convex_quadratic(program)
     has_upper, has_lower, is_bent = program.row_upper < np.inf, program.row_lower > -np.inf, program.is_nonlinear_row
-    if np.count_nonzero(has_upper & has_lower & is_bent):
+    if any_true(has_upper & has_lower & is_bent):
         return False
     signs = np.append(1.0, has_upper * 1.0 - has_lower)
     return are_convex_nodes(program, program.statement.outputs[signs != 0], signs[signs != 0])
@@ -113,11 +113,11 @@ class _Proof:
             _, own, weights = terms.where((codes == code) & ~is_quadratic)
             self._function(OPERATIONS[code], own, np.sign(weights))
         is_doubtful = is_quadratic & ((codes == op.PRODUCT.code) | (terms.weights < 0))
-        if np.count_nonzero(is_doubtful):
+        if any_true(is_doubtful):
             self._require_forms(terms.where(is_quadratic & np.isin(terms.roots, terms.roots[is_doubtful])))
 
     def _require_forms(self, terms: Terms, with_constants: bool = False) -> None:
-        _require(are_convex(self._program.statement, terms, with_constants, self._program.nonzero_limit))
+        _require(are_convex(self._program, terms, with_constants))
 
     def _function(self, operation: Operation, nodes: Indices, signs: Floats) -> None:
         graph = self._graph
@@ -153,7 +153,7 @@ class _Proof:
 
     def _powers(self, bases: Indices, exponents: Floats, signs: Floats) -> None:
         is_root = (exponents > 0) & (exponents < 1)
-        if np.count_nonzero(is_norm := is_root & (signs > 0)):
+        if any_true(is_norm := is_root & (signs > 0)):
             self._norms(bases[is_norm], 1 / exponents[is_norm])
         (low, high), is_whole = self._ends[:, bases], exponents % 1 == 0
         is_decay = (exponents < 0) & (signs > 0) & (low >= 0)  # exp(p·log(u))
@@ -177,7 +177,7 @@ class _Proof:
         terms = terms.where(~is_constant)
         _require(constants >= 0)
         is_power = (np.abs(self._exponents[terms.nodes] - orders[terms.roots]) < _ROUNDING) & (terms.weights > 0)
-        if np.count_nonzero(is_form := np.isin(terms.roots, terms.roots[~is_power])):
+        if any_true(is_form := np.isin(terms.roots, terms.roots[~is_power])):
             _require(self._is_quadratic(terms.nodes[is_form]) & (orders[terms.roots[is_form]] == 2))
             self._require_forms(terms.where(is_form), with_constants=True)
         self._require_convex_sizes(graph.argument(terms.nodes[~is_form]), self._exponents[terms.nodes[~is_form]])
@@ -191,7 +191,7 @@ class _Proof:
         graph, is_left = self._graph, np.ones(len(nodes), bool)
         for one, other in ((0, 1), (1, 0)):
             factors, others = graph.argument(nodes, one), graph.argument(nodes, other)
-            if np.count_nonzero(is_scaled := is_left & (self._degree[factors] == 0)):
+            if any_true(is_scaled := is_left & (self._degree[factors] == 0)):
                 low, high = self._ends[:, factors[is_scaled]]
                 _require((low >= 0) | (high <= 0))
                 self._claim(others[is_scaled], signs[is_scaled] * np.where(low >= 0, 1, -1))
@@ -203,11 +203,11 @@ class _Proof:
                 roots, logs, weights = terms.where(is_entropy[terms.roots] & is_log)
                 self._entropies(factors[chosen], Terms(roots, graph.argument(logs), weights))
                 is_left[chosen[is_entropy]] = False
-        if np.count_nonzero(is_left) and graph.has(op.RECIPROCAL):
+        if any_true(is_left) and graph.has(op.RECIPROCAL):
             is_left[is_left] = ~are_perspectives(
                 self._program, nodes[is_left], signs[is_left], self._ends, are_convex_nodes
             )
-        if np.count_nonzero(is_left):
+        if any_true(is_left):
             self._monomials(nodes[is_left], signs[is_left])
 
     def _entropies(self, factors: Indices, logged: Terms) -> None:
@@ -254,7 +254,7 @@ class _Proof:
         roots, bases, powers = parts.where(~is_whole[parts.roots])
         self._claim(bases, signs[roots] * np.sign(powers), of_log=True)
         is_left = is_whole & ~is_exp
-        if np.count_nonzero(
+        if any_true(
             is_special := is_left & np.where(signs > 0, graph.is_a(op.COSH)[nodes], graph.is_a(op.ERFC)[nodes])
         ):
             _require(self._degree[graph.argument(nodes[is_special])] <= 1)

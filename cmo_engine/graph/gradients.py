@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, distinct, ranges
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, add_up, distinct, ranges
 from cmo_engine.graph.operations import PEAK
+from cmo_engine.graph.sweeps import sweep
 from cmo_engine.graph.tape import Tape
 from cmo_engine.spec.faults import refusal
+
+_NO_PLACES = np.zeros(0, np.int32)
 
 
 def check_nonzeros(count: float, limit: int, derivatives: str) -> None:
@@ -22,11 +25,11 @@ class Gradients:
 
     def __init__(self, tape: Tape, nonzero_limit: int) -> None:
         inputs = self._inputs = tape.leaf_count
-        self._times = tape.times
+        self._tape = tape
         self.first, self.count = np.arange(tape.size), np.zeros(tape.size, np.intp)
         self.count[:inputs] = 1
         column = np.arange(inputs + 2 * len(tape.child))
-        self._levels: list[tuple[slice, Indices, Indices | None, Indices | None]] = []
+        parts = [(_NO_PLACES, _NO_PLACES, NO_INDICES)]
         size, products, is_followed = inputs, 0, tape.operation[tape.parent] != PEAK.code
         for nodes, edges in tape.levels:
             children = tape.child[edges]
@@ -45,32 +48,22 @@ class Gradients:
             if entries.stop > len(column):
                 column = np.concatenate([column, np.empty(entries.stop, np.intp)])
             column[entries] = columns
-            if len(keys) == len(target):  # no two products meet, so put them in place and skip the adding up
-                order = np.empty_like(target)
-                order[target] = np.arange(len(target))
-                self._levels.append((entries, edge[order], source[order] if size > inputs else None, None))
-            else:
-                self._levels.append((entries, edge, source if size > inputs else None, target))
+            parts.append(((target + size).astype(np.int32), source.astype(np.int32), edge))
             size = entries.stop
         self.column = column[:size].copy()
+        # Each product adds the partial derivative on an edge, times an entry of the child's, to one of the parent's.
+        self._targets, self._sources, self._edges = map(np.concatenate, zip(*parts, strict=True))
 
     def entries(self, nodes: Indices) -> Indices:
         return ranges(self.first[nodes], self.count[nodes])
 
     def evaluate(self, partials: Floats) -> Floats:
-        gradients = np.empty(len(self.column))
+        gradients = np.zeros(len(self.column))
         gradients[: self._inputs] = 1.0
-        for entries, edge, source, target in self._levels:
-            products = partials[edge] if source is None else self._times(partials[edge], gradients[source])
-            gradients[entries] = products if target is None else np.bincount(target, products)
-        return gradients
+        return sweep(gradients, self._targets, self._sources, partials[self._edges], not self._tape.is_smooth)
 
     def rates(self, gradients: Floats, partials: Floats, partial_rates: Floats) -> Floats:
         """How fast the gradients change, by the product rule."""
-        rates = np.zeros(len(self.column))
-        for entries, edge, source, target in self._levels:
-            products = partial_rates[edge]
-            if source is not None:
-                products = self._times(products, gradients[source]) + self._times(partials[edge], rates[source])
-            rates[entries] = products if target is None else np.bincount(target, products)
-        return rates
+        products = self._tape.times(partial_rates[self._edges], gradients[self._sources])
+        rates = add_up(self._targets, products, len(self.column))
+        return sweep(rates, self._targets, self._sources, partials[self._edges], not self._tape.is_smooth)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, owners, ranges, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, any_true, owners, ranges, where_true
 from cmo_engine.graph.operations import LINEAR, OPERATIONS, POWER, RECIPROCAL, SQRT, SQUARE, VARIABLE, Operation
 from cmo_engine.lazy import cached_property
 
@@ -83,7 +83,7 @@ class Graph:
         return is_chosen[self.operation]
 
     def has(self, *operations: Operation) -> bool:
-        return bool(np.count_nonzero(self.is_a(*operations)))
+        return any_true(self.is_a(*operations))
 
     def edges_of(self, nodes: Indices) -> Indices:
         return ranges(self.first_edge[nodes], self.arity[nodes])
@@ -116,7 +116,7 @@ class Graph:
         """With other arguments, and depths to match."""
         depth, inner = self.depth.copy(), where_true(self.arity > 0)
         firsts = self.first_edge[inner]
-        while np.count_nonzero((least := np.maximum.reduceat(depth[child], firsts) + 1) > depth[inner]):
+        while any_true((least := np.maximum.reduceat(depth[child], firsts) + 1) > depth[inner]):
             depth[inner] = np.maximum(least, depth[inner])
         return replace(self, child=child, depth=depth)
 

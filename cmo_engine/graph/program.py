@@ -7,7 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, add_up, owners, total_size, where_true
+from cmo_engine.arrays import (
+    Floats,
+    Indices,
+    Mask,
+    add_products,
+    add_up,
+    any_true,
+    owners,
+    sparse_times,
+    total_size,
+    where_true,
+)
 from cmo_engine.graph.gradients import Gradients
 from cmo_engine.graph.hessian import Hessian
 from cmo_engine.graph.matrices import JacobianInInputs, Leaves
@@ -91,16 +102,16 @@ class Program:
 
     @cached_property
     def is_curved(self) -> bool:
-        return bool(np.count_nonzero(self.is_nonlinear_row))
+        return any_true(self.is_nonlinear_row)
 
     def has_quadratic(self, nodes: Indices) -> bool:
         """Whether all these nodes are polynomials of degree 2 at most."""
-        return not np.count_nonzero(self.tape.degree[nodes] > 2)
+        return not any_true(self.tape.degree[nodes] > 2)
 
     @cached_property
     def has_constant_hessian(self) -> bool:
         """A quadratic objective and affine rows."""
-        return bool(self.tape.degree[self.objective_node] <= 2 and not np.count_nonzero(self.is_nonlinear_row))
+        return bool(self.tape.degree[self.objective_node] <= 2 and not any_true(self.is_nonlinear_row))
 
     @cached_property
     def has_higher_derivatives(self) -> Mask:
@@ -131,7 +142,7 @@ class Program:
         tape = self.tape
         is_factor = np.zeros(tape.size, bool)
         is_log, is_xlogy = tape.operation == LOG.code, tape.operation == XLOGY.code
-        if np.count_nonzero(is_log | is_xlogy):
+        if any_true(is_log | is_xlogy):
             is_factor[tape.child[tape.first_edge[:-1][is_xlogy] + 1]] = True
             is_product = np.isin(tape.operation, [each.code for each in (PRODUCT, RECIPROCAL, SQUARE, SQRT, POWER)])
             is_product |= tape.is_sum & (tape.arity == 1) & (tape.parameter == 0)
@@ -167,16 +178,17 @@ class Program:
         return result
 
     def jacobian_times(self, jacobian: Floats, direction: Floats) -> Floats:
-        return add_up(self.jacobian_rows, jacobian * direction[self.jacobian_columns], self.m)
+        return sparse_times(self.jacobian_rows, self.jacobian_columns, jacobian, direction, self.m)
 
     def transpose_times(self, jacobian: Floats, multipliers: Floats) -> Floats:
-        return add_up(self.jacobian_columns, jacobian * multipliers[self.jacobian_rows], self.n)
+        return sparse_times(self.jacobian_columns, self.jacobian_rows, jacobian, multipliers, self.n)
 
     def hessian_times(self, hessian: Floats, direction: Floats) -> Floats:
         rows, columns = self.hessian.rows, self.hessian.columns
-        below = hessian * direction[rows]
+        product, below = sparse_times(rows, columns, hessian, direction, self.n), hessian.copy()
         below[self.hessian.diagonal] = 0.0
-        return add_up(rows, hessian * direction[columns], self.n) + add_up(columns, below, self.n)
+        add_products(len(rows), columns, rows, below, direction, product)
+        return product
 
     def hessian_diagonal(self, hessian: Floats) -> Floats:
         return add_up(self.hessian.rows[self.hessian.diagonal], hessian[self.hessian.diagonal], self.n)
@@ -192,6 +204,7 @@ class Point:
 
     __slots__ = (
         "__weakref__",
+        "_excess",
         "_gradient",
         "_gradient_terms",
         "_inner",
@@ -210,12 +223,13 @@ class Point:
         self.objective = values.item(program.objective_node)
         self.rows: Floats = values[program.row_nodes]
         self._values: Floats | None = values
+        self._excess: Floats | None = None
         self._gradient: Floats | None = None
         self._gradient_terms: Floats | None = None
         self._inner: _Inner | None = None
 
     def _shed(self) -> None:
-        self._inner = self._gradient = self._values = None
+        self._inner = self._gradient = self._values = self._excess = None
         self._jacobian: Floats = np.zeros(0)
 
     @property
@@ -276,11 +290,16 @@ class Point:
     @property
     def excess(self) -> Floats:
         """How far each row lies above its upper end or, negative, below its lower end."""
-        return self.rows - np.minimum(np.maximum(self.rows, self.program.row_lower), self.program.row_upper)
+        if self._excess is None:
+            self._excess = self.rows - np.minimum(np.maximum(self.rows, self.program.row_lower), self.program.row_upper)
+        return self._excess
 
     def lagrangian_gradient(self, multipliers: Floats) -> Floats:
         """∇f + Jᵀλ."""
-        return self.gradient + self.program.transpose_times(self.jacobian, multipliers)
+        program, gradient = self.program, self.gradient.copy()
+        rows, columns = program.jacobian_rows, program.jacobian_columns
+        add_products(len(rows), columns, rows, self._jacobian, multipliers, gradient)
+        return gradient
 
     def adjoints(self, multipliers: Floats, objective_weight: float = 1.0, to_leaves: bool = True) -> Floats:
         weights = np.empty(len(multipliers) + 1)
@@ -307,17 +326,17 @@ class Point:
         """By variable, the size of the terms that make up ∇f."""
         if self._gradient_terms is None:
             program, tape = self.program, self.program.tape
-            sizes = np.zeros(tape.size)
+            sizes: Floats = np.zeros(tape.size)
             sizes[program.objective_node] = 1.0
             slopes = np.abs(self.partials)
             if not total_size(slopes) < np.inf:  # an infinite slope in a row says nothing of the objective
                 slopes = np.fmin(slopes, 1e300)
-            tape.pass_back(sizes, slopes)
+            sizes = tape.passed_back(sizes, slopes)
             self._gradient_terms = program.leaves.to_inputs(sizes[: tape.leaf_count].copy(), in_size=True)
         return self._gradient_terms
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class Candidate:
     """A point of a program with multipliers λ for its rows and ν for its bounds."""
 

@@ -1,6 +1,5 @@
 """Whether quadratic forms are convex: whether their matrices have no negative eigenvalue."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,8 @@ import qdldl
 from scipy import sparse
 from scipy.linalg.lapack import dpotrf
 
-from cmo_engine.arrays import EPSILON, Floats, Indices, add_up, distinct
-from cmo_engine.graph import operations as op
-from cmo_engine.graph.model import NO_TIES, Statement
+from cmo_engine.arrays import EPSILON, Floats, Indices, add_up, all_true, distinct, owners, ranges
+from cmo_engine.graph.matrices import JacobianInInputs
 from cmo_engine.graph.program import Program
 from cmo_engine.graph.terms import Terms
 
@@ -22,14 +20,14 @@ def is_semidefinite(rows: Indices, columns: Indices, values: Floats, order: int)
     """To rounding, of the symmetric matrix with this upper triangle. Cholesky's method tells, by Sylvester's law."""
     is_off = (rows != columns) & (values != 0)
     diagonal = add_up(rows, values * ~is_off, order)
-    if not np.all(diagonal >= 0):
+    if not all_true(diagonal >= 0):
         return False
     rows, columns, scales = rows[is_off], columns[is_off], diagonal**-0.5
     values = values[is_off] * scales[rows] * scales[columns]
     sizes, one = np.abs(values), 1 + EPSILON * (50 + order)
-    if not np.all(sizes <= one):
+    if not all_true(sizes <= one):
         return False
-    if np.all(add_up(rows, sizes, order) + add_up(columns, sizes, order) <= one):  # Gershgorin's discs
+    if all_true(add_up(rows, sizes, order) + add_up(columns, sizes, order) <= one):  # Gershgorin's discs
         return True
     if order <= _ALWAYS_DENSE or len(values) > _DENSE_FILL * order**2:
         matrix = np.diag(np.full(order, one))
@@ -42,32 +40,47 @@ def is_semidefinite(rows: Indices, columns: Indices, values: Floats, order: int)
         return False
 
 
-def are_convex(statement: Statement, terms: Terms, with_constants: bool, nonzero_limit: int) -> bool:
+def are_convex(program: Program, terms: Terms, with_constants: bool) -> bool:
     """The terms are squares and products of affine nodes, and make one form for each root.
 
     With its constants, a form is one in (x, 1); if that is semidefinite, it is the square of a norm.
     """
-    graph, count = statement.graph, len(terms.nodes)
-    sides = [
-        graph.argument(terms.nodes),
-        graph.child[graph.first_edge[terms.nodes] + graph.is_a(op.PRODUCT)[terms.nodes]],
-    ]
-    nodes, places = distinct(np.concatenate(sides))
-    ends = np.zeros(len(nodes))
-    affine = replace(statement, objective=int(nodes[0]), rows=nodes, row_lower=ends, row_upper=ends, ties=NO_TIES)
-    program = Program(affine, nonzero_limit)
-    point, width = program.at(np.zeros(program.n)), program.n + 1
-    table = sparse.csr_array(
-        (point.jacobian, (program.jacobian_rows, program.jacobian_columns)), (program.m, program.n)
-    )
-    table = sparse.hstack([table, sparse.csr_array(with_constants * point.rows[:, None])], "csr")
-    lengths = np.diff(table.indptr)[places]
-    if lengths[:count] @ lengths[count:].astype(float) > _MOST_PRODUCTS or lengths.sum() > nonzero_limit:
+    tape, count, width = program.tape, len(terms.nodes), program.n + 1
+    own = tape.place[terms.nodes]
+    nodes, sides = distinct(tape.child[np.concatenate([tape.first_edge[own], tape.first_edge[own + 1] - 1])])
+    rows, columns, values = _coefficients(program, nodes, with_constants)
+    lengths = np.bincount(rows, minlength=len(nodes))
+    firsts, lengths = (lengths.cumsum() - lengths)[sides], lengths[sides]
+    if lengths[:count] @ lengths[count:].astype(float) > _MOST_PRODUCTS or lengths.sum() > program.nonzero_limit:
         return False
     # Each form gets variables of its own, so that all are tested as one block-diagonal matrix.
-    both: Any = table[places].tocoo()
-    keys, columns = distinct(np.tile(terms.roots, 2)[both.row] * width + both.col)
-    both = sparse.csr_array((both.data, (both.row, columns)), (2 * count, len(keys)))
-    half = both[:count].T @ sparse.diags_array(terms.weights) @ both[count:]
-    upper = sparse.triu(half + half.T, format="coo")
-    return is_semidefinite(upper.row.astype(np.intp), upper.col.astype(np.intp), upper.data, len(keys))
+    entries, term = ranges(firsts, lengths), owners(lengths) % count
+    keys, columns = distinct(terms.roots[term] * width + columns[entries])
+    values, order, starts = values[entries], len(keys), np.concatenate([[0], lengths.cumsum()])
+    cut = starts[count]
+    left = sparse.csc_array(
+        (values[:cut] * terms.weights[term[:cut]], columns[:cut], starts[: count + 1]), (order, count)
+    )
+    half: Any = left @ sparse.csr_array((values[cut:], columns[cut:], starts[count:] - cut), (count, order))
+    rows, columns = half.indices.astype(np.intp), owners(np.diff(half.indptr))
+    keys, places = distinct(np.minimum(rows, columns) * order + np.maximum(rows, columns))
+    upper = add_up(places, half.data * (1.0 + (rows == columns)), len(keys))
+    return is_semidefinite(keys // max(order, 1), keys % max(order, 1), upper, order)
+
+
+def _coefficients(program: Program, nodes: Indices, with_constants: bool) -> tuple[Indices, Indices, Floats]:
+    """Of affine nodes, sorted by node. A constant is in the column after the variables."""
+    plan, origin = program.gradients, program.at(np.zeros(program.n))
+    entries = plan.entries(nodes)
+    rows, columns, values = owners(plan.count[nodes]), plan.column[entries], origin.node_gradients[entries]
+    if program.tape.matrices:
+        in_inputs = JacobianInInputs(program.leaves, rows, columns, program.nonzero_limit)
+        rows, columns, values = in_inputs.rows, in_inputs.columns, in_inputs(values)
+    if not with_constants:
+        return rows, columns, values
+    places = rows.searchsorted(each := np.arange(len(nodes)))
+    return (
+        np.insert(rows, places, each),
+        np.insert(columns, places, program.n),
+        np.insert(values, places, origin.values[nodes]),
+    )

@@ -1,8 +1,6 @@
 """An objective that is a sum of squares, Σ w·r² with w > 0, apart from affine terms."""
 
-import numpy as np
-
-from cmo_engine.arrays import Floats, Indices, add_up, owners, where_true
+from cmo_engine.arrays import Floats, Indices, add_up, any_true, owners, where_true
 from cmo_engine.graph.operations import SQUARE
 from cmo_engine.graph.program import Point, Program
 
@@ -19,7 +17,7 @@ class Squares:
     def of(cls, program: Program) -> "Squares | None":
         """None unless the objective is one, with some residual that is not affine."""
         tape = program.tape
-        if not np.count_nonzero(is_square := tape.operation == SQUARE.code) or tape.degree[program.objective_node] <= 2:
+        if not any_true(is_square := tape.operation == SQUARE.code) or tape.degree[program.objective_node] <= 2:
             return None
         terms = where_true((program.objective_weights != 0) & (tape.degree > 1) & ~tape.is_sum)
         return cls(program, terms) if (is_square[terms] & (program.objective_weights[terms] > 0)).all() else None

@@ -1,7 +1,7 @@
 """The graph in evaluation order: values, the partial derivative on each edge, and adjoints.
 
-Nodes are sorted by depth and operation, so a pass over the graph takes a few NumPy calls for each such group and
-none for each node.
+Nodes are sorted by depth and operation, so their values take a few NumPy calls for each such group and none for each
+node. A pass of the chain rule is one sweep.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, owners, ranges, where_true
+from cmo_engine.arrays import Floats, Indices, add_products, add_up, any_true, largest, owners, ranges, where_true
 from cmo_engine.graph.model import NO_TIES, Ties
 from cmo_engine.graph.nodes import Graph, Matrix, each_on_its_curve
 from cmo_engine.graph.operations import (
@@ -26,6 +26,7 @@ from cmo_engine.graph.operations import (
     SQUARE,
     Operation,
 )
+from cmo_engine.graph.sweeps import Places, sweep, times_or_zero
 from cmo_engine.lazy import cached_property
 
 _DEGREE_FACTORS = np.array([{LINEAR: 1.0, PRODUCT: 1.0, SQUARE: 2.0}.get(operation, 3.0) for operation in OPERATIONS])
@@ -48,13 +49,24 @@ class Kind(NamedTuple):
     parameters: list[Any]  # empty, but for POWER and SPLINE
 
 
-def times_or_zero(left: Floats, right: Floats) -> Floats:
-    """left·right, with 0·NaN = 0: a piece that is not chosen may be undefined."""
-    return np.where((left == 0) | (right == 0), 0.0, left * right)
-
-
 def _copying(sources: Indices, targets: Indices) -> Callable[[Floats], object]:
     return lambda values: values.put(targets, values[sources])
+
+
+def _summing(
+    nodes: slice, parents: Indices, children: Indices, weights: Floats, constants: Floats
+) -> Callable[[Floats], object]:
+    def add_terms(values: Floats) -> None:
+        add_products(len(weights), parents, children, weights, values, values)
+
+    def add_terms_and_constants(values: Floats) -> None:
+        """The constant comes last, so that it is not lost in terms that cancel."""
+        own = values[nodes]
+        own.fill(0.0)
+        add_products(len(weights), parents, children, weights, values, values)
+        own += constants
+
+    return add_terms_and_constants if largest(constants) else add_terms
 
 
 class Tape:
@@ -114,7 +126,6 @@ class Tape:
                 levels[depth] = Level(slice(opened.nodes.start, nodes.stop), slice(opened.edges.start, edges.stop))
                 codes.add(code)
         self.levels = list(levels.values())
-        self._backward = [(edges, self.parent[edges], self.child[edges]) for _, edges in reversed(self.levels)]
         self._operations = [OPERATIONS[code] for code in sorted(codes) if code not in (LINEAR.code, PEAK.code)]
         self.is_linear = not self._operations
         self.has_kinks = any(not each.smooth and each is not SELECT for each in self._operations)
@@ -125,8 +136,7 @@ class Tape:
     def _step(self, operation: Operation, nodes: slice, edges: slice) -> Callable[[Floats], object]:
         children, parameters, function = self.child[edges], self.parameter[nodes], operation.value
         if operation is LINEAR:
-            targets, weights = self.parent[edges] - nodes.start, self.weight[edges]
-            return lambda values: np.add(np.bincount(targets, values[children] * weights), parameters, values[nodes])
+            return _summing(nodes, self.parent[edges], children, self.weight[edges], parameters)
         if operation in (MAXIMUM, PEAK):
             firsts = self.first_edge[nodes] - edges.start
             return lambda values: np.maximum.reduceat(values[children], firsts, out=values[nodes])
@@ -165,7 +175,7 @@ class Tape:
         if not all(operation in (PRODUCT, SQUARE, POWER) for operation in self._operations):
             return False
         exponents = self.parameter[self.operation == POWER.code]
-        return not np.count_nonzero((exponents % 1 != 0) | (exponents < 0))
+        return not any_true((exponents % 1 != 0) | (exponents < 0))
 
     @cached_property
     def degree(self) -> Floats:
@@ -186,7 +196,7 @@ class Tape:
         values: Floats = self.parameter.copy()
         values[: self.input_count] = inputs
         for matrix in self.matrices:
-            if np.count_nonzero(columns := values[matrix.columns]):
+            if largest(columns := values[matrix.columns]):
                 values[matrix.nodes] += matrix.values @ columns
         for step in self._steps:
             step(values)
@@ -218,10 +228,7 @@ class Tape:
         magnitudes, slopes = np.abs(values), np.abs(partials)
         for matrix in self.matrices:
             magnitudes[matrix.nodes] += matrix.sizes @ magnitudes[matrix.columns]
-        for nodes, edges in self.levels:
-            passed = times_or_zero(slopes[edges], magnitudes[self.child[edges]])
-            magnitudes[nodes] += np.add.reduceat(passed, self.first_edge[nodes] - edges.start)
-        return magnitudes
+        return sweep(magnitudes, self.parent, self.child, slopes, zero_wins=True)
 
     def partial_rates(self, operands: list[list[Floats]], node_rates: Floats) -> Floats:
         """By edge, how fast its partial derivative changes while the nodes change at these rates."""
@@ -236,12 +243,16 @@ class Tape:
 
     def adjoints(self, partials: Floats, output_weights: Floats, to_leaves: bool = True) -> Floats:
         """By node, the derivative of Σ weight·output in that node."""
-        adjoints: Floats = np.bincount(self.outputs, output_weights, self.size)  # type: ignore[assignment]
-        self.pass_back(adjoints, partials, to_leaves)
+        adjoints = self.passed_back(add_up(self.outputs, output_weights, self.size), partials, to_leaves)
         for matrix in self.matrices if to_leaves else ():
             adjoints[matrix.columns] += adjoints[matrix.nodes] @ matrix.values
         return adjoints
 
-    def pass_back(self, adjoints: Floats, partials: Floats, to_leaves: bool = True) -> None:
-        for edges, parents, children in self._backward if to_leaves else self._backward[:-1]:
-            np.add.at(adjoints, children, self.times(adjoints[parents], partials[edges]))
+    @cached_property
+    def _backward(self) -> tuple[Places, Places]:
+        return self.child[::-1].astype(np.int32), self.parent[::-1].astype(np.int32)
+
+    def passed_back(self, weights: Floats, partials: Floats, to_leaves: bool = True) -> Floats:
+        """The adjoints of Σ weight·node, which may take the place of the weights."""
+        factors = partials if to_leaves or not self.levels else partials[self.levels[0].edges.stop :]
+        return sweep(weights, *self._backward, factors[::-1], not self.is_smooth)

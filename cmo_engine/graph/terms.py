@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, add_up, distinct, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, add_up, any_true, distinct, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.nodes import Graph
 
@@ -32,7 +32,7 @@ def terms_of(graph: Graph, roots: Indices, weights: Floats, is_opened: Mask | No
     """The terms of weight·root, and by root its constant. Only the sums in `is_opened` are taken apart."""
     is_opened = graph.operation == op.LINEAR.code if is_opened is None else is_opened
     pending, found, constants = Terms(np.arange(len(roots)), roots, weights), [], np.zeros(len(roots))
-    while np.count_nonzero(is_sum := is_opened[pending.nodes]):
+    while any_true(is_sum := is_opened[pending.nodes]):
         found.append(pending.where(~is_sum))
         owners, sums, factors = pending.where(is_sum)
         constants += add_up(owners, factors * graph.parameter[sums], len(roots))
@@ -48,7 +48,7 @@ def factors_of(graph: Graph, roots: Indices) -> Terms:
     is_opened = graph.operation == op.PRODUCT.code
     multiples = where_true((graph.operation == op.LINEAR.code) & (graph.arity == 1) & (graph.parameter == 0))
     is_opened[multiples] = graph.weight[graph.first_edge[multiples]] > 0
-    while np.count_nonzero(is_product := is_opened[pending.nodes]):
+    while any_true(is_product := is_opened[pending.nodes]):
         found.append(pending.where(~is_product))
         owners, products, powers = pending.where(is_product)
         counts, children = graph.arity[products], graph.child[graph.edges_of(products)]

@@ -30,7 +30,7 @@ class DenseKkt:
         self._factors, self._pivots, singular = dsytrf(entries.reshape(order, order).T, 1, 32 * order, 1)
         # Each 2×2 block, marked by two negative pivot indices, has one negative eigenvalue.
         singles = diagonal[self._pivots > _ZERO_INDEX]
-        self.negatives = int(np.count_nonzero(np.signbit(singles))) + (order - len(singles)) // 2
+        self.negatives = np.signbit(singles).tobytes().count(1) + (order - len(singles)) // 2
         return self.negatives == self.m and not singular
 
     def solve(self, right_side: Floats) -> Floats:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from cmo_engine.arrays import Floats, Indices, distinct, irregular, where_true
+from cmo_engine.arrays import Floats, Indices, any_true, distinct, irregular, where_true
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR
 from cmo_engine.reformulation.extension import Extension
@@ -48,7 +48,7 @@ def _tables(statement: Statement) -> list[tuple[Indices, Indices]]:
     has_data = np.maximum.reduceat(weights, firsts) > np.minimum.reduceat(weights, firsts)
     is_tall = (np.bincount(group)[group] > widths) & (widths > 1) & (np.bincount(group, has_data)[group] > 0)
     tables = []
-    for each in np.unique(group[is_tall]) if np.count_nonzero(is_tall) else ():
+    for each in np.unique(group[is_tall]) if any_true(is_tall) else ():
         table = graph.edges_of(members := sums[group == each])
         table = table[variable_of[graph.child[table]] >= 0].reshape(len(members), -1)
         variables = variable_of[graph.child[table]]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Indices, where_true
+from cmo_engine.arrays import Indices, any_true, where_true
 from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import FLOOR
@@ -16,7 +16,7 @@ OPEN_END = 1e-6  # how far short of 1 the fraction stops: well above what the so
 def floors_in(statement: Statement) -> Indices:
     graph = statement.graph
     is_floor = graph.operation == FLOOR.code
-    return where_true(is_floor & graph.needed_for(statement.outputs) if np.count_nonzero(is_floor) else is_floor)
+    return where_true(is_floor & graph.needed_for(statement.outputs) if any_true(is_floor) else is_floor)
 
 
 def floors_as_integers(statement: Statement) -> Extension | None:

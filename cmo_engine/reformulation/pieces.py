@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from cmo_engine.arrays import Floats, Indices, Mask, irregular, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, any_true, irregular, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
@@ -48,7 +48,7 @@ def join_pieces(statement: Statement, nonzero_limit: int) -> Extension | None:
     ratios, margins = ratios * signs * signs[link], margins * signs[link]
     is_last = is_chained & is_parallel & (ratios < 0) & (margins >= 0)
     is_joined &= ~is_chained | is_last | (is_parallel & (ratios > 0) & (margins >= 0))
-    if not np.count_nonzero(is_joined):
+    if not any_true(is_joined):
         return None
     sides = extension.add_multiples(switches[is_joined], signs[is_joined])
     ramps = extension.add_nodes(op.MAXIMUM, [sides, np.full(len(sides), zero)])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, add_up, distinct, owners, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, add_up, any_true, distinct, owners, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.model import Statement
@@ -49,10 +49,10 @@ def _open_log1p(extension: Extension) -> None:
     if not len(nodes := where_true(graph.is_a(op.LOG1P))):
         return
     arguments = graph.argument(nodes)
-    if np.count_nonzero(is_plain := graph.operation[arguments] == op.EXP.code):
+    if any_true(is_plain := graph.operation[arguments] == op.EXP.code):
         extension.redirect(nodes[is_plain], extension.add_nodes(op.SOFTPLUS, [graph.argument(arguments[is_plain])]))
     is_multiple = (graph.is_a(op.LINEAR) & (graph.arity == 1) & graph.spread_upward(graph.is_a(op.EXP)))[arguments]
-    if np.count_nonzero(is_multiple):
+    if any_true(is_multiple):
         edges, constants = graph.first_edge[arguments[is_multiple]], graph.parameter[arguments[is_multiple]]
         sums = extension.add_sums(graph.child[edges], graph.weight[edges], np.ones(len(edges), np.intp), constants + 1)
         extension.redirect(nodes[is_multiple], extension.add_nodes(op.LOG, [sums]))
@@ -89,7 +89,7 @@ def _put_over_one_denominator(extension: Extension) -> None:
     factors = constants[owner] * graph.weight[edges] + weights[owner] * is_numerator
     offsets = constants[chosen] * graph.parameter[sums] + weights[chosen] * (numerators[chosen] < 0)
     merges = (numerators < 0) + np.bincount(owner[is_numerator], minlength=len(nodes))
-    if np.count_nonzero(is_merged := merges[chosen] == 1):
+    if any_true(is_merged := merges[chosen] == 1):
         is_kept = factors != 0
         counts = np.bincount(owner[is_kept], minlength=len(nodes))[chosen]
         tops = extension.add_sums(graph.child[edges[is_kept]], factors[is_kept], counts, offsets)[is_merged]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Mask, all_true, irregular, largest, largest_by
+from cmo_engine.arrays import Floats, Mask, all_true, any_true, irregular, largest, largest_by
 from cmo_engine.graph.dimensions import suggested_sizes
 from cmo_engine.graph.program import Point
 
@@ -40,7 +40,7 @@ class Scales:
             # A slope that is only small here, as near a minimum, is no sign of small units.
             nearby = _slopes(_nearby(point, units), units)
             slopes = np.where(slopes < _FADED * nearby, nearby, slopes)
-        if np.count_nonzero(is_level := ~(slopes > 1e-150)):
+        if any_true(is_level := ~(slopes > 1e-150)):
             values = np.abs(np.append(point.objective, point.rows))
             slopes = np.where(is_level, np.where((values > 1e-150) & (values < np.inf), values, 1.0), slopes)
         slopes[1:] = np.minimum(slopes[1:], levels)
@@ -60,7 +60,7 @@ def units_at(point: Point) -> Floats:
     widths = program.upper - program.lower
     # A bound such as 1e-8 is no typical value.
     is_known = (point.x > program.lower) & (point.x < program.upper) & (_effects(point, sizes) > _NOTICEABLE)
-    if np.count_nonzero(is_known) and largest(point.excess / _slopes(point, sizes + 1e-300)[1:]) > _OUT_OF_REACH:
+    if any_true(is_known) and largest(point.excess / _slopes(point, sizes + 1e-300)[1:]) > _OUT_OF_REACH:
         is_known &= sizes > _FAR_BELOW * suggested_units(point)
     if not all_true(is_known):
         hints = np.where(is_known, sizes, _hints(point))

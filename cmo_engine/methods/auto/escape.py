@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, largest
+from cmo_engine.arrays import Floats, any_true, largest
 from cmo_engine.graph.program import Candidate, Point
 from cmo_engine.methods.auto.implicit import Report
 from cmo_engine.methods.flows.controllers.gain import Gain
@@ -39,7 +39,7 @@ def follow_true_flow(start: Point, units: Floats, report: Report) -> Point:
             reading = stepper.advance(reading)
             # The flow may cross the bounds; what is reported and kept does not.
             inside = np.minimum(np.maximum(reading.point.x, program.lower), program.upper)
-            is_inside = not np.count_nonzero(inside != reading.point.x)
+            is_inside = not any_true(inside != reading.point.x)
             candidate = loop.candidate(reading) if is_inside else Candidate.bare(program.at(inside))
             violation, speed = largest(candidate.point.excess), largest(reading.rate[: program.n])
             report(candidate, stepper.t - began, speed)

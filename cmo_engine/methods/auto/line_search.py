@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, dot, largest, plus_times, smallest_entry, where_true
+from cmo_engine.arrays import EPSILON, Floats, any_true, dot, largest, plus_times, smallest_entry, where_true
 from cmo_engine.graph.squares import Squares
 from cmo_engine.methods.auto.scaled import Position, ScaledProgram
 from cmo_engine.methods.auto.schedule import Schedule
@@ -42,9 +42,9 @@ class LineSearch:
     def __init__(self, scaled: ScaledProgram, system: StepSystem, schedule: Schedule) -> None:
         self._scaled, self._system, self._schedule = scaled, system, schedule
         is_nonlinear = scaled.program.is_nonlinear_row
-        self._has_bent_rows = bool(np.count_nonzero(is_nonlinear))
+        self._has_bent_rows = any_true(is_nonlinear)
         self._bent_slacks = scaled.is_inequality * is_nonlinear
-        self._has_bent_slacks = bool(np.count_nonzero(self._bent_slacks))
+        self._has_bent_slacks = largest(self._bent_slacks) > 0
         self._damping = _DAMPING * scaled.is_one_sided
         self.drift = scaled.signs * self._damping
         self._is_quadratic = scaled.program.has_constant_hessian and not scaled.program.tape.is_linear
@@ -227,7 +227,7 @@ class LineSearch:
             self._effects = origin.point.gradient_terms
         kept = _FADED * min(abs(trial.objective / origin.objective), 1.0) if origin.objective else _FADED
         growths = np.maximum(np.abs(trial.z[:n] / origin.z[:n]), 1.0)
-        return not np.count_nonzero(trial.point.gradient_terms * growths < kept * self._effects)
+        return not any_true(trial.point.gradient_terms * growths < kept * self._effects)
 
     def _stretched(
         self, trial: Position, multipliers: Floats, direction: Direction, expected: Floats, slope: float

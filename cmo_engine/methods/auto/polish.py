@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, all_true, largest
+from cmo_engine.arrays import Floats, all_true, any_true, largest
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep
 from cmo_engine.graph.program import Candidate
@@ -82,7 +82,7 @@ def polish(
 def _on_its_bounds(start: Candidate, sides: Floats) -> Candidate:
     """Slopes are then those that the held bounds leave: none, for q in p·q = 0 with p at 0."""
     program, sides = start.point.program, sides[start.point.program.m :]
-    if not (program.is_curved and np.count_nonzero(sides)):
+    if not (program.is_curved and largest(sides)):
         return start
     return _moved(start, np.where(sides > 0, program.upper, np.where(sides < 0, program.lower, start.point.x))) or start
 
@@ -92,7 +92,7 @@ def _zeroed(step: NewtonStep) -> Candidate | None:
     conditions, program, x = step.conditions, step.conditions.program, step.conditions.point.x
     is_zeroed = np.abs(x) <= np.minimum(_CLOSE * conditions.extents, 20 * (np.abs(step.changes) + step.noise))
     is_zeroed &= (x != 0) & (program.lower <= 0) & (program.upper >= 0) & ~program.is_logged
-    return _moved(conditions.candidate, x * ~is_zeroed) if np.count_nonzero(is_zeroed) else None
+    return _moved(conditions.candidate, x * ~is_zeroed) if any_true(is_zeroed) else None
 
 
 def _moved(candidate: Candidate, x: Floats) -> Candidate | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Mask, all_true, total_size, where_true
+from cmo_engine.arrays import Floats, Mask, all_true, any_true, total_size, where_true
 from cmo_engine.graph.program import Candidate, Point, Program
 from cmo_engine.graph.squares import Squares
 from cmo_engine.reformulation.units import Scales
@@ -69,7 +69,7 @@ class ScaledProgram:
         lowest = np.fmax(lower + push * np.minimum(np.maximum(np.abs(lower), 1.0), widths), lower)
         highest = np.fmin(upper - push * np.minimum(np.maximum(np.abs(upper), 1.0), widths), upper)
         x = np.minimum(np.maximum(point.x / scales.variables, lowest[:n]), highest[:n])
-        if np.count_nonzero(x * scales.variables != point.x):
+        if any_true(x * scales.variables != point.x):
             point = self.program.at(x * scales.variables)
         rows = point.rows * scales.rows
         z = np.concatenate([x, np.minimum(np.maximum(rows, lowest[n:]), highest[n:])])

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Mask, add_up, where_true
+from cmo_engine.arrays import Floats, Mask, add_up, any_true, where_true
 from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.program import Program
 from cmo_engine.graph.terms import terms_of
@@ -47,7 +47,7 @@ class Tightener:
             least[is_open] = 0.0
             room = limits - add_up(rows, least, len(limits)) + _ROUNDING * add_up(rows, np.abs(least), len(limits))
             opens = add_up(rows, is_open * 1.0, len(limits))
-            if np.count_nonzero((room < -_ROUNDING * np.abs(limits)) & (opens == 0)):
+            if any_true((room < -_ROUNDING * np.abs(limits)) & (opens == 0)):
                 return None
             reach = np.where(opens[rows] > is_open, np.inf, room[rows] + least)[plain] / slopes
             new_lower, new_upper = lower.copy(), upper.copy()
@@ -55,7 +55,7 @@ class Tightener:
             np.fmax.at(new_lower, columns, np.where(slopes < 0, reach, -np.inf))
             new_lower = np.where(self._is_integer, np.ceil(new_lower - 1e-6) + 0.0, new_lower)
             new_upper = np.where(self._is_integer, np.floor(new_upper + 1e-6) + 0.0, np.maximum(new_upper, new_lower))
-            if np.count_nonzero(new_lower > new_upper):
+            if any_true(new_lower > new_upper):
                 return None
             has_gained = (new_upper - new_lower < (1 - _WORTH_A_ROUND * ~self._is_integer) * (upper - lower)).any()
             lower, upper = new_lower, new_upper

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Mask, largest
+from cmo_engine.arrays import Floats, Mask, any_true, largest
 from cmo_engine.methods.integers.incumbent import Incumbent
 from cmo_engine.methods.integers.relaxation import Relaxation, Relaxed
 from cmo_engine.methods.integers.tightening import Tightener
@@ -106,7 +106,7 @@ class Tree:
             self._close(bound, self._is_convex)
             return None
         is_open, distances = (lower < upper)[integers], np.abs(x - x.round())[integers]
-        if not np.count_nonzero(distances > _WHOLE) or not node.branch:  # at the root, rounding is worth a try
+        if not any_true(distances > _WHOLE) or not node.branch:  # at the root, rounding is worth a try
             verdict = incumbent.offer(x)
             if not is_open.any():
                 is_sure = verdict.outcome == "optimal" or verdict.is_proved
