@@ -7,7 +7,7 @@ fit, go through one matrix product.
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Indices, add_up, distinct, owners, ranges, where_true
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, add_products, add_up, distinct, owners, ranges, where_true
 from cmo_engine.graph.gradients import Gradients, check_nonzeros
 from cmo_engine.graph.matrices import HessianInInputs, Leaves
 from cmo_engine.graph.tape import Tape
@@ -67,15 +67,15 @@ class Hessian:
         right_end = right_first + right_counts[curvature]
         right_first = np.where(is_square[curvature], left_entry, right_first)
         counts = right_end - right_first
-        curvature, left_entry = curvature.repeat(counts), left_entry.repeat(counts)
+        self._curvature, self._left, pair = curvature, left_entry, owners(counts)
         right_entry = ranges(right_first, counts)
-        row, column = gradients.column[left_entry], gradients.column[right_entry]
+        row, column = gradients.column[left_entry][pair], gradients.column[right_entry]
         keys = np.minimum(row, column) * inputs + np.maximum(row, column)
-        products = [curvature, left_entry, right_entry, keys]
+        products = [pair, right_entry, keys]
         # ∇a·∇bᵀ + ∇b·∇aᵀ has each diagonal entry twice.
-        if len(twice := where_true((row == column) & ~is_square[curvature])):
+        if len(twice := where_true((row == column) & ~is_square[curvature][pair])):
             products = [np.concatenate([each, each[twice]]) for each in products]
-        self._curvature, self._left, self._right, keys = products
+        self._pair, self._right, keys = products
         if self._block:
             keys = np.concatenate([keys, self._block.rows * inputs + self._block.columns])
         keys, self._target = distinct(keys)
@@ -108,9 +108,13 @@ class Hessian:
         for index, formula, place in self._formulas:
             curvatures[place] = formula(*operands[index])
         curvatures = times(curvatures, adjoints[self._nodes])
-        products = times(times(curvatures[self._curvature], gradients[self._left]), gradients[self._right])
+        factors, count = times(curvatures[self._curvature], gradients[self._left])[self._pair], len(self._pair)
+        if self._tape.is_smooth:
+            entries = np.zeros(self._size)
+            add_products(count, self._target, self._right, factors, gradients, entries)
+        else:
+            entries = add_up(self._target[:count], times(factors, gradients[self._right]), self._size)
         if self._block:
             finite = gradients if self._tape.is_smooth else np.nan_to_num(gradients, posinf=0, neginf=0)
-            products = np.concatenate([products, self._block.evaluate(curvatures, finite)])
-        entries = add_up(self._target, products, self._size)
+            entries[self._target[count:]] += self._block.evaluate(curvatures, finite)
         return self._in_inputs(entries) if self._in_inputs else entries

@@ -7,7 +7,7 @@ import qdldl
 from scipy import sparse
 from scipy.linalg.lapack import dpotrf
 
-from cmo_engine.arrays import EPSILON, Floats, Indices, add_up, all_true, distinct, owners, ranges
+from cmo_engine.arrays import EPSILON, Floats, Indices, add_up, all_true, distinct, largest, owners, ranges
 from cmo_engine.graph.matrices import JacobianInInputs
 from cmo_engine.graph.program import Program
 from cmo_engine.graph.terms import Terms
@@ -22,13 +22,13 @@ def is_semidefinite(rows: Indices, columns: Indices, values: Floats, order: int)
     diagonal = add_up(rows, values * ~is_off, order)
     if not all_true(diagonal >= 0):
         return False
-    rows, columns, scales = rows[is_off], columns[is_off], diagonal**-0.5
-    values = values[is_off] * scales[rows] * scales[columns]
-    sizes, one = np.abs(values), 1 + EPSILON * (50 + order)
-    if not all_true(sizes <= one):
-        return False
-    if all_true(add_up(rows, sizes, order) + add_up(columns, sizes, order) <= one):  # Gershgorin's discs
+    rows, columns, values, one = rows[is_off], columns[is_off], values[is_off], 1 + EPSILON * (50 + order)
+    sizes, scales = np.abs(values), diagonal**-0.5
+    if all_true(add_up(rows, sizes, order) + add_up(columns, sizes, order) <= one * diagonal):  # Gershgorin's discs
         return True
+    values = values * scales[rows] * scales[columns]
+    if not largest(values) <= one:
+        return False
     if order <= _ALWAYS_DENSE or len(values) > _DENSE_FILL * order**2:
         matrix = np.diag(np.full(order, one))
         matrix[rows, columns] = values

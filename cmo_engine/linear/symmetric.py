@@ -29,10 +29,11 @@ class Symmetric:
     def set(self, values: Floats) -> None:
         """Also finds the `scales` e that give each row of diag(e)·K·diag(e) about the size 1, after Ruiz."""
         self.upper.data, self.diagonal, self.scales = values, values[self.diagonal_places], np.ones(self.order)
-        np.abs(values).take(self._sources, out=self._whole.data, mode="clip")
+        sizes = np.abs(values.take(self._sources, out=self._whole.data, mode="clip"))
+        signed, self._whole.data = self._whole.data, sizes
         for _ in range(_EQUILIBRATIONS):
             self.scales = np.sqrt(self.scales / (self.times(self.scales) + 1e-100))
-        values.take(self._sources, out=self._whole.data, mode="clip")
+        self._whole.data = signed
 
     def times(self, vector: Floats) -> Floats:
         product: Floats = self._whole @ vector

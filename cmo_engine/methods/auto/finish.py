@@ -29,14 +29,20 @@ class Finish:
         self._mark = _FIRST if self._has_barrier else _FIRST_WITHOUT_BARRIER
         if program.is_large or isinstance(loop, PredictorCorrectorLoop):
             self._mark = _FIRST_IF_COSTLY
-        self._sides: Floats = np.zeros(0)
+        self._sides: Floats = np.zeros(0)  # of the latest try
+        self._guess = self._sides  # of the latest step
         self.nearest = Polished(loop.candidate, np.inf)
 
     def is_due(self, error: float, progress: Progress) -> bool:
         loop = self._loop
         is_converging_alone = not loop.scaled.has_bounds and NOISE < error < _QUICKLY * progress.least_error
-        # Once the error is down to rounding, a falling barrier can still show more clearly which ends hold.
-        knows_better = self._has_barrier and error < _ROUNDING and not np.array_equal(loop.sides, self._sides)
+        knows_better = False
+        if self._has_barrier and error < _FIRST:
+            # The barrier has done its work once it shows which ends hold: when that stays the same over a step, or
+            # changes after the error is down to rounding.
+            earlier, self._guess = self._guess, loop.sides
+            is_new = not np.array_equal(self._guess, self._sides)
+            knows_better = is_new and (error < _ROUNDING or np.array_equal(self._guess, earlier))
         # In a large problem, rounding may keep the error above the mark.
         has_levelled_off = loop.scaled.program.is_large and error < _FIRST and progress.idle_steps == _LEVELLED_OFF
         return (error < self._mark and not is_converging_alone) or knows_better or has_levelled_off
