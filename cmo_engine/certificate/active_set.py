@@ -24,32 +24,37 @@ class ActiveSet:
         rows, columns = program.jacobian_rows, program.jacobian_columns
         sizes = conditions.sizes * self.is_free
         curvatures = (np.abs(program.hessian_diagonal(hessian)) * sizes + conditions.gradient_terms) * sizes
-        self._scale = largest(curvatures) or conditions.objective_scale or 1.0
-        curvatures = np.maximum(curvatures, least_curvature * self._scale)
+        scale = largest(curvatures) or conditions.objective_scale or 1.0
+        if least_curvature:
+            curvatures = np.maximum(curvatures, least_curvature * scale)
         jacobian = conditions.point.jacobian * sizes[columns]
         norms = largest_by(rows, jacobian, program.m)
-        self.row_factors = np.where(self.is_held_row & (norms > 1e-150), 1 / norms, 0.0)
+        self._is_gripping = self.is_held_row & (norms > 1e-150)
+        self.row_factors = np.where(self._is_gripping, np.reciprocal(norms), 0.0)
         jacobian *= self.row_factors[rows]
-        weights = np.maximum(np.sqrt(curvatures / self._scale), largest_by(columns, jacobian, program.n))
-        weights = np.where(weights > 1e-100, weights, 1.0)
+        weights = np.sqrt(curvatures / scale)
+        np.fmax.at(weights, columns, np.abs(jacobian))
+        weights[~(weights > 1e-100)] = 1.0
         self.units: Floats = sizes / weights
         # A shift is a share of the variable's own terms, which may be faint beside its slope in a row.
-        own = (curvatures + conditions.pulls * sizes) / (self._scale * weights * weights)
-        self._shares = np.where(own > 0, own.clip(1e-8, 1.0), 1.0)
+        shares = np.minimum((curvatures + conditions.pulls * sizes) / (scale * weights * weights), 1.0)
+        self._shares = np.where(shares > 0.0, np.maximum(shares, 1e-8), 1.0)
         self._jacobian = jacobian / weights[columns]
-        pattern = program.hessian
-        self._hessian = hessian * self.units[pattern.rows] * (self.units / self._scale)[pattern.columns]
+        pattern, force_factors = program.hessian, self.units / scale
+        self._hessian = hessian * self.units[pattern.rows] * force_factors[pattern.columns]
+        self._into = np.concatenate([force_factors, self.row_factors])
+        self._springs = self._shares / (self.units * force_factors + is_held[program.m :]) * self.is_free
+        self._out_of = self._into * scale
 
     def factor(self, shift: Floats | float, softness: float = SOFTNESS) -> bool:
         """Whether the Hessian plus this shift curves upward along the held constraints."""
-        primal, dual = np.where(self.is_free, shift * self._shares, 1.0), np.where(self.row_factors > 0, softness, 1.0)
+        primal, dual = np.where(self.is_free, shift * self._shares, 1.0), np.where(self._is_gripping, softness, 1.0)
         return self._system.factor(self._hessian, self._jacobian, primal, dual, verify=True)
 
-    def solve(self, forces: Floats, moves: Floats) -> tuple[Floats, Floats]:
+    def solve(self, forces: Floats, moves: Floats, roughly: bool = False) -> tuple[Floats, Floats]:
         """The dx and dλ of H·dx + Jᵀ·dλ = forces and J·dx = moves."""
-        solution = self._system.solve(np.concatenate([forces * self.units / self._scale, moves * self.row_factors]))
-        n = len(forces)
-        return solution[:n] * self.units, solution[n:] * self.row_factors * self._scale
+        solution = self._system.solve(np.concatenate([forces, moves]) * self._into, roughly) * self._out_of
+        return solution[: len(forces)], solution[len(forces) :]
 
     def force_of_shift(self, shift: float, changes: Floats) -> Floats:
-        return np.where(self.is_free, shift * self._scale * self._shares * changes / self.units**2, 0.0)
+        return shift * self._springs * changes

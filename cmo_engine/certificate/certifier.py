@@ -34,6 +34,7 @@ class Certifier:
         self._conditions: FirstOrder | None = None
         self._step: tuple[Candidate, NewtonStep] | None = None
         self._accepted: Candidate | None = None
+        self._measured: tuple[Point | None, float] = None, 0.0
         self._sizes = np.maximum(np.abs(start.x), self.scales.variables)
         height = abs(start.objective) if abs(start.objective) < np.inf else 0.0
         self._depth = _DEPTH * max(1 / self.scales.objective, height)
@@ -138,7 +139,9 @@ class Certifier:
 
     def distance(self, point: Point) -> float:
         """In sizes of the start."""
-        return largest(point.x / self._sizes)
+        if point is not self._measured[0]:
+            self._measured = point, largest(point.x / self._sizes)
+        return self._measured[1]
 
     def has_run_away(self, point: Point) -> bool:
         return point.objective < -self._depth or self.distance(point) > HORIZON

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, any_true, dot, irregular, largest
+from cmo_engine.arrays import EPSILON, Floats, Mask, any_true, dot, irregular, largest
 from cmo_engine.certificate.active_set import ActiveSet
-from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.certificate.first_order import ROUNDING, FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.certificate.sampling import is_singular, sample_around
 from cmo_engine.graph.convexity import is_convex
@@ -35,10 +35,7 @@ def find_descent(conditions: FirstOrder, step: NewtonStep, system: KktSystem) ->
     program = conditions.program
     if program.tape.is_linear or (not program.has_ties and is_convex(program)):
         return None
-    pull = np.abs(conditions.multipliers) * conditions.slopes / (conditions.objective_scale or 1.0)
-    is_held = (pull > 1e-9) & (pull * conditions.slopes > 1e3 * conditions.distances)
-    is_held[: program.m] |= program.is_equality
-    hessian = conditions.hessian
+    is_held, hessian = _is_firmly_held(conditions), conditions.hessian
     if step.is_downhill and not program.has_constant_hessian:
         ahead = program.at(conditions.point.x + _AHEAD * step.changes * ~is_held[program.m :])
         hessian = conditions.finite(ahead.hessian(conditions.candidate.multipliers)) if ahead.is_defined else hessian
@@ -50,6 +47,18 @@ def find_descent(conditions: FirstOrder, step: NewtonStep, system: KktSystem) ->
             break
         is_held = is_held | search.is_blocking
     return sample_around(conditions, system) if is_singular(conditions) else None
+
+
+def _is_firmly_held(conditions: FirstOrder) -> Mask:
+    """By value: whether it is at an end whose multiplier is clearly not 0."""
+    program, m, forces = conditions.program, conditions.program.m, np.abs(conditions.multipliers)
+    pull = forces * conditions.slopes / (conditions.objective_scale or 1.0)
+    is_felt = pull > 1e-9
+    # On a fine grid, each bound bears a tiny share of the whole, but a clear one of the forces on its own variable.
+    is_felt[m:] |= (pull[m:] > 10 * ROUNDING) & (forces[m:] > 1e-6 * (conditions.gradient_terms + conditions.pulls))
+    is_held: Mask = is_felt & (pull * conditions.slopes > 1e3 * conditions.distances)
+    is_held[:m] |= program.is_equality
+    return is_held
 
 
 class _Trial(NamedTuple):
@@ -102,7 +111,7 @@ class _Search:
         active, still = self.active, np.zeros(self.program.m)
         direction: Floats = irregular(self.program.n, 0.37 * phase) * active.units
         for _ in range(iterations):
-            direction = active.solve(active.force_of_shift(1.0, direction), still)[0]
+            direction = active.solve(active.force_of_shift(1.0, direction), still, roughly=True)[0]
             if not 1e-300 < (size := largest(direction / self.conditions.sizes)) < np.inf:
                 return None
             direction = direction / size
@@ -151,7 +160,7 @@ class _Search:
         for _ in range(_MOST_TURNS):
             outward = (trial.point.x - origin) / sizes
             slope = trial.point.lagrangian_gradient(self._multipliers)
-            step = self.active.solve(-slope, np.zeros(program.m))[0] / sizes
+            step = self.active.solve(-slope, np.zeros(program.m), roughly=True)[0] / sizes
             step -= outward * (dot(step, outward) / (dot(outward, outward) or 1.0))
             if not 1e-9 * length < (size := largest(step)) < np.inf:
                 return None
@@ -197,5 +206,5 @@ class _Search:
             if not error < 0.7 * previous:
                 return None
             previous = error
-            x = inside + self.active.solve(np.zeros(program.n), -moved)[0]
+            x = inside + self.active.solve(np.zeros(program.n), -moved, roughly=True)[0]
         return None

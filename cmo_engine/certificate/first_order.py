@@ -40,7 +40,9 @@ class FirstOrder:
         point, program = self.point, self.program
         self.extents: Floats = np.maximum(np.abs(point.x), scales.variables)
         # The change that counts as a large one. Under a logarithm, that is in proportion however small the value is.
-        self.sizes = np.where(program.is_logged & (point.x != 0), np.abs(point.x), self.extents)
+        self.sizes = self.extents
+        if program.has_logged:
+            self.sizes = np.where(program.is_logged & (point.x != 0), np.abs(point.x), self.extents)
         self.values: Floats = np.concatenate([point.rows, point.x])
         self.multipliers = np.concatenate([candidate.multipliers, candidate.bound_multipliers])
         self.room_below, self.room_above = self.values - program.lower_ends, program.upper_ends - self.values

@@ -3,6 +3,8 @@
 Unlike a residual, that step is the same under any linear change of the variables and the rows.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from cmo_engine.arrays import Floats, Mask, all_true, any_true, dot, irregular, largest
@@ -31,6 +33,13 @@ def active_sides(conditions: FirstOrder, reach: float = _ACTIVE) -> Floats:
     return sides
 
 
+@lru_cache(1)
+def _roundings(count: int) -> Floats:
+    """Relative errors of one to two roundings, with irregular signs."""
+    signs = irregular(count)
+    return ROUNDING * (signs + np.sign(signs))
+
+
 class NewtonStep:
     """`changes` is the step in x. `drift` is what a direction without curvature would add: its length is arbitrary."""
 
@@ -38,19 +47,23 @@ class NewtonStep:
         program, point, m = conditions.program, conditions.point, conditions.program.m
         self.conditions, self._ends = conditions, np.where(sides > 0, program.upper_ends, program.lower_ends)
         is_held = sides != 0
-        is_held[m:] &= ~(program.is_logged & (self._ends[m:] == 0))
+        if program.has_logged:
+            is_held[m:] &= ~(program.is_logged & (self._ends[m:] == 0))
         self.sides = sides * is_held
         moves = np.where(is_held, self._ends - conditions.values, 0.0)
-        multipliers, hessian = conditions.candidate.multipliers * is_held[:m], conditions.hessian
-        if any_true(multipliers != conditions.candidate.multipliers) and not program.has_constant_hessian:
-            hessian = conditions.finite(point.hessian(multipliers))
+        multipliers = conditions.candidate.multipliers * is_held[:m]
+        is_as_given = program.has_constant_hessian or all_true(multipliers == conditions.candidate.multipliers)
+        hessian = conditions.hessian if is_as_given else conditions.finite(point.hessian(multipliers))
         self._hessian, self._kept, self._moves, self._system = hessian, multipliers, moves, system
         self._solve(is_held)
         # A variable without effect has no step to speak of. Whether that is a plateau is a question of its own.
-        is_wild = not (self.is_downhill and largest((self.changes + self.drift) / conditions.sizes) < 1e-3)
         self.is_frozen = np.zeros(program.n, bool)
-        if is_wild and program.has_objective and not program.has_constant_hessian:
+        if program.has_objective and not program.has_constant_hessian and self._is_wild:
             self._freeze_the_idle(is_held)
+
+    @property
+    def _is_wild(self) -> bool:
+        return not (self.is_downhill and largest((self.changes + self.drift) / self.conditions.sizes) < 1e-3)
 
     def _freeze_the_idle(self, is_held: Mask) -> None:
         conditions, program, point, m = self.conditions, self.conditions.program, self.conditions.point, len(self._kept)
@@ -83,7 +96,7 @@ class NewtonStep:
             self.meets_rows = self._meets(whole, shortfall)
             if not self.meets_rows and self.is_downhill and (stiff := self._stiffly(shift, forces, shortfall)):
                 self.meets_rows, (whole, corrections) = True, stiff
-            self.drift = active.solve(active.force_of_shift(shift, whole), np.zeros(m))[0]
+            self.drift = active.solve(active.force_of_shift(shift, whole), np.zeros(m), roughly=True)[0]
             # The drift is a part of the whole, unless the shift was lost in rounding.
             if not largest(self.drift / conditions.sizes) > 2 * largest(whole / conditions.sizes):
                 break
@@ -114,10 +127,11 @@ class NewtonStep:
         """By variable: how far rounding errors in the equations move it."""
         conditions, program = self.conditions, self.conditions.program
         bends = program.hessian_times(np.abs(self._hessian), np.abs(conditions.point.x))
-        signs = irregular(program.n + program.m)
-        signs = ROUNDING * (signs + np.sign(signs))
+        signs = _roundings(program.n + program.m)
         forces = (conditions.gradient_terms + conditions.pulls + bends) * signs[: program.n]
-        return np.abs(self.active.solve(forces, conditions.magnitudes[: program.m] * signs[program.n :])[0])
+        return np.abs(
+            self.active.solve(forces, conditions.magnitudes[: program.m] * signs[program.n :], roughly=True)[0]
+        )
 
     @cached_property
     def is_level(self) -> bool:
@@ -177,7 +191,7 @@ class NewtonStep:
         origin, changes = conditions.point.x, stretch * self.changes + (0.0 if self.is_level else self.drift)
         x = origin + changes
         x[self.is_vanishing | (np.abs(x) <= _CANCELLED * np.abs(changes))] = 0.0
-        if any_true(is_falling := program.is_logged & (changes / origin < -0.5)):
+        if program.has_logged and any_true(is_falling := program.is_logged & (changes / origin < -0.5)):
             # Newton's step in log(x), which is exact for x·log(x).
             x[is_falling] = (origin * np.exp(np.maximum(changes / origin, -200.0)))[is_falling]
         x = np.where(self.active.is_free, x, self._ends[m:])

@@ -58,6 +58,7 @@ class Program:
         self.objective_entries = slice(first, first + int(gradients.count[self.objective_node]))
         self.leaves, self.objective_leaves = Leaves(tape), gradients.column[self.objective_entries]
         self.objective_columns = self.leaves.inputs_under(self.objective_leaves)
+        self.has_objective = len(self.objective_columns) > 0
         self._jacobian_entries = gradients.entries(self.row_nodes)
         # The Jacobian's pattern, sorted by row and then by column.
         self.jacobian_rows = owners(gradients.count[self.row_nodes])
@@ -151,9 +152,9 @@ class Program:
                 is_factor[tape.child[edges][is_log[parents] | (is_factor & is_product)[parents]]] = True
         return is_factor[: self.n]
 
-    @property
-    def has_objective(self) -> bool:
-        return len(self.objective_columns) > 0
+    @cached_property
+    def has_logged(self) -> bool:
+        return any_true(self.is_logged)
 
     def within(self, lower: Floats, upper: Floats) -> "Program":
         """With other bounds and the same plans, for the implicit steps alone. A row of held variables asks nothing."""

@@ -33,6 +33,6 @@ class DenseKkt:
         self.negatives = np.signbit(singles).tobytes().count(1) + (order - len(singles)) // 2
         return self.negatives == self.m and not singular
 
-    def solve(self, right_side: Floats) -> Floats:
+    def solve(self, right_side: Floats, roughly: bool = False) -> Floats:
         solution: Floats = dsytrs(self._factors, self._pivots, right_side, 1)[0]
         return solution

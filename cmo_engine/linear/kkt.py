@@ -22,7 +22,8 @@ class KktSystem(Protocol):
         Without pivoting, rounding can falsify that count. `verify` rules it out, at the cost of a solve or more.
         """
 
-    def solve(self, right_side: Floats) -> Floats: ...
+    def solve(self, right_side: Floats, roughly: bool = False) -> Floats:
+        """`roughly` is for an estimate, which needs few digits."""
 
 
 def kkt_system(program: Program, held: Indices = NO_INDICES) -> KktSystem:

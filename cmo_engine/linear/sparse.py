@@ -15,7 +15,7 @@ from cmo_engine.linear.symmetric import Symmetric
 # The least pivots, in the equilibrated matrix. They let the factorization go without pivoting, and refinement removes
 # their effect. A smaller one is easier to remove, and a larger one safer from rounding; the certificate's is small.
 _STATIC_SHIFTS = (1e-8, 3e-7, 1e-11)
-_EXACT, _EXACT_ENOUGH_FOR_A_STEP, _USABLE = 1e-10, 1e-7, 1e-5
+_EXACT, _EXACT_ENOUGH_FOR_A_STEP, _ROUGH, _USABLE = 1e-10, 1e-7, 2e-6, 1e-5
 _ALIKE = 1e-4  # of a matrix: after a smaller change, its factors may still serve
 _MANY_OPERATIONS = 2e8  # in one factorization: from here on, FERAL's dense blocks outrun QDLDL
 _ROOMY_BAND = 2e9  # operations in factoring it
@@ -107,9 +107,9 @@ class SparseKkt:
         self._solve, pivots = self._quick.solve, self._quick.factors()[1]
         return int(np.count_nonzero(pivots > 0)), int(np.count_nonzero(pivots < 0))
 
-    def solve(self, right_side: Floats) -> Floats:
+    def solve(self, right_side: Floats, roughly: bool = False) -> Floats:
         while True:
-            solution, error = self._matrix.solved(right_side, self._solve, self._tolerance)
+            solution, error = self._matrix.solved(right_side, self._solve, _ROUGH if roughly else self._tolerance)
             if error <= _USABLE or not self._factor_anew():
                 return solution if error < 1 else self._solve(right_side)
 

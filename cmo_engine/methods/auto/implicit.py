@@ -60,7 +60,7 @@ class ImplicitLoop:
             system.factor(flat, scaled.jacobian(point), np.ones(n), scaled.is_inequality + 1e-8)
             pushes = scaled.spread(scaled.signs * self.duals)
             pushes[:n] -= scaled.gradient(point)
-            if largest(multipliers := system.solve(pushes)[n:]) <= _LARGEST_FIRST_MULTIPLIER:
+            if largest(multipliers := system.solve(pushes, roughly=True)[n:]) <= _LARGEST_FIRST_MULTIPLIER:
                 return multipliers
         return np.zeros(scaled.m)
 
@@ -82,6 +82,11 @@ class ImplicitLoop:
     @property
     def unscaled_stationarity(self) -> float:
         return largest(self._imbalance[: self.scaled.n] / self.scaled.gradient_factors)
+
+    @property
+    def is_shifted(self) -> bool:
+        """Whether the latest step met curvature that is not upward."""
+        return self._system.shift > self._system.least_shift
 
     @property
     def sides(self) -> Floats:

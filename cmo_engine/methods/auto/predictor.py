@@ -42,10 +42,12 @@ class _Move(NamedTuple):
 class _PredictingLoop(ImplicitLoop):
     _marked: tuple[float, Floats | float] = np.inf, 1.0  # a mean product, and the ratios of gap to dual then
 
-    def _towards(self, products: Floats, lag: Floats, drift: Floats | float = 0.0) -> _Move:
+    def _towards(self, products: Floats, lag: Floats, drift: Floats | float = 0.0, roughly: bool = False) -> _Move:
         """Newton's step on gap·dual = products."""
         scaled, gaps, duals = self.scaled, self.position.gaps, self.duals
-        direction = self._system.solve(scaled.spread(scaled.signs * products / gaps - drift) - self._gradient, lag)
+        direction = self._system.solve(
+            scaled.spread(scaled.signs * products / gaps - drift) - self._gradient, lag, roughly
+        )
         changes = (products - duals * direction.gaps) / gaps - duals
         falls = -smallest_entry(direction.gaps / gaps), -smallest_entry(changes / duals)
         return _Move(direction, changes, *(_MOST_OF_THE_WAY / max(fall, _MOST_OF_THE_WAY) for fall in falls))
@@ -55,7 +57,7 @@ class _PredictingLoop(ImplicitLoop):
     ) -> _Move:
         """Also sets the barrier's weight."""
         gaps, duals = self.position.gaps, self.duals
-        trial, mean = self._towards(0 * gaps, lag), dot(gaps, duals) / len(gaps)
+        trial, mean = self._towards(0 * gaps, lag, roughly=True), dot(gaps, duals) / len(gaps)
         reached = dot(
             plus_times(gaps, min(trial.primal / _MOST_OF_THE_WAY, 1.0), trial.direction.gaps),
             plus_times(duals, min(trial.dual / _MOST_OF_THE_WAY, 1.0), trial.dual_changes),

@@ -66,12 +66,12 @@ class StepSystem:
                 shift = shift * (_SHIFT_GROWTH if self._last_shift else _FIRST_SHIFT_GROWTH) or _FIRST_SHIFT
         return False
 
-    def solve(self, descent: Floats, lag: Floats) -> Direction:
+    def solve(self, descent: Floats, lag: Floats, roughly: bool = False) -> Direction:
         """`descent` is the first block of the right side, and `lag` is h − δ·(λ − integral)."""
         scaled, n = self._scaled, self._scaled.n
         right_side = descent.copy()
         right_side[n:] = self._give * descent[n:] - lag
-        solution = self._system.solve(right_side)
+        solution = self._system.solve(right_side, roughly)
         multipliers = solution[n:].copy()
         solution[n:] = self._give * (multipliers + descent[n:])
         return Direction(solution, multipliers, scaled.signs * solution[scaled.bounded])
