@@ -192,7 +192,7 @@ class Certifier:
         accuracy = Accuracy.of(self._step_if_needed(conditions), self.tolerances)
         if self.distance(conditions.point) > FAR and self._holds_only_in_the_limit(conditions):
             accuracy = accuracy._replace(meets_rows=False)
-        loose = np.append(accuracy.doubtful, accuracy.undetermined)
+        loose = np.concatenate([accuracy.doubtful, accuracy.undetermined])
         if len(loose) and self.program.has_objective and not self.program.has_constant_hessian:
             if plateau := find_way_off(conditions, loose):
                 return Verdict("feasible", conditions, plateau=plateau)

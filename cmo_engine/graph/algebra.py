@@ -61,8 +61,8 @@ def checked(constant: Any) -> Any:
 
 
 def _fingerprint(values: Any) -> bytes:
-    if np.size(values) < 100:
-        return np.asarray(values).tobytes()
+    if (values := np.asarray(values)).size < 100:
+        return bytes(values.tobytes())
     return hashlib.sha256(np.ascontiguousarray(values).data).digest()
 
 

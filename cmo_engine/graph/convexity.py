@@ -93,6 +93,8 @@ class _Proof:
         return self._graph.exponents
 
     def _claim(self, nodes: Indices, signs: Floats | float, of_log: bool = False) -> None:
+        if not len(nodes):
+            return
         keys = (2 * nodes + (signs > 0))[self._degree[nodes] > (0 if of_log else 1)]
         if len(keys := distinct(keys[~self._is_claimed[int(of_log), keys]])[0]):
             self._is_claimed[int(of_log), keys] = True
@@ -109,7 +111,7 @@ class _Proof:
         graph, (terms, _) = self._graph, terms_of(self._graph, nodes, signs, self._is_sum)
         terms = terms.where(self._degree[terms.nodes] > 1)
         is_quadratic, codes = self._is_quadratic(terms.nodes), graph.operation[terms.nodes]
-        for code in np.unique(codes[~is_quadratic]):
+        for code in where_true(np.bincount(codes[~is_quadratic]) > 0):
             _, own, weights = terms.where((codes == code) & ~is_quadratic)
             self._function(OPERATIONS[code], own, np.sign(weights))
         is_doubtful = is_quadratic & ((codes == op.PRODUCT.code) | (terms.weights < 0))
@@ -160,8 +162,8 @@ class _Proof:
         self._claim(bases[is_decay], -1.0, of_log=True)
         is_right, is_left, parity = (low >= 0) | ~is_whole, is_whole & (high <= 0), np.where(exponents % 2, -1.0, 1.0)
         is_even = (parity > 0) & (exponents > 0)
-        bends = np.select([is_right, is_left, is_even], [np.where(is_root, -1.0, 1.0), parity, 1.0], 0.0)
-        trends = np.sign(exponents) * np.select([is_right, is_left], [1.0, -parity], 0.0)
+        bends = np.where(is_right, np.where(is_root, -1.0, 1.0), np.where(is_left, parity, is_even))
+        trends = np.sign(exponents) * np.where(is_right, 1.0, -parity * is_left)
         rest = ~(is_norm | is_decay)
         _require((bends == signs)[rest])
         self._compose(bases[rest], (signs * trends)[rest], np.where(is_whole, -np.inf, 0.0)[rest])

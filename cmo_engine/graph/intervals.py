@@ -3,6 +3,9 @@
 Rounding is not directed, so a proof must leave a margin.
 """
 
+from functools import reduce
+from itertools import pairwise
+
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, where_true
@@ -10,6 +13,7 @@ from cmo_engine.graph import operations as op
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.graph.operations import OPERATIONS, Operation
+from cmo_engine.graph.sweeps import times_or_zero
 
 
 def intervals(statement: Statement) -> Floats:
@@ -25,10 +29,12 @@ def intervals(statement: Statement) -> Floats:
     inner = where_true(graph.arity > 0)
     keys = graph.depth[inner] * len(OPERATIONS) + graph.operation[inner]
     order = keys.argsort(kind="stable")
-    for nodes in np.split(inner[order], where_true(np.diff(keys[order])) + 1) if len(inner) else ():
+    inner, keys = inner[order], keys[order]
+    for first, end in pairwise([0, *(where_true(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)] if len(keys) else []):
+        nodes = inner[first:end]
         lowest, highest = _image(OPERATIONS[graph.operation[nodes[0]]], graph, nodes, ends)
         # ∞ − ∞ says nothing.
-        ends[0, nodes], ends[1, nodes] = np.fmax(lowest, -np.inf), np.fmin(highest, np.inf)
+        ends[0][nodes], ends[1][nodes] = np.fmax(lowest, -np.inf), np.fmin(highest, np.inf)
     return ends
 
 
@@ -39,14 +45,14 @@ def _weighted(weights: Floats, ends: Floats, unbounded: float) -> Floats:
 
 def _image(operation: Operation, graph: Graph, nodes: Indices, ends: Floats) -> Floats:
     edges, counts = graph.edges_of(nodes), graph.arity[nodes]
-    arguments, firsts = ends[:, graph.child[edges]], counts.cumsum() - counts
+    arguments, firsts = ends.take(graph.child[edges], axis=1), counts.cumsum() - counts
     if operation is op.LINEAR:
-        terms = np.sort(_times(arguments, graph.weight[edges]), axis=0)
+        terms = _hull(times_or_zero(arguments, graph.weight[edges]))
         return np.add.reduceat(terms, firsts, axis=1) + graph.parameter[nodes]
     if operation in (op.MAXIMUM, op.PEAK):
         return np.maximum.reduceat(arguments, firsts, axis=1)
     if operation is op.PRODUCT:
-        return _hull(_times(arguments[:, None, ::2], arguments[None, :, 1::2]).reshape(4, -1))
+        return _hull(times_or_zero(arguments[:, None, ::2], arguments[None, :, 1::2]).reshape(4, -1))
     if operation is op.SELECT:
         return _hull(np.concatenate([arguments[:, 1::3], arguments[:, 2::3]]))
     if operation in (op.POWER, op.RECIPROCAL):
@@ -60,16 +66,12 @@ def _image(operation: Operation, graph: Graph, nodes: Indices, ends: Floats) -> 
 
 
 def _hull(values: Floats) -> Floats:
-    return np.array([values.min(axis=0), values.max(axis=0)])
-
-
-def _times(left: Floats, right: Floats) -> Floats:
-    return np.where((left == 0) | (right == 0), 0.0, left * right)
+    return np.array([reduce(np.minimum, values), reduce(np.maximum, values)])
 
 
 def _sizes(ends: Floats) -> Floats:
     """The interval of |x|."""
-    return np.array([np.maximum(np.maximum(ends[0], -ends[1]), 0.0), np.abs(ends).max(axis=0)])
+    return np.array([np.maximum(np.maximum(ends[0], -ends[1]), 0.0), np.maximum(-ends[0], ends[1])])
 
 
 def _power(ends: Floats, exponents: Floats) -> Floats:

@@ -182,7 +182,12 @@ class Program:
         return sparse_times(self.jacobian_rows, self.jacobian_columns, jacobian, direction, self.m)
 
     def transpose_times(self, jacobian: Floats, multipliers: Floats) -> Floats:
-        return sparse_times(self.jacobian_columns, self.jacobian_rows, jacobian, multipliers, self.n)
+        return self.add_transpose_times(jacobian, multipliers, np.zeros(self.n))
+
+    def add_transpose_times(self, jacobian: Floats, multipliers: Floats, total: Floats) -> Floats:
+        """In place."""
+        add_products(len(self.jacobian_rows), self.jacobian_columns, self.jacobian_rows, jacobian, multipliers, total)
+        return total
 
     def hessian_times(self, hessian: Floats, direction: Floats) -> Floats:
         rows, columns = self.hessian.rows, self.hessian.columns
@@ -297,10 +302,7 @@ class Point:
 
     def lagrangian_gradient(self, multipliers: Floats) -> Floats:
         """∇f + Jᵀλ."""
-        program, gradient = self.program, self.gradient.copy()
-        rows, columns = program.jacobian_rows, program.jacobian_columns
-        add_products(len(rows), columns, rows, self._jacobian, multipliers, gradient)
-        return gradient
+        return self.program.add_transpose_times(self.jacobian, multipliers, self.gradient.copy())
 
     def adjoints(self, multipliers: Floats, objective_weight: float = 1.0, to_leaves: bool = True) -> Floats:
         weights = np.empty(len(multipliers) + 1)

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cmo_engine.arrays import Floats, add_products, total_size
+from cmo_engine.arrays import Floats, add_products, any_true, total_size
 
 Places = NDArray[np.signedinteger[Any]]
 
 
 def times_or_zero(left: Floats, right: Floats) -> Floats:
     """left·right, with 0·NaN = 0: a piece that is not chosen may be undefined."""
-    return np.where((left == 0) | (right == 0), 0.0, left * right)
+    product = left * right
+    return np.where((left == 0) | (right == 0), 0.0, product) if any_true(np.isnan(product)) else product
 
 
 def sweep(start: Floats, targets: Places, sources: Places, factors: Floats, zero_wins: bool) -> Floats:

@@ -32,17 +32,19 @@ def centre_data(statement: Statement) -> "Centring | None":
 def _tables(statement: Statement) -> list[tuple[Indices, Indices]]:
     """Sets of variables that stand together in more sums than they are many; and their edges, a row for each sum."""
     graph, count = statement.graph, len(statement.variables)
-    variable_of = np.full(len(graph), -1)
-    variable_of[statement.variables] = np.where(statement.lower < statement.upper, np.arange(count), -1)
     sums = where_true((graph.operation == LINEAR.code) & (graph.arity > 1) & (graph.arity <= _MOST_COLUMNS))
     if len(sums) < 3:
         return []
-    labels = np.zeros(len(graph))  # whole, so that their total does not depend on the order
-    labels[statement.variables] = (irregular(count) * 2**40).round() * (statement.lower < statement.upper)
+    labels, is_free = np.zeros(len(graph)), statement.lower < statement.upper
+    labels[statement.variables] = np.rint(irregular(count) * 2.0**40) * is_free  # whole, so that any order adds alike
     edges, firsts = graph.edges_of(sums), graph.arity[sums].cumsum() - graph.arity[sums]
     children = graph.child[edges]
-    widths = np.add.reduceat(variable_of[children] >= 0, firsts, dtype=np.intp)
-    _, group = distinct(np.add.reduceat(labels[children], firsts).astype(np.intp))
+    totals = np.add.reduceat(labels[children], firsts).astype(np.intp)
+    if not any_true((ordered := np.sort(totals[totals != 0]))[2:] == ordered[:-2]):
+        return []
+    variable_of = np.full(len(graph), -1)
+    variable_of[statement.variables[is_free]] = where_true(is_free)
+    widths, group = np.add.reduceat(variable_of[children] >= 0, firsts, dtype=np.intp), distinct(totals)[1]
     # Where the weights are all of one size, as in differences, the columns are far apart or not apart at all.
     weights = np.abs(graph.weight[edges])
     has_data = np.maximum.reduceat(weights, firsts) > np.minimum.reduceat(weights, firsts)

@@ -112,7 +112,7 @@ def _slopes(point: Point, units: Floats) -> Floats:
     gradient, jacobian = point.gradient * units, point.jacobian * units[program.jacobian_columns]
     if not point.is_defined:
         gradient, jacobian = (np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in (gradient, jacobian))
-    return np.append(largest(gradient), largest_by(program.jacobian_rows, jacobian, program.m))
+    return np.concatenate([[largest(gradient)], largest_by(program.jacobian_rows, jacobian, program.m)])
 
 
 def _nearby(point: Point, units: Floats) -> Point:

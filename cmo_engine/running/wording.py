@@ -111,6 +111,8 @@ def _clashing(formulation: Formulation, verdict: Verdict) -> str:
 
 def _variables(formulation: Formulation, columns: Indices) -> str:
     """Those that are the user's own."""
+    if not len(columns):
+        return ""
     layout, positions = formulation.model.variable_layout, formulation.program.free[columns]
     return _listed(layout, positions[positions < layout.size])
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats
+from cmo_engine.arrays import Floats, all_true, any_true
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.newton import active_sides
 from cmo_engine.graph.program import Candidate
@@ -29,7 +29,7 @@ class Finish:
         self._mark = _FIRST if self._has_barrier else _FIRST_WITHOUT_BARRIER
         if program.is_large or isinstance(loop, PredictorCorrectorLoop):
             self._mark = _FIRST_IF_COSTLY
-        self._sides: Floats = np.zeros(0)  # of the latest try
+        self._sides: Floats = np.full(program.n + program.m, np.nan)  # of the latest try
         self._guess = self._sides  # of the latest step
         self.nearest = Polished(loop.candidate, np.inf)
 
@@ -41,8 +41,8 @@ class Finish:
             # The barrier has done its work once it shows which ends hold: when that stays the same over a step, or
             # changes after the error is down to rounding.
             earlier, self._guess = self._guess, loop.sides
-            is_new = not np.array_equal(self._guess, self._sides)
-            knows_better = is_new and (error < _ROUNDING or np.array_equal(self._guess, earlier))
+            is_new = any_true(self._guess != self._sides)
+            knows_better = is_new and (error < _ROUNDING or all_true(self._guess == earlier))
         # In a large problem, rounding may keep the error above the mark.
         has_levelled_off = loop.scaled.program.is_large and error < _FIRST and progress.idle_steps == _LEVELLED_OFF
         return (error < self._mark and not is_converging_alone) or knows_better or has_levelled_off

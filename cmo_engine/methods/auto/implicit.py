@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, largest, plus_times, smallest_entry, total_size
+from cmo_engine.arrays import Floats, any_true, largest, plus_times, smallest_entry, total_size
 from cmo_engine.graph.program import Candidate
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.methods.auto.line_search import LineSearch, Step, room
@@ -67,8 +67,8 @@ class ImplicitLoop:
     def _measure(self) -> None:
         scaled, position, multipliers = self.scaled, self.position, self.multipliers
         self._jacobian = scaled.jacobian(position.point)
-        in_x = scaled.gradient(position.point) + scaled.program.transpose_times(self._jacobian, multipliers)
-        self._gradient = np.concatenate((in_x, multipliers * self._minus_is_inequality))
+        self._gradient = np.concatenate((scaled.gradient(position.point), multipliers * self._minus_is_inequality))
+        scaled.program.add_transpose_times(self._jacobian, multipliers, self._gradient)
         pushes = self._pushes = scaled.spread(scaled.signs * self.duals)
         self._imbalance = self._gradient - pushes
         mean = (total_size(multipliers) + total_size(self.duals)) / (len(multipliers) + len(self.duals) or 1)
@@ -132,10 +132,11 @@ class ImplicitLoop:
         """A sum of squares takes Gauss–Newton's Hessian while that lowers it quickly, or its own is not convex."""
         scaled, point, given = self.scaled, self.position.point, (self._jacobian, stiffness, self.position.z)
         multipliers = self.multipliers
-        if scaled.has_bounds and scaled.program.is_curved:
+        if scaled.has_bent_slacks:
             # An inequality's dual has the right sign, where its multiplier may not yet. So convex stays convex.
-            duals = -self._pushes[scaled.n :]
-            multipliers = np.where(multipliers * duals < 0, duals, multipliers)
+            pushes = self._pushes[scaled.n :]
+            if any_true(is_wrong := multipliers * pushes > 0.0):
+                multipliers = np.where(is_wrong, -pushes, multipliers)
         if not ((squares := scaled.squares) and self._uses_squares):
             return self._system.factor(scaled.hessian(point, multipliers), *given)
         if not self._is_falling_fast and self._system.factor(scaled.hessian(point, multipliers), *given, False):

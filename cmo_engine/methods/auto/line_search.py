@@ -41,10 +41,6 @@ def room(values: Floats, changes: Floats, barrier_weight: float) -> float:
 class LineSearch:
     def __init__(self, scaled: ScaledProgram, system: StepSystem, schedule: Schedule) -> None:
         self._scaled, self._system, self._schedule = scaled, system, schedule
-        is_nonlinear = scaled.program.is_nonlinear_row
-        self._has_bent_rows = any_true(is_nonlinear)
-        self._bent_slacks = scaled.is_inequality * is_nonlinear
-        self._has_bent_slacks = largest(self._bent_slacks) > 0
         self._damping = _DAMPING * scaled.is_one_sided
         self.drift = scaled.signs * self._damping
         self._is_quadratic = scaled.program.has_constant_hessian and not scaled.program.tape.is_linear
@@ -99,7 +95,7 @@ class LineSearch:
                 break
             if not cuts and self._is_in_funnel(trial, multipliers, length * lagrangian_slope):
                 break
-            if self._has_bent_rows and (corrected := self._corrected(trial, moved, expected, length * slope)):
+            if scaled.program.is_curved and (corrected := self._corrected(trial, moved, expected, length * slope)):
                 trial, moved = corrected
                 break
             if scaled.squares and (corrected := self._bent(scaled.squares, trial, moved, length * slope)):
@@ -160,15 +156,15 @@ class LineSearch:
     def _position(self, z: Floats, gaps: Floats, expected: Floats | None = None) -> Position:
         scaled = self._scaled
         point, outputs = scaled.point_at(z)
-        if expected is not None and self._has_bent_slacks:
+        if expected is not None and scaled.has_bent_slacks:
             # A slack takes up the curvature of its row, as far as half the room that it has.
             moves = np.zeros(len(z))
-            moves[scaled.n :] = (outputs - expected) * self._bent_slacks
-            openings, halves = scaled.signs * moves[scaled.bounded], -0.5 * gaps
-            if len(cramped := where_true(openings < halves)):
-                moves[scaled.bounded[cramped]] = (scaled.signs * halves)[cramped]
-                openings = scaled.signs * moves[scaled.bounded]
-            z, gaps, outputs = z + moves, gaps + openings, outputs - moves[scaled.n :]
+            bends = np.multiply(outputs - expected, scaled.bent_slacks, moves[scaled.n :])
+            opened = gaps + scaled.signs * moves[scaled.bounded]
+            if len(cramped := where_true(opened + opened < gaps)):
+                moves[scaled.bounded[cramped]] = -0.5 * (scaled.signs * gaps)[cramped]
+                opened = gaps + scaled.signs * moves[scaled.bounded]
+            z, gaps, outputs = z + moves, opened, outputs - bends
         return Position(z, gaps, point, point.objective * scaled.scales.objective, outputs)
 
     def _trial(self, direction: Direction, length: float, expected: Floats) -> Position:

@@ -1,6 +1,5 @@
 """What is done when an attempt ends short of a solution: for each symptom, a remedy."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -90,8 +89,9 @@ def restore_feasibility(search: Search, verdict: Verdict) -> Verdict:
 def in_a_slight_clash(search: Search, verdict: Verdict) -> bool:
     """The constraints hold within the tolerance and no better, so their multipliers grow until rounding hides ∇f."""
     conditions, tolerances = verdict.conditions, search.certifier.tolerances
-    is_nearly_met = conditions.is_feasible(tolerances.feasibility) and not conditions.is_feasible(tolerances.aim)
-    return verdict.outcome == "feasible" and is_nearly_met and are_inflated(conditions)
+    if verdict.outcome != "feasible" or conditions.is_feasible(tolerances.aim):
+        return False
+    return conditions.is_feasible(tolerances.feasibility) and are_inflated(conditions)
 
 
 def widen_the_constraints(search: Search, verdict: Verdict) -> Verdict:
@@ -139,11 +139,11 @@ REMEDIES = (
 
 def remedied(search: Search, verdict: Verdict, remedies: tuple[Remedy, ...] = REMEDIES) -> Verdict:
     """Applies the first remedy whose symptom shows, for as long as there is one."""
-    used = Counter[Remedy]()
+    used: list[Remedy] = []
     while not verdict.clash:
-        due = (each for each in remedies if used[each] < each.most_times and each.symptom(search, verdict))
+        due = (each for each in remedies if used.count(each) < each.most_times and each.symptom(search, verdict))
         if (remedy := next(due, None)) is None:
             break
-        used[remedy] += 1
+        used.append(remedy)
         verdict = remedy.cure(search, verdict)
     return verdict

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Mask, all_true, any_true, total_size, where_true
+from cmo_engine.arrays import Floats, Mask, all_true, any_true, largest, total_size, where_true
 from cmo_engine.graph.program import Candidate, Point, Program
 from cmo_engine.graph.squares import Squares
 from cmo_engine.reformulation.units import Scales
@@ -46,6 +46,8 @@ class ScaledProgram:
             self._jacobian_factors *= moves[program.jacobian_columns]
             self._hessian_factors *= moves[pattern.rows] & moves[pattern.columns]
             self.gradient_factors *= moves
+        self.bent_slacks = self.is_inequality * program.is_nonlinear_row
+        self.has_bent_slacks = largest(self.bent_slacks) > 0
         self.squares = Squares.of(program)
         self._constant_hessian: Floats | None = None
         self.is_soft = np.ones(self.m)
