@@ -18,6 +18,7 @@ _FUNNEL_NARROWING = 0.9
 _MOST_CUTS, _MOST_CORRECTIONS, _MOST_BENDS, _MOST_STRETCHES = 30, 5, 3, 4
 _REACH = 10.0  # a step changes x by at most this many times its size
 _SHORT, _FADED = 0.1, 1e-3  # a step this short cannot shrink a variable's effect to this share, which marks a plateau
+_BENT = 0.3  # of the slope that was lost: the curvature at its end must account for this much
 _DAMPING = 0.1  # a variable with one bound and no other concern comes to rest 1/this units from it
 _STILL_FALLING = 0.6  # of the linear prediction: a step that gains this much may gain more if it is longer
 
@@ -223,7 +224,12 @@ class LineSearch:
             self._effects = origin.point.gradient_terms
         kept = _FADED * min(abs(trial.objective / origin.objective), 1.0) if origin.objective else _FADED
         growths = np.maximum(np.abs(trial.z[:n] / origin.z[:n]), 1.0)
-        return not any_true(trial.point.gradient_terms * growths < kept * self._effects)
+        if not any_true(has_faded := trial.point.gradient_terms * growths < kept * self._effects):
+            return True
+        # A slope also vanishes at the top or the bottom of a curve, but there the curvature does not.
+        program, point = self._scaled.program, trial.point
+        bends = program.hessian_diagonal(point.hessian(np.zeros(program.m))) * (point.x - origin.point.x)
+        return not any_true(has_faded & ~(np.abs(bends) * growths >= _BENT * self._effects))
 
     def _stretched(
         self, trial: Position, multipliers: Floats, direction: Direction, expected: Floats, slope: float
