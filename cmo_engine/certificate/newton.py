@@ -97,13 +97,20 @@ class NewtonStep:
             if not self.meets_rows and self.is_downhill and (stiff := self._stiffly(shift, forces, shortfall)):
                 self.meets_rows, (whole, corrections) = True, stiff
             self.drift = active.solve(active.force_of_shift(shift, whole), np.zeros(m), roughly=True)[0]
-            # The drift is a part of the whole, unless the shift was lost in rounding.
-            if not largest(self.drift / conditions.sizes) > 2 * largest(whole / conditions.sizes):
+            self.changes: Floats = whole + moves[m:] - self.drift
+            self.noise = self._noise()
+            if not self._is_shift_lost(whole):
                 break
-        self.changes: Floats = whole + moves[m:] - self.drift
         self.multipliers: Floats = (self._kept + corrections) * program.has_objective
         self.gain = abs(dot(slope, whole)) + dot(np.abs(np.concatenate([self._kept, slope])), np.abs(moves))
-        self.noise = self._noise()
+
+    def _is_shift_lost(self, whole: Floats) -> bool:
+        """In rounding. The drift is then no part of the whole, or noise carries the step far along a flat direction."""
+        sizes = self.conditions.sizes
+        if largest(self.drift / sizes) > 2 * largest(whole / sizes):
+            return True
+        changes = np.abs(self.changes)
+        return any_true(is_noise := changes < self.noise) and largest(changes * is_noise / sizes) > _FREE
 
     def _stiffly(self, shift: float, forces: Floats, shortfall: Floats) -> tuple[Floats, Floats] | None:
         for softness in _SOFTNESSES:

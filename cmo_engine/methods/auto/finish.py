@@ -15,6 +15,7 @@ from cmo_engine.methods.auto.progress import NOISE, Progress
 _FIRST, _FIRST_WITHOUT_BARRIER = 1e-3, 1e-6
 _FIRST_IF_COSTLY = 1e-7  # on a wrong active set, a large finish pivots, at the cost of many steps
 _EVERY = 0.1  # and again at each such fall of the error
+_WATCHED = 0.1  # below this error, each step's guess of the active set is noted
 _QUICKLY = 0.05
 _ROUNDING = 1e-10
 _LEVELLED_OFF = 5  # steps without progress
@@ -36,16 +37,18 @@ class Finish:
     def is_due(self, error: float, progress: Progress) -> bool:
         loop = self._loop
         is_converging_alone = not loop.scaled.has_bounds and NOISE < error < _QUICKLY * progress.least_error
-        knows_better = False
-        if self._has_barrier and error < _FIRST:
-            # The barrier has done its work once it shows which ends hold: when that stays the same over a step, or
-            # changes after the error is down to rounding.
-            earlier, self._guess = self._guess, loop.sides
-            is_new = any_true(self._guess != self._sides)
-            knows_better = is_new and (error < _ROUNDING or all_true(self._guess == earlier))
         # In a large problem, rounding may keep the error above the mark.
         has_levelled_off = loop.scaled.program.is_large and error < _FIRST and progress.idle_steps == _LEVELLED_OFF
-        return (error < self._mark and not is_converging_alone) or knows_better or has_levelled_off
+        return (error < self._mark and not is_converging_alone) or has_levelled_off or self._knows_better(error)
+
+    def _knows_better(self, error: float) -> bool:
+        """The barrier has done its work once it shows which ends hold: when a guess that has not been tried stays the
+        same over a step, or comes up after the error is down to rounding."""
+        if not (self._has_barrier and error < _WATCHED):
+            return False
+        earlier, self._guess = self._guess, self._loop.sides
+        is_steady = error < _FIRST and all_true(self._guess == earlier)
+        return (is_steady or error < _ROUNDING) and any_true(self._guess != self._sides)
 
     def try_from(self, candidate: Candidate, error: float, setbacks: int = 0) -> None:
         certifier, loop = self._certifier, self._loop
