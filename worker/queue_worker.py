@@ -30,6 +30,13 @@ from worker.store import Store, new_id
 _RQ_HEARTBEAT, _RQ_RECORD_SECONDS = 5.0, 60  # only `rq info` reads that record
 
 
+class _Ticket(Job):
+    """Its id is all that is needed, and the claim tells whether the job still exists."""
+
+    def refresh(self) -> None:
+        """Not fetched: that would put a round trip before each job."""
+
+
 class _QueueWorker(SimpleWorker):
     dequeue_timeout = 1  # seconds, so that a stop is never far away
     connection_timeout = 5
@@ -38,7 +45,9 @@ class _QueueWorker(SimpleWorker):
 
     def __init__(self, store: Store, executor: Executor, stopping: Event) -> None:
         # Its preparation only asks Redis for this machine's address, by commands that it would need rights to.
-        super().__init__([store.queue], connection=store.redis, serializer=JSONSerializer, prepare_for_work=False)
+        super().__init__(
+            [store.queue], connection=store.redis, serializer=JSONSerializer, job_class=_Ticket, prepare_for_work=False
+        )
         self.hostname, self.pid = socket.gethostname(), os.getpid()
         self._executor, self._stopping, self._next_registration = executor, stopping, 0.0
 

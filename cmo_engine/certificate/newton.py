@@ -88,6 +88,7 @@ class NewtonStep:
         if largest(moves[m:]):
             forces = forces - program.hessian_times(hessian, moves[m:])
             shortfall = shortfall - program.jacobian_times(point.jacobian, moves[m:])
+        noise: Floats | None = None
         for shift in _SHIFTS:
             self.is_downhill = active.factor(shift)
             if not self.is_downhill and shift < _SHIFTS[-1]:
@@ -98,19 +99,22 @@ class NewtonStep:
                 self.meets_rows, (whole, corrections) = True, stiff
             self.drift = active.solve(active.force_of_shift(shift, whole), np.zeros(m), roughly=True)[0]
             self.changes: Floats = whole + moves[m:] - self.drift
-            self.noise = self._noise()
-            if not self._is_shift_lost(whole):
+            # The drift is a part of the whole, unless the shift was lost in rounding.
+            if largest(self.drift / conditions.sizes) > 2 * largest(whole / conditions.sizes) and shift < _SHIFTS[-1]:
+                continue
+            # A larger shift steadies the step, but the point is no better determined for that.
+            self.noise = noise = self._noise() if noise is None else noise
+            if not self._is_carried_off():
                 break
         self.multipliers: Floats = (self._kept + corrections) * program.has_objective
         self.gain = abs(dot(slope, whole)) + dot(np.abs(np.concatenate([self._kept, slope])), np.abs(moves))
 
-    def _is_shift_lost(self, whole: Floats) -> bool:
-        """In rounding. The drift is then no part of the whole, or noise carries the step far along a flat direction."""
-        sizes = self.conditions.sizes
-        if largest(self.drift / sizes) > 2 * largest(whole / sizes):
-            return True
+    def _is_carried_off(self) -> bool:
+        """Whether noise alone takes the step far, along a flat direction."""
         changes = np.abs(self.changes)
-        return any_true(is_noise := changes < self.noise) and largest(changes * is_noise / sizes) > _FREE
+        return (
+            any_true(is_noise := changes < self.noise) and largest(changes * is_noise / self.conditions.sizes) > _FREE
+        )
 
     def _stiffly(self, shift: float, forces: Floats, shortfall: Floats) -> tuple[Floats, Floats] | None:
         for softness in _SOFTNESSES:
