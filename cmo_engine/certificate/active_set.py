@@ -42,8 +42,9 @@ class ActiveSet:
         self._jacobian = jacobian / weights[columns]
         pattern, force_factors = program.hessian, self.units / scale
         self._hessian = hessian * self.units[pattern.rows] * force_factors[pattern.columns]
+        self._springs = np.where(self.is_free, self._shares / (self.units * force_factors), 0.0)
+        # The factors of a right side, and of a solution.
         self._into = np.concatenate([force_factors, self.row_factors])
-        self._springs = self._shares / (self.units * force_factors + is_held[program.m :]) * self.is_free
         self._out_of = self._into * scale
 
     def factor(self, shift: Floats | float, softness: float = SOFTNESS) -> bool:

@@ -112,9 +112,7 @@ class NewtonStep:
     def _is_carried_off(self) -> bool:
         """Whether noise alone takes the step far, along a flat direction."""
         changes = np.abs(self.changes)
-        return (
-            any_true(is_noise := changes < self.noise) and largest(changes * is_noise / self.conditions.sizes) > _FREE
-        )
+        return any_true((changes < self.noise) & (changes > _FREE * self.conditions.sizes))
 
     def _stiffly(self, shift: float, forces: Floats, shortfall: Floats) -> tuple[Floats, Floats] | None:
         for softness in _SOFTNESSES:
@@ -140,9 +138,8 @@ class NewtonStep:
         bends = program.hessian_times(np.abs(self._hessian), np.abs(conditions.point.x))
         signs = _roundings(program.n + program.m)
         forces = (conditions.gradient_terms + conditions.pulls + bends) * signs[: program.n]
-        return np.abs(
-            self.active.solve(forces, conditions.magnitudes[: program.m] * signs[program.n :], roughly=True)[0]
-        )
+        moves = conditions.magnitudes[: program.m] * signs[program.n :]
+        return np.abs(self.active.solve(forces, moves, roughly=True)[0])
 
     @cached_property
     def is_level(self) -> bool:

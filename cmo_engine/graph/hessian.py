@@ -7,7 +7,17 @@ fit, go through one matrix product.
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Indices, add_products, add_up, distinct, owners, ranges, where_true
+from cmo_engine.arrays import (
+    NO_INDICES,
+    Floats,
+    Indices,
+    add_up,
+    distinct,
+    owners,
+    ranges,
+    sparse_times,
+    where_true,
+)
 from cmo_engine.graph.gradients import Gradients, check_nonzeros
 from cmo_engine.graph.matrices import HessianInInputs, Leaves
 from cmo_engine.graph.tape import Tape
@@ -110,8 +120,7 @@ class Hessian:
         curvatures = times(curvatures, adjoints[self._nodes])
         factors, count = times(curvatures[self._curvature], gradients[self._left])[self._pair], len(self._pair)
         if self._tape.is_smooth:
-            entries = np.zeros(self._size)
-            add_products(count, self._target, self._right, factors, gradients, entries)
+            entries = sparse_times(self._target[:count], self._right, factors, gradients, self._size)
         else:
             entries = add_up(self._target[:count], times(factors, gradients[self._right]), self._size)
         if self._block:

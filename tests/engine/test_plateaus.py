@@ -87,6 +87,14 @@ def test_a_minimum_that_is_not_attained_ends_early_and_names_what_runs_off(name)
     assert result.steps < 600
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_no_data_that_never_saturates_is_called_fitted(seed):
+    random = np.random.default_rng(seed)
+    t = np.arange(1.0, random.integers(5, 12))
+    problem = fit("V*t[k]/(K + t[k])", t, t ** random.uniform(1.05, 1.4), variables=positive("V", "K", start=1))
+    assert solve({"problem": problem}).outcome == "feasible"
+
+
 @pytest.mark.parametrize(
     ("constraints", "certainty"),
     [

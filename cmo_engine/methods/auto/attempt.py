@@ -41,10 +41,14 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
             finish.try_from(candidate, error)
             if not finish.nearest.distance:
                 return Ending(finish.nearest.candidate)
-            if error <= NOISE and _may_end_unfinished(certifier, loop, finish, candidate):
+            if error <= NOISE and not program.is_large and certifier.is_converged(candidate):
                 return Ending(candidate)
             if error < _OUTGROWN:
                 break
+        # A finish needs upward curvature. Without that, it is for the search for a way down to decide.
+        cannot_finish = program.is_large and error <= NOISE and loop.is_shifted and finish.nearest.distance == np.inf
+        if cannot_finish and certifier.is_acceptable(candidate):
+            return Ending(candidate)
         if certifier.has_run_away(point) or departure.is_for_good(certifier.distance(point), error):
             return Ending(candidate, is_running_off=True)
         progress.note(candidate, error, loop.violation, loop.position.objective)
@@ -62,13 +66,6 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
     if nearest.distance < np.inf:
         return Ending(nearest.candidate)
     return Ending(progress.best if progress.best and certifier.is_acceptable(progress.best) else candidate)
-
-
-def _may_end_unfinished(certifier: Certifier, loop: ImplicitLoop, finish: Finish, candidate: Candidate) -> bool:
-    if not certifier.program.is_large:
-        return certifier.is_converged(candidate)
-    # A finish needs upward curvature. Without that, it is for the search for a way down to decide.
-    return loop.is_shifted and finish.nearest.distance == np.inf and certifier.is_acceptable(candidate)
 
 
 def _kind_of_loop(scaled: ScaledProgram, settings: Settings) -> type[ImplicitLoop]:
