@@ -114,11 +114,11 @@ class Certifier:
 
     def _is_at_its_floor(self, conditions: FirstOrder) -> bool:
         """An objective that cannot be negative has no more to gain than its value, however long Newton's step is."""
-        tolerances, statement = self.tolerances, self.program.statement
+        statements = (part.statement for part in self.program.parts)
         return (
-            0 <= conditions.point.objective <= tolerances.fallback**2 * conditions.objective_scale
+            0 <= conditions.point.objective <= self.tolerances.fallback**2 * conditions.objective_scale
             and self._has_small_residuals(conditions)
-            and intervals(statement)[0, statement.outputs[0]] >= 0
+            and sum(intervals(each)[0, each.objective] for each in statements) >= 0
         )
 
     def _step_if_needed(self, conditions: FirstOrder) -> NewtonStep | None:

@@ -86,15 +86,18 @@ class FirstOrder:
     @cached_property
     def _magnitudes(self) -> tuple[Floats, float]:
         """Of each value, and of the objective."""
-        program, tape = self.program, self.program.tape
-        by_node = tape.magnitudes(self.point.values, self.point.partials)
-        by_node = np.where(by_node < np.inf, by_node, 0.0)
-        own = by_node.item(program.objective_node)
-        if not self.point.objective:  # a residual that has been rounded to 0 is not known to be 0
-            squares = where_true(tape.operation == SQUARE.code)
-            residuals = by_node[tape.child[tape.first_edge[squares]]]
-            own += ROUNDING * dot(np.abs(program.objective_weights[squares]), residuals * residuals)
-        return np.concatenate([by_node[program.row_nodes], np.abs(self.point.x)]), own
+        rows, own = [], 0.0
+        for point in self.point.parts:
+            program, tape = point.program, point.program.tape
+            by_node = tape.magnitudes(point.values, point.partials)
+            by_node = np.where(by_node < np.inf, by_node, 0.0)
+            rows.append(by_node[program.row_nodes])
+            own += by_node.item(program.objective_node)
+            if not self.point.objective:  # a residual that has been rounded to 0 is not known to be 0
+                squares = where_true(tape.operation == SQUARE.code)
+                residuals = by_node[tape.child[tape.first_edge[squares]]]
+                own += ROUNDING * dot(np.abs(program.objective_weights[squares]), residuals * residuals)
+        return np.concatenate([*rows, np.abs(self.point.x)]), own
 
     @property
     def magnitudes(self) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmo_engine.arrays import largest
-from cmo_engine.graph.convexity import are_convex_nodes
+from cmo_engine.graph.convexity import are_convex_outputs
 from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.graph.quadratic import is_semidefinite
@@ -20,8 +20,9 @@ def is_proof(clash: Candidate) -> bool:
     if not (program.is_nonlinear_row & is_involved).any() or has_row_out_of_reach(program):
         return True
     if not program.has_quadratic(program.row_nodes[is_involved]):
-        signs = np.sign(clash.multipliers[is_involved])
-        return not program.has_ties and are_convex_nodes(program, program.statement.rows[is_involved], signs)
+        return not program.has_ties and are_convex_outputs(
+            program, np.append(0.0, np.sign(clash.multipliers) * is_involved)
+        )
     hessian = point.hessian(clash.multipliers * is_involved, objective_weight=0.0)
     return is_semidefinite(program.hessian.rows, program.hessian.columns, hessian, program.n)
 

@@ -169,11 +169,15 @@ def _is_exactly_level(conditions: FirstOrder) -> Mask:
 
 def _is_as_good_as_can_be(conditions: FirstOrder, multipliers: Floats) -> Mask:
     """By variable: whether it only acts on terms of the objective that are at their least, as in a dead zone."""
-    program, point, tape = conditions.program, conditions.point, conditions.program.tape
-    weights, is_excused = program.objective_weights, np.ones(program.n, bool)
+    program, is_excused = conditions.program, np.ones(conditions.program.n, bool)
     is_excused[program.jacobian_columns[multipliers[program.jacobian_rows] != 0]] = False
+    for part in conditions.point.parts:
+        is_excused[part.program.variables_under(_terms_that_could_fall(part))] = False
+    return is_excused
+
+
+def _terms_that_could_fall(point: Point) -> Indices:
+    program, tape, weights = point.program, point.program.tape, point.program.objective_weights
     ends, nodes = np.zeros((2, tape.size)), where_true(tape.place >= 0)
     ends[:, tape.place[nodes]] = intervals(program.statement)[:, nodes]
-    could_fall = (weights != 0) & ~tape.is_sum & (point.values != np.where(weights > 0, *ends))
-    is_excused[program.variables_under(where_true(could_fall))] = False
-    return is_excused
+    return where_true((weights != 0) & ~tape.is_sum & (point.values != np.where(weights > 0, *ends)))

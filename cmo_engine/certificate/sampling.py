@@ -24,14 +24,20 @@ def is_singular(conditions: FirstOrder) -> bool:
 
 def roots_at_zero(conditions: FirstOrder) -> Indices:
     """The graph's roots whose argument is all but 0, beside what a change of the variables would make of it."""
-    program, point, place = conditions.program, conditions.point, conditions.program.tape.place
-    if program.tape.is_polynomial:
+    point = conditions.point
+    if conditions.program.tape.is_polynomial:
         return NO_INDICES
-    exponents = program.statement.graph.exponents
+    step = _LENGTH * conditions.sizes * irregular(len(point.x))
+    has_any = any(len(_vanishing_roots(part, step)) for part in point.parts)
+    return _vanishing_roots(point.whole, step) if has_any else NO_INDICES
+
+
+def _vanishing_roots(point: Point, step: Floats) -> Indices:
+    program, place, exponents = point.program, point.program.tape.place, point.program.statement.graph.exponents
     if not len(roots := where_true((exponents > 0) & (exponents % 1 != 0) & (place >= 0))):
         return roots
-    arguments, x = place[program.statement.graph.argument(roots)], point.x
-    nearby = program.at(x + _LENGTH * conditions.sizes * irregular(program.n)).values[arguments]
+    arguments = place[program.statement.graph.argument(roots)]
+    nearby = program.at(point.x + step).values[arguments]
     return roots[where_true(np.abs(point.values[arguments]) < _VANISHING * np.abs(nearby))]
 
 

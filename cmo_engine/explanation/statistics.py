@@ -1,7 +1,6 @@
 """Standard errors of a least-squares or a maximum-likelihood fit."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,9 @@ from cmo_engine.explanation.covariance import Covariance, covariance
 from cmo_engine.explanation.held import conditions_at, holding_sides, with_integers_fixed
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.layout import Layout
-from cmo_engine.graph.matrices import with_matrices
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.program import Point, Program
+from cmo_engine.graph.parts import compiled
+from cmo_engine.graph.program import Point
 from cmo_engine.graph.terms import Terms, terms_of
 from cmo_engine.reformulation.rewrite import Solution
 from cmo_engine.spec.explanations import Statistics
@@ -23,12 +22,18 @@ from cmo_engine.spec.faults import refusal
 _MOST_CORRELATED = 100  # variables
 
 
-def squares_of(statement: Statement) -> tuple[Terms, int]:
-    """The squares in the objective, or under its root; and their number, in which equal ones all count."""
+def _squares_and_root(statement: Statement) -> tuple[Terms, Indices]:
+    """The terms of the objective, or else under its square root; and the node that they add up to."""
     graph, root = statement.graph, np.array([statement.objective])
     terms, _ = terms_of(graph, root, np.ones(1))
     if len(terms.nodes) == 1 and graph.operation[terms.nodes[0]] == op.SQRT.code and terms.weights[0] > 0:
         terms, _ = terms_of(graph, root := graph.argument(terms.nodes), np.ones(1))
+    return terms, root
+
+
+def count_of_squares(statement: Statement) -> int:
+    """Equal ones all count. Refuses an objective that has other terms."""
+    graph, (terms, root) = statement.graph, _squares_and_root(statement)
     if not (len(terms.nodes) and (graph.is_a(op.SQUARE)[terms.nodes] & (terms.weights > 0)).all()):
         raise refusal(
             "/statistics",
@@ -38,27 +43,26 @@ def squares_of(statement: Statement) -> tuple[Terms, int]:
     counting = type(graph)(
         graph.operation, graph.parameter, graph.depth, graph.arity, graph.child, np.sign(graph.weight) ** 2
     )
-    return terms, round(terms_of(counting, root, np.ones(1))[0].weights.sum())
+    return round(float(terms_of(counting, root, np.ones(1))[0].weights.sum()))
 
 
 def statistics(
     kind: str, stated: Statement, layout: Layout, answer: Solution, nonzero_limit: int, check_in: Callable[[], None]
 ) -> tuple[Statistics, list[str]]:
     """With its warnings."""
-    statement = with_integers_fixed(stated, answer.variables)
-    program = Program(replace(statement, graph=with_matrices(stated.graph)), nonzero_limit)
+    program = compiled(with_integers_fixed(stated, answer.variables), nonzero_limit)
     conditions = conditions_at(program, answer)
     point, is_held = conditions.point, holding_sides(conditions) != 0
     free, pattern = where_true(~is_held[program.m :]), (program.jacobian_rows, program.jacobian_columns)
     jacobian: Any = sparse.csr_array((point.jacobian, pattern), (program.m, program.n))
     constraints, freedom, warnings = jacobian[where_true(is_held[: program.m])][:, free], None, []
     if kind == "least_squares":
-        squares, count = squares_of(program.statement)
-        residuals = program.tape.place[program.statement.graph.argument(squares.nodes)]
-        slopes = _jacobian_of(point, residuals, np.sqrt(squares.weights))
+        count = count_of_squares(program.statement)
+        blocks, sums = zip(*map(_slopes_and_sum, point.parts), strict=True)
+        slopes = sparse.vstack(blocks, "csr") if len(blocks) > 1 else blocks[0]
         found = covariance(slopes if len(free) == program.n else slopes[:, free], True, constraints, check_in)
         freedom = count - found.rank
-        spread = np.sqrt(squares.weights @ point.values[residuals] ** 2 / freedom) if freedom > 0 else np.nan
+        spread = np.sqrt(sum(sums) / freedom) if freedom > 0 else np.nan
         reach = special.stdtrit(freedom, 0.975)
         warnings += ["The fit has no more data than unknowns, so it has no standard errors."] * (freedom <= 0)
     else:
@@ -78,6 +82,14 @@ def statistics(
         degrees_of_freedom=freedom,
         undetermined=layout.labels(places[found.is_undetermined]),
     ), warnings
+
+
+def _slopes_and_sum(point: Point) -> tuple[Any, float]:
+    """The Jacobian of the weighted residuals, and the sum of their squares."""
+    statement = point.program.statement
+    squares, _ = _squares_and_root(statement)
+    residuals = point.program.tape.place[statement.graph.argument(squares.nodes)]
+    return _jacobian_of(point, residuals, np.sqrt(squares.weights)), squares.weights @ point.values[residuals] ** 2
 
 
 def _jacobian_of(point: Point, nodes: Indices, factors: Floats) -> Any:

@@ -56,11 +56,16 @@ def _is_convex(program: Program) -> bool:
     if any_true(has_upper & has_lower & is_bent):
         return False
     signs = np.append(1.0, has_upper * 1.0 - has_lower)
-    return are_convex_nodes(program, program.statement.outputs[signs != 0], signs[signs != 0])
+    return are_convex_outputs(program, signs)
 
 
-def are_convex_nodes(program: Program, nodes: Indices, signs: Floats) -> bool:
-    """Whether each sign·node is convex, on a domain that is convex too."""
+def are_convex_outputs(program: Program, signs: Floats) -> bool:
+    """Whether the objective and each row, times its sign if that is not 0, is convex on a domain that is convex too."""
+    claims = ((part, where_true(signs[: part.m + 1] != 0)) for part in program.parts)
+    return all(_are_convex_nodes(part, part.statement.outputs[claimed], signs[claimed]) for part, claimed in claims)
+
+
+def _are_convex_nodes(program: Program, nodes: Indices, signs: Floats) -> bool:
     try:
         _Proof(program).run(nodes, signs)
     except _NotProved:
@@ -207,7 +212,7 @@ class _Proof:
                 is_left[chosen[is_entropy]] = False
         if any_true(is_left) and graph.has(op.RECIPROCAL):
             is_left[is_left] = ~are_perspectives(
-                self._program, nodes[is_left], signs[is_left], self._ends, are_convex_nodes
+                self._program, nodes[is_left], signs[is_left], self._ends, _are_convex_nodes
             )
         if any_true(is_left):
             self._monomials(nodes[is_left], signs[is_left])

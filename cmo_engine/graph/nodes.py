@@ -142,7 +142,7 @@ class Graph:
         return Graph(*columns, self.child[edges], self.weight[edges], self.curves, self.matrices)
 
 
-_FEW = 10_000  # edges; more are not copied until the graph is finished
+_FEW = 10_000  # nodes or edges; more are not copied until the graph is finished
 _COLUMN_TYPES = (np.intp, float, np.intp, np.intp, np.intp, float)
 
 
@@ -198,7 +198,10 @@ class GraphBuilder:
         self._flush()
         count = len(arity)
         code = operation.code if isinstance(operation, Operation) else operation
-        nodes = [np.full(count, code), np.full(count, parameter, float), np.full(count, depth)]
+        if count > _FEW:
+            nodes = [np.broadcast_to(each, count) for each in (code, np.asarray(parameter, float), depth)]
+        else:
+            nodes = [np.full(count, code), np.full(count, parameter, float), np.full(count, depth)]
         edges = children.size
         weights = np.broadcast_to(weights, edges) if edges > _FEW else np.full(edges, weights, float)
         self._batches.append((*nodes, arity, children if edges > _FEW else children.ravel(), weights))

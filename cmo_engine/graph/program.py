@@ -2,6 +2,7 @@
 
 import weakref
 from collections import deque
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from cmo_engine.arrays import (
     Mask,
     add_products,
     add_up,
+    all_true,
     any_true,
     owners,
     sparse_times,
@@ -27,7 +29,7 @@ from cmo_engine.graph.operations import LINEAR, LOG, POWER, PRODUCT, RECIPROCAL,
 from cmo_engine.graph.tape import Tape
 from cmo_engine.lazy import cached_property
 
-_Inner = tuple[list[list[Floats]], Floats, Floats]  # a point's operands, partials, and the gradients of all its nodes
+Inner = tuple[list[list[Floats]], Floats, Floats]  # a point's operands, partials, and the gradients of all its nodes
 _LARGE = 500  # variables and rows: from here on, a factorization costs more than the rest of a step
 _MANY_NODES = 100_000
 
@@ -129,6 +131,21 @@ class Program:
         return tape.adjoints(tape.weight * tape.is_sum[tape.parent], np.concatenate([[1.0], np.zeros(self.m)]))
 
     @cached_property
+    def curved_terms(self) -> Indices:
+        """The nodes of the objective's terms that are not affine."""
+        return where_true((self.objective_weights != 0) & (self.tape.degree > 1) & ~self.tape.is_sum)
+
+    @cached_property
+    def is_sum_of_squares(self) -> bool:
+        """Whether those are all w·r² with w > 0, and some residual r is not affine."""
+        if self.tape.degree[self.objective_node] <= 2 or not any_true(self.tape.operation == SQUARE.code):
+            return False
+        return all(
+            all_true(((part.tape.operation == SQUARE.code) & (part.objective_weights > 0))[part.curved_terms])
+            for part in self.parts
+        )
+
+    @cached_property
     def constants(self) -> Floats:
         """By row: the size of its constant term or else, for a range, of its smaller end."""
         tape, nodes = self.tape, self.row_nodes
@@ -168,6 +185,11 @@ class Program:
         narrowed.lower, narrowed.lower_ends = lower, np.concatenate([narrowed.row_lower, lower])
         narrowed.upper, narrowed.upper_ends = upper, np.concatenate([narrowed.row_upper, upper])
         return narrowed
+
+    @property
+    def parts(self) -> Iterable["Program"]:
+        """Their objectives add up to this one's, and the first has the rows. See parts.py."""
+        return (self,)
 
     def at(self, x: Floats) -> "Point":
         return Point(self, x)
@@ -232,7 +254,16 @@ class Point:
         self._excess: Floats | None = None
         self._gradient: Floats | None = None
         self._gradient_terms: Floats | None = None
-        self._inner: _Inner | None = None
+        self._inner: Inner | None = None
+
+    @property
+    def parts(self) -> Iterable["Point"]:
+        return (self,)
+
+    @property
+    def whole(self) -> "Point":
+        """As one part."""
+        return self
 
     def _shed(self) -> None:
         self._inner = self._gradient = self._values = self._excess = None
@@ -245,7 +276,7 @@ class Point:
             self._values = self.program.tape.values(self.x)
         return self._values
 
-    def _differentiate(self) -> _Inner:
+    def _differentiate(self) -> Inner:
         program = self.program
         if program.latest is not None:
             if len(program.latest) == program.latest.maxlen and (oldest := program.latest[0]()):
@@ -315,12 +346,22 @@ class Point:
         if not len(program.hessian.rows):
             return np.zeros(0)
         if not program.has_constant_hessian:
-            return self.hessian_with(self.adjoints(multipliers, objective_weight, to_leaves=False))
+            return self._hessian(multipliers, objective_weight)
         if program.constant_hessian is None:
-            program.constant_hessian = self.hessian_with(self.adjoints(np.zeros(program.m), to_leaves=False))
+            program.constant_hessian = self._hessian(np.zeros(program.m), 1.0)
         return program.constant_hessian if objective_weight == 1 else objective_weight * program.constant_hessian
 
-    def hessian_with(self, adjoints: Floats) -> Floats:
+    def _hessian(self, multipliers: Floats, objective_weight: float) -> Floats:
+        return self._hessian_with(self.adjoints(multipliers, objective_weight, to_leaves=False))
+
+    def gauss_newton(self, multipliers: Floats) -> Floats:
+        """The Hessian without the curvature inside the objective's terms: 2·JᵀWJ for a sum of squares."""
+        adjoints = self.program.objective_weights
+        if self.program.is_curved:
+            adjoints = adjoints + self.adjoints(multipliers, objective_weight=0.0, to_leaves=False)
+        return self._hessian_with(adjoints)
+
+    def _hessian_with(self, adjoints: Floats) -> Floats:
         operands, _, gradients = self._inner or self._differentiate()
         return self.program.hessian.evaluate(operands, gradients, adjoints)
 

@@ -5,6 +5,7 @@ node. A pass of the chain rule is one sweep.
 """
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,25 +104,28 @@ class Tape:
         self.matrices = [Matrix(self.place[each.nodes], self.place[each.columns], each.values) for each in matrices]
         self._curves = graph.curves
         self._plan_groups(keys)
+        self._plan_steps()
+
+    def with_numbers(self, parameter: Floats, weight: Floats) -> "Tape":
+        """The same plans, for sums with other constants and weights."""
+        tape = copy(self)
+        tape.parameter, tape.weight = parameter, weight
+        tape._plan_steps()
+        return tape
 
     def _plan_groups(self, keys: Indices) -> None:
         starts = np.concatenate([[0], where_true(keys[1:] != keys[:-1]) + 1])[: len(keys)]
         group_keys = keys[starts].tolist()
         bounds = [*(starts + self.leaf_count).tolist(), self.size]
         edge_bounds = self.first_edge[bounds].tolist()
-        self._steps: list[Callable[[Floats], object]] = []
+        self._groups: list[tuple[Operation, slice, slice]] = []
         levels: dict[int, Level] = {}
         codes = set()
         for group, key in enumerate(group_keys):
             depth, code = divmod(key, len(OPERATIONS))
             if depth:  # depth 0 holds constants, whose parameter is their value
                 nodes, edges = slice(*bounds[group : group + 2]), slice(*edge_bounds[group : group + 2])
-                self._steps.append(self._step(OPERATIONS[code], nodes, edges))
-                if (
-                    len(self._tied)
-                    and (is_ready := (self._sources >= nodes.start) & (self._sources < nodes.stop)).any()
-                ):
-                    self._steps.append(_copying(self._sources[is_ready], self._tied[is_ready]))
+                self._groups.append((OPERATIONS[code], nodes, edges))
                 opened = levels.get(depth, Level(nodes, edges))
                 levels[depth] = Level(slice(opened.nodes.start, nodes.stop), slice(opened.edges.start, edges.stop))
                 codes.add(code)
@@ -132,6 +136,13 @@ class Tape:
         self.has_jumps = IS_POSITIVE in self._operations or FLOOR in self._operations
         self.is_smooth = all(operation.smooth for operation in self._operations)
         self.times: Callable[[Floats, Floats], Floats] = np.multiply if self.is_smooth else times_or_zero
+
+    def _plan_steps(self) -> None:
+        self._steps: list[Callable[[Floats], object]] = []
+        for operation, nodes, edges in self._groups:
+            self._steps.append(self._step(operation, nodes, edges))
+            if len(self._tied) and any_true(is_ready := (self._sources >= nodes.start) & (self._sources < nodes.stop)):
+                self._steps.append(_copying(self._sources[is_ready], self._tied[is_ready]))
 
     def _step(self, operation: Operation, nodes: slice, edges: slice) -> Callable[[Floats], object]:
         children, parameters, function = self.child[edges], self.parameter[nodes], operation.value
@@ -230,6 +241,12 @@ class Tape:
             magnitudes[matrix.nodes] += matrix.sizes @ magnitudes[matrix.columns]
         return sweep(magnitudes, self.parent, self.child, slopes, zero_wins=True)
 
+    def passed_on(self, changes: Floats, partials: Floats) -> Floats:
+        """By node, to first order, what these changes of the leaves do to it."""
+        start = np.zeros(self.size)
+        start[: self.leaf_count] = changes
+        return sweep(start, self.parent, self.child, partials, not self.is_smooth)
+
     def partial_rates(self, operands: list[list[Floats]], node_rates: Floats) -> Floats:
         """By edge, how fast its partial derivative changes while the nodes change at these rates."""
         rates = np.zeros(len(self.child))
@@ -249,10 +266,10 @@ class Tape:
         return adjoints
 
     @cached_property
-    def _backward(self) -> tuple[Places, Places]:
+    def backward(self) -> tuple[Places, Places]:
         return self.child[::-1].astype(np.int32), self.parent[::-1].astype(np.int32)
 
     def passed_back(self, weights: Floats, partials: Floats, to_leaves: bool = True) -> Floats:
         """The adjoints of Σ weight·node, which may take the place of the weights."""
         factors = partials if to_leaves or not self.levels else partials[self.levels[0].edges.stop :]
-        return sweep(weights, *self._backward, factors[::-1], not self.is_smooth)
+        return sweep(weights, *self.backward, factors[::-1], not self.is_smooth)

@@ -16,8 +16,8 @@ class Terms(NamedTuple):
     nodes: Indices
     weights: Floats
 
-    def where(self, is_kept: Mask) -> "Terms":
-        return Terms(self.roots[is_kept], self.nodes[is_kept], self.weights[is_kept])
+    def where(self, kept: Mask | Indices) -> "Terms":
+        return Terms(self.roots[kept], self.nodes[kept], self.weights[kept])
 
 
 def merged(parts: list[Terms], size: int) -> Terms:

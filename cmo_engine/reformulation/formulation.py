@@ -1,7 +1,6 @@
 """The program that a method works on, and the way from it back to the user's variables and constraints."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -11,6 +10,7 @@ from cmo_engine.graph.convexity import is_convex
 from cmo_engine.graph.matrices import with_matrices
 from cmo_engine.graph.model import Model, Statement
 from cmo_engine.graph.operations import LINEAR
+from cmo_engine.graph.parts import ProgramInParts, compiled
 from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.graph.tape import Tape
 from cmo_engine.lazy import cached_property
@@ -32,20 +32,26 @@ def most_nonzeros(statement: Statement) -> int:
 
 class Formulation:
     def __init__(
-        self, model: Model, nonzero_limit: int, rewrites: Iterable[Rewrite] = (), uses_matrices: bool = False
+        self,
+        model: Model,
+        nonzero_limit: int,
+        rewrites: Iterable[Rewrite] = (),
+        compiler: Callable[[Statement, int], Program] = Program,
     ) -> None:
         self.model = model
         # Stable forms change no value but by rounding, so they are how the stated problem is evaluated too.
         self.stated = Chain(model.statement, [stabilize]).statement
         self._chain = Chain(self.stated, rewrites)
-        statement, self.is_as_stated = self._chain.statement, self._chain.statement is self.stated
-        if uses_matrices and not len(statement.ties.rows):
-            statement = replace(statement, graph=with_matrices(statement.graph))
-        self.program = Program(statement, nonzero_limit)
+        self.is_as_stated = self._chain.statement is self.stated
+        self.program = compiler(self._chain.statement, nonzero_limit)
 
     @cached_property
     def _stated_tape(self) -> Tape:
         return Tape(with_matrices(self.stated.graph), self.stated.variables, self.stated.outputs)
+
+    @cached_property
+    def _stated_program(self) -> Program:
+        return compiled(self.stated, self.program.nonzero_limit)
 
     @property
     def is_convex(self) -> bool:
@@ -62,7 +68,7 @@ class Formulation:
         pieces = partial(join_pieces, nonzero_limit=program.nonzero_limit)
         statement = Chain(self.stated, (absorb_bounds, pieces)).statement
         try:
-            return is_convex(Program(replace(statement, graph=with_matrices(statement.graph)), program.nonzero_limit))
+            return is_convex(compiled(statement, program.nonzero_limit))
         except RequestError:  # too large without the rewrites
             return False
 
@@ -82,16 +88,22 @@ class Formulation:
         program = self.program
         stated = self.backward(candidate.point.x, candidate.multipliers, candidate.bound_multipliers)
         if len(fixed := program.fixed[program.fixed < len(stated.variables)]):
-            places = program.tape.place[program.statement.variables[fixed]]
-            adjoints = candidate.point.adjoints(candidate.multipliers, objective_weight)
-            stated.bound_multipliers[fixed] = np.where(places >= 0, -adjoints[places], 0.0)
+            stated.bound_multipliers[fixed] = 0.0
+            for part in candidate.point.parts:
+                places = part.program.tape.place[part.program.statement.variables[fixed]]
+                adjoints = part.adjoints(candidate.multipliers[: part.program.m], objective_weight)
+                stated.bound_multipliers[fixed] -= np.where(places >= 0, adjoints[places], 0.0)
         return stated
 
     def values(self, variables: Floats) -> tuple[float, Floats, float]:
         """The objective, the rows and the largest violation of the problem as it was stated."""
         stated, program = self.model.statement, self.program
-        tape, inputs = (program.tape, variables[program.free]) if self.is_as_stated else (self._stated_tape, variables)
-        outputs = tape.values(inputs)[tape.outputs]
-        rows = outputs[1:]
+        if self.is_as_stated or isinstance(program, ProgramInParts):
+            program = program if self.is_as_stated else self._stated_program
+            point = program.at(variables[program.free])
+            objective, rows = point.objective, point.rows
+        else:  # values need no plan for derivatives, which may be too large without the rewrites
+            outputs = self._stated_tape.values(variables)[self._stated_tape.outputs]
+            objective, rows = float(outputs[0]), outputs[1:]
         beyond = [stated.row_lower - rows, rows - stated.row_upper, stated.lower - variables, variables - stated.upper]
-        return float(outputs[0]), rows, largest(np.maximum(np.concatenate(beyond), 0.0))
+        return objective, rows, largest(np.maximum(np.concatenate(beyond), 0.0))

@@ -134,11 +134,20 @@ class _Splitter:
             return
         bounded = absorb_bounds(self._statement)
         self._is_positive = intervals(bounded.statement if bounded else self._statement)[0] >= 0
-        under_logs = self._split(graph.argument(logs), np.ones(len(logs), bool))
-        new_logs = self._plus(self._apply(op.LOG, under_logs.mantissas), under_logs.exponents)
-        parts = self._split(quotients, np.zeros(len(quotients), bool))
-        new_quotients = self._times(parts.mantissas, self._apply(op.EXP, parts.exponents))
-        old, new = np.concatenate([logs, quotients]), np.concatenate([new_logs, new_quotients])
+        new_logs = logs = self._in_use(logs)
+        if len(logs):
+            parts = self._split(graph.argument(logs), np.ones(len(logs), bool))
+            self._replace(logs, new_logs := self._plus(self._apply(op.LOG, parts.mantissas), parts.exponents))
+        if len(quotients := self._in_use(quotients)):  # those that stood under a logarithm are no longer
+            parts = self._split(quotients, np.zeros(len(quotients), bool))
+            new_quotients = self._times(parts.mantissas, self._apply(op.EXP, parts.exponents))
+            self._replace(np.concatenate([logs, quotients]), np.concatenate([new_logs, new_quotients]))
+
+    def _in_use(self, nodes: Indices) -> Indices:
+        statement = self._extension.statement
+        return nodes[statement.graph.needed_for(statement.outputs)[nodes]] if len(nodes) else nodes
+
+    def _replace(self, old: Indices, new: Indices) -> None:
         targets = np.arange(len(self._extension.statement.graph))
         targets[old] = new
         self._extension.redirect(old, targets[new])  # log(exp(u)) is u, which may be replaced too

@@ -7,16 +7,18 @@ import numpy as np
 from cmo_engine.arrays import where_true
 from cmo_engine.graph.matrices import with_matrices
 from cmo_engine.graph.model import Statement
+from cmo_engine.graph.operations import ABS, FLOOR, MAXIMUM, SELECT
+from cmo_engine.graph.splitting import split
 from cmo_engine.spec.faults import refusal
 
 # A tenth below what fits of many rows were measured to take.
 _BYTES_AN_EDGE, _BYTES_A_GRADIENT_ENTRY = 120, 155
-_BYTES_A_MATRIX_ENTRY = 24
+_BYTES_AN_EDGE_IN_PARTS, _BYTES_A_MATRIX_ENTRY = 70, 24
 _INTERPRETER = 250 * 2**20
 _BITS = 64
 
 
-def check_memory(statement: Statement, megabytes: int) -> None:
+def check_memory(statement: Statement, megabytes: int, may_split: bool = False) -> None:
     graph, allowed = statement.graph, megabytes * 2**20
     needed = _INTERPRETER + _BYTES_AN_EDGE * len(graph.child)
     if needed + _BYTES_A_GRADIENT_ENTRY * _BITS * len(graph) <= allowed:
@@ -24,6 +26,10 @@ def check_memory(statement: Statement, megabytes: int) -> None:
     graph = with_matrices(graph)
     needed -= (_BYTES_AN_EDGE - _BYTES_A_MATRIX_ENTRY) * sum(matrix.values.size for matrix in graph.matrices)
     needed += _BYTES_A_GRADIENT_ENTRY * _least_gradient_entries(replace(statement, graph=graph))
+    # A kink is solved with a variable of its own, which leaves too many for a split.
+    if needed > allowed and may_split and not graph.has(ABS, MAXIMUM, FLOOR, SELECT):
+        in_parts = _INTERPRETER + _BYTES_AN_EDGE_IN_PARTS * len(graph.child)
+        needed = in_parts if in_parts > allowed or split(replace(statement, graph=graph)) else needed
     if needed > allowed:
         raise refusal(
             "/problem",

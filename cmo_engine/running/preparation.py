@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from cmo_engine.explanation.statistics import squares_of
+from cmo_engine.explanation.statistics import count_of_squares
 from cmo_engine.graph.model import Model
 from cmo_engine.language.problem import Variation, read_problem
 from cmo_engine.language.source import read_source
@@ -111,7 +111,7 @@ def check(request: Request, limits: Limits, warm_start: Result | None, megabytes
         model = _read(request, limits, warm_start, megabytes)
         _max_points(request, model, limits, faults)
         _check_explanations(request, model, limits)
-        if request.method.name != "auto" or request.analysis or most_nonzeros(model.statement) > limits.nonzeros:
+        if not _is_plain(request) or most_nonzeros(model.statement) > limits.nonzeros:
             solver_for(request, model, limits)
     return model
 
@@ -134,7 +134,7 @@ def _read(request: Request, limits: Limits, warm_start: Result | None, megabytes
     if warm_start:
         given_start(model, warm_start)
     if megabytes:
-        check_memory(model.statement, megabytes)
+        check_memory(model.statement, megabytes, _is_plain(request) and not len(model.statement.integers))
     return model
 
 
@@ -151,7 +151,7 @@ def explanation_values(request: Request, model: Model) -> int:
 
 def _check_explanations(request: Request, model: Model, limits: Limits) -> Model | None:
     if request.statistics == "least_squares":
-        squares_of(model.statement)
+        count_of_squares(model.statement)
     if not (names := list(dict.fromkeys(request.sensitivities))):
         return None
     parameters = request.problem.parameters
@@ -173,9 +173,13 @@ def _check_explanations(request: Request, model: Model, limits: Limits) -> Model
         ) from None
 
 
+def _is_plain(request: Request) -> bool:
+    return request.method.name == "auto" and not request.analysis
+
+
 def solver_for(request: Request, model: Model, limits: Limits) -> Solver:
     solver: Solver
-    is_plain = request.method.name == "auto" and not request.analysis
+    is_plain = _is_plain(request)
     if len(model.statement.integers) and not is_plain:
         if request.method.name == "auto":
             raise refusal("/analysis", "A search among integers has no closed loop to analyse. Leave out 'analysis'.")

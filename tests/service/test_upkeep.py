@@ -100,12 +100,16 @@ def test_a_compute_process_that_has_grown_is_renewed(deploy):
 
 
 def test_what_cannot_fit_in_memory_is_refused(deploy):
-    server = deploy(workers=0, memory_megabytes=700)
-    fit = {"minimize": "Sum((a*exp(-k/b) + c - sin(k))**2, (k, 1, 300000))", "variables": {"a": {}, "b": {}, "c": {}}}
+    server = deploy(memory_megabytes=700)
+    variables = {name: {"start": 1} for name in "abc"}
+    fit = {"minimize": "Sum((a*exp(-k/1e5/b) + c - 3*exp(-k/2e5))**2, (k, 1, 300000))", "variables": variables}
     for path in ("/v1/jobs", "/v1/validate"):
-        answer = server.http.post(path, json={"problem": fit})
+        answer = server.http.post(path, json={"problem": fit, "method": "pi"})
         assert answer.status_code == 422
         assert "Solving this takes at least" in answer.json()["detail"]
+    # The default method takes it in parts, which do fit.
+    result = server.ended(server.submit({"problem": fit}))["result"]
+    assert result["variables"] == pytest.approx({"a": 3, "b": 2, "c": 0}, abs=1e-6)
 
 
 def test_jobs_that_run_together_keep_within_the_store(deploy):

@@ -45,7 +45,7 @@ def defined_start(point: Point, units: Floats, find_feasible: Callable[[Point], 
             if (nudged := program.at(inside_bounds(program, found.x + nudge * sizes, units))).is_defined:
                 return nudged
         x = inside_bounds(program, found.x + 1e-2 * irregular(program.n) * sizes, units)
-        if not (domains := _domain_problem(program.at(x), margin)):
+        if not (domains := _domain_problem(program.at(x).whole, margin)):
             break
         found = program.at(find_feasible(domains.at(x)))
     return point

@@ -137,11 +137,11 @@ class ImplicitLoop:
             pushes = self._pushes[scaled.n :]
             if any_true(is_wrong := multipliers * pushes > 0.0):
                 multipliers = np.where(is_wrong, -pushes, multipliers)
-        if not ((squares := scaled.squares) and self._uses_squares):
+        if not (scaled.program.is_sum_of_squares and self._uses_squares):
             return self._system.factor(scaled.hessian(point, multipliers), *given)
         if not self._is_falling_fast and self._system.factor(scaled.hessian(point, multipliers), *given, False):
             return True
-        return self._system.factor(scaled.gauss_newton(squares, point, multipliers), *given)
+        return self._system.factor(scaled.gauss_newton(point, multipliers), *given)
 
     def _take(self, step: Step) -> None:
         system, weight = self._system, self.schedule.barrier_weight

@@ -28,7 +28,7 @@ def kinked_roots(conditions: FirstOrder) -> Indices:
 
 def settle_on_kinks(search: Search, verdict: Verdict) -> Verdict:
     point = verdict.candidate.point
-    branches = Branches(point, kinked_roots(verdict.conditions))
+    branches = Branches(point.whole, kinked_roots(verdict.conditions))
     states, no_margins = branches.states, np.zeros(len(branches.states))
 
     def solved(start: Point, states: Floats, margins: Floats = no_margins) -> Verdict:

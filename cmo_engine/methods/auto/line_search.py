@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmo_engine.arrays import EPSILON, Floats, any_true, dot, largest, plus_times, smallest_entry, where_true
-from cmo_engine.graph.squares import Squares
+from cmo_engine.graph.squares import bend
 from cmo_engine.methods.auto.scaled import Position, ScaledProgram
 from cmo_engine.methods.auto.schedule import Schedule
 from cmo_engine.methods.auto.step_system import Direction, StepSystem
@@ -99,7 +99,7 @@ class LineSearch:
             if scaled.program.is_curved and (corrected := self._corrected(trial, moved, expected, length * slope)):
                 trial, moved = corrected
                 break
-            if scaled.squares and (corrected := self._bent(scaled.squares, trial, moved, length * slope)):
+            if scaled.program.is_sum_of_squares and (corrected := self._bent(trial, moved, length * slope)):
                 trial, moved = corrected
                 break
             length *= 0.5 if cuts < 2 else 0.25
@@ -180,11 +180,11 @@ class LineSearch:
         n, size, still = self._scaled.n, np.inf, np.zeros(len(trial.z))
         distance = largest(trial.z[:n] - self._origin.z[:n])
         for _ in range(_MOST_CORRECTIONS):
-            bend = trial.outputs - expected
-            previous, size = size, largest(bend)
+            excess = trial.outputs - expected
+            previous, size = size, largest(excess)
             if not 1e-14 < size < 0.5 * previous:
                 return None
-            correction = self._system.solve(still, bend)
+            correction = self._system.solve(still, excess)
             if largest(correction.z[:n]) > distance or smallest_entry(correction.gaps / trial.gaps) < -0.99:
                 return None
             expected = expected + self._schedule.softness * self._scaled.where_soft(correction.multipliers)
@@ -194,15 +194,13 @@ class LineSearch:
                 return trial, multipliers
         return None
 
-    def _bent(
-        self, squares: Squares, trial: Position, multipliers: Floats, predicted: float
-    ) -> tuple[Position, Floats] | None:
+    def _bent(self, trial: Position, multipliers: Floats, predicted: float) -> tuple[Position, Floats] | None:
         """The same for the residuals of a sum of squares: a long step then follows a curved valley."""
         scaled, origin = self._scaled, self._origin
         straight, size = trial.point.x - origin.point.x, largest(trial.z - origin.z)
         force = np.zeros(len(trial.z))
         for turn in range(_MOST_BENDS):
-            force[: scaled.n] = -squares.bend(origin.point, trial.point, straight) * scaled.gradient_factors
+            force[: scaled.n] = -bend(origin.point, trial.point, straight) * scaled.gradient_factors
             correction = self._system.solve(force, np.zeros(scaled.m))
             previous, size = size, largest(correction.z)
             if not size < (0.5 if turn else 1) * previous or smallest_entry(correction.gaps / trial.gaps) < -0.99:

@@ -4,7 +4,6 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, Mask, all_true, any_true, largest, total_size, where_true
 from cmo_engine.graph.program import Candidate, Point, Program
-from cmo_engine.graph.squares import Squares
 from cmo_engine.reformulation.units import Scales
 
 
@@ -48,7 +47,6 @@ class ScaledProgram:
             self.gradient_factors *= moves
         self.bent_slacks = self.is_inequality * program.is_nonlinear_row
         self.has_bent_slacks = largest(self.bent_slacks) > 0
-        self.squares = Squares.of(program)
         self._constant_hessian: Floats | None = None
         self.is_soft = np.ones(self.m)
         self.is_soft[program.statement.ties.rows] = 0.0
@@ -59,7 +57,7 @@ class ScaledProgram:
 
     def point_at(self, z: Floats) -> tuple[Point, Floats]:
         """The point, and h."""
-        point = Point(self.program, z[: self.n] * self.scales.variables)
+        point = self.program.at(z[: self.n] * self.scales.variables)
         if self.program.has_ties:
             z[: self.n] = point.x / self.scales.variables
         return point, point.rows * self.scales.rows - z[self.n :]
@@ -94,8 +92,8 @@ class ScaledProgram:
             self._constant_hessian = hessian
         return hessian
 
-    def gauss_newton(self, squares: Squares, point: Point, multipliers: Floats) -> Floats:
-        return squares.gauss_newton(point, multipliers * self._multiplier_factors) * self._hessian_factors
+    def gauss_newton(self, point: Point, multipliers: Floats) -> Floats:
+        return point.gauss_newton(multipliers * self._multiplier_factors) * self._hessian_factors
 
     def spread(self, by_bound: Floats) -> Floats:
         """Added up for each entry of z."""

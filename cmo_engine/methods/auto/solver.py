@@ -8,7 +8,8 @@ from cmo_engine.arrays import largest
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.model import Model
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.parts import compiled
+from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.methods.auto.multipliers import deflated
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.methods.auto.strategy import from_cold_start, from_warm_start, locally
@@ -35,7 +36,7 @@ class AutoSolver:
         self._tolerances = Tolerances.of(request.stop.tolerance)
         pieces = partial(join_pieces, nonzero_limit=limits.nonzeros)
         rewrites = (absorb_bounds, pieces, centre_data, smooth_kinks, lift_long_sums)
-        self.formulation = Formulation(model, limits.nonzeros, rewrites, uses_matrices=not request.analysis)
+        self.formulation = Formulation(model, limits.nonzeros, rewrites, Program if request.analysis else compiled)
         self._plant = Plant(self.formulation.program, has_slacks=False) if request.analysis else None
         if self._plant:
             check_analysis_size(self._plant.states + self._plant.outputs)

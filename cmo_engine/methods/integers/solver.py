@@ -12,6 +12,7 @@ from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.convexity import is_convex
 from cmo_engine.graph.model import Model
+from cmo_engine.graph.parts import compiled
 from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.methods.integers.incumbent import Incumbent, Unbounded
 from cmo_engine.methods.integers.tree import Tree
@@ -36,7 +37,7 @@ class IntegerSolver:
     def __init__(self, request: Request, model: Model, limits: Limits) -> None:
         self._tolerances, self._gap = Tolerances.of(request.stop.tolerance), request.stop.gap
         rewrites = absorb_bounds, floors_as_integers, partial(join_pieces, nonzero_limit=limits.nonzeros), smooth_kinks
-        self.formulation = Formulation(model, limits.nonzeros, rewrites, uses_matrices=True)
+        self.formulation = Formulation(model, limits.nonzeros, rewrites, partial(compiled, may_split=False))
 
     def run(self, start: Start, observer: Observer) -> Run:
         program = self.formulation.program
