@@ -1,5 +1,7 @@
 """The one place that decides an outcome. It sees the problem, its start and a candidate, and never the method."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cmo_engine.arrays import EPSILON, NO_INDICES, Floats, Indices, all_true, any_true, largest, where_true
@@ -105,7 +107,8 @@ class Certifier:
         if (step := self._step_if_needed(conditions)) is None:
             return True
         if not step.is_downhill and self.program.has_objective and self._has_small_residuals(conditions):
-            return True  # where the curvature is negative, the step says nothing, and the search for a way down decides
+            # Where the curvature is negative, the step says little, and the search for a way down decides.
+            return not step.promises_more_than(_MOST_BOUGHT)
         if not all_true(np.abs(step.changes) <= np.sqrt(tolerances.fallback) * conditions.extents):
             return False
         if not (step.meets_rows or conditions.is_feasible(max(10 * tolerances.aim, EPSILON))):
@@ -172,6 +175,8 @@ class Certifier:
             if not conditions.is_feasible(self.tolerances.fallback):
                 return Verdict("unsolved", conditions, running_off=leaving)
         if self.program.n and point.is_defined and (plateau := find_plateau(conditions)):
+            if is_solution and plateau.is_walled:  # as is the variable that stands for Abs(u) in Min(Abs(u), 1)
+                return replace(self._of_a_solution(conditions), detours=plateau.exits)
             # That is also where a function ends, in floating point, that only tends to its least value.
             leaving = np.union1d(leaving, np.intersect1d(self.running_off(point), plateau.variables))
             return Verdict("feasible", conditions, plateau=plateau, running_off=leaving)
@@ -189,7 +194,9 @@ class Certifier:
     def _of_a_solution(self, conditions: FirstOrder) -> Verdict:
         if better := self.descent(conditions.candidate):
             return Verdict("saddle", conditions, better=better)
-        accuracy = Accuracy.of(self._step_if_needed(conditions), self.tolerances)
+        if (step := self._step_if_needed(conditions)) and step.promises_more_than(_MOST_BOUGHT):
+            return Verdict("feasible", conditions, running_off=self.running_off(conditions.point))
+        accuracy = Accuracy.of(step, self.tolerances)
         if self.distance(conditions.point) > FAR and self._holds_only_in_the_limit(conditions):
             accuracy = accuracy._replace(meets_rows=False)
         loose = np.concatenate([accuracy.doubtful, accuracy.undetermined])

@@ -121,13 +121,23 @@ class FirstOrder:
     @cached_property
     def curvatures(self) -> Floats:
         """By variable, how much ∇f + Jᵀλ can change when the variables change by their sizes."""
-        return self.program.hessian_times(np.abs(self.hessian), self.sizes)
+        sizes, roots = self.sizes, self.program.under_roots
+        if len(roots):  # one that a bound holds at the zero of its root curves without limit, but does not change
+            is_held = (self.multipliers != 0) & (self.distances <= _MOST_EXCUSED * self.slopes)
+            sizes = sizes.copy()
+            sizes[roots] *= ~is_held[self.program.m + roots]
+        return self.program.hessian_times(np.abs(self.hessian), sizes)
 
     @cached_property
     def objective_scale(self) -> float:
         """How much the Lagrangian's terms change when a variable changes by its own size."""
-        own = largest((self.gradient_terms + self.curvatures) * self.sizes)
-        return max(own, min(largest(self.pulls * self.sizes), _MOST_CANCELLATION * own))
+        program, sizes = self.program, self.sizes
+        own = bent = largest((self.gradient_terms + self.curvatures) * sizes)
+        if program.is_curved and bent > _MOST_CANCELLATION * largest(self.gradient_terms * sizes):
+            # The rows' curvature grows with their multipliers too.
+            hessian = np.abs(self.finite(self.point.hessian(np.zeros(program.m))))
+            own = largest((self.gradient_terms + program.hessian_times(hessian, sizes)) * sizes)
+        return max(own, min(max(bent, largest(self.pulls * sizes)), _MOST_CANCELLATION * own))
 
     @cached_property
     def is_idle(self) -> Mask:
@@ -180,14 +190,26 @@ class FirstOrder:
         return not largest(self.violations) or all_true(self.violations <= self.allowed_violations(tolerance))
 
     def is_stationary(self, tolerance: float) -> bool:
-        allowed = (tolerance + ROUNDING) * self.objective_scale
         # Near an infinite slope, the scale is infinite too.
         most = max(_MOST_EXCUSED, tolerance) * max(abs(self.point.objective), 1 / self.scales.objective)
+        allowed = min((tolerance + ROUNDING) * self.objective_scale, most)
         borne = tolerance * np.abs(self.candidate.bound_multipliers)
-        if not largest(np.maximum(self.imbalance - borne, 0.0) * self.sizes) <= min(allowed, most):
+        unborne = np.maximum(self.imbalance - borne, 0.0) * self.sizes
+        if not (largest(unborne) <= allowed and self._is_each_balanced(unborne, max(tolerance, _MOST_EXCUSED))):
             return False
         is_complementary = np.abs(self.multipliers) * self.distances <= allowed
         return all_true(is_complementary) or all_true(is_complementary | (self.distances <= tolerance * self.slopes))
+
+    def _is_each_balanced(self, unborne: Floats, tolerance: float) -> bool:
+        """By its own terms, so that a steep or sharply curved variable cannot hide the slope of another."""
+        unfelt = tolerance * tolerance * abs(self.point.objective)
+        if largest(unborne) <= unfelt:
+            return True
+        # Curvature lets a small move balance a variable; but not one that is held where it is.
+        is_held = (self.candidate.bound_multipliers != 0) & (self.distances[self.program.m :] == 0)
+        terms = (self.gradient_terms + self.pulls + np.where(is_held, 0.0, self.curvatures)) * self.sizes
+        terms = np.minimum(terms, self.objective_scale)
+        return all_true(unborne <= np.sqrt(tolerance) * terms + unfelt + self.objective_rounding)
 
     def holds(self, feasibility: float, stationarity: float) -> bool:
         """Without an objective, every feasible point is a solution."""

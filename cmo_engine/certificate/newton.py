@@ -173,12 +173,23 @@ class NewtonStep:
         """Whether the objective has no more than this share to gain."""
         conditions, program = self.conditions, self.conditions.program
         slopes, height = np.abs(conditions.point.gradient), abs(conditions.point.objective)
+        if not (self.is_level and program.has_objective):
+            return self.is_level
         # An objective near 0 is measured by its slope, as far as constraints balance that or it is all to be gained.
         balanced = conditions.pulls + np.abs(conditions.candidate.bound_multipliers)
         scale = height + dot(slopes if self.gain > 0.1 * height else np.minimum(slopes, balanced), conditions.sizes)
-        return self.is_level and (
-            not program.has_objective or self.gain <= tolerance * scale + conditions.objective_rounding
+        return self.gain <= tolerance * scale + conditions.objective_rounding and (
+            program.tape.is_polynomial or not self.promises_more_than(tolerance)
         )
+
+    def promises_more_than(self, share: float) -> bool:
+        """Of the objective and of its true rise over the variables' sizes, which beside a pole no slope can tell."""
+        conditions, program, point = self.conditions, self.conditions.program, self.conditions.point
+        excess = self.gain - conditions.objective_rounding - share * abs(point.objective)
+        if excess <= 0 or not program.has_objective:
+            return False
+        uphill = program.at(np.clip(point.x + np.sign(point.gradient) * conditions.sizes, program.lower, program.upper))
+        return excess != excess or excess > share * abs(uphill.objective - point.objective)
 
     def is_degenerate(self) -> bool:
         """Where a constraint's slope vanishes, no multipliers exist, and each step is a fixed share of the last."""

@@ -25,6 +25,7 @@ _FELT = 1e-9  # of the objective's scale
 class Plateau(NamedTuple):
     variables: Indices
     exits: list[Point]  # where these have an effect again, the most promising first
+    is_walled: bool = False  # it is exactly level, and constraints bar each way down that was seen
 
 
 def find_plateau(conditions: FirstOrder) -> Plateau | None:
@@ -50,7 +51,9 @@ def find_plateau(conditions: FirstOrder) -> Plateau | None:
     if not found:
         return None
     exits = sorted(chain.from_iterable(seen for _, seen in found), key=_Seen.rank)
-    return Plateau(np.concatenate([group for group, _ in found]), [each.point for each in exits])
+    variables, is_open = np.concatenate([group for group, _ in found]), exits[0].is_feasible and exits[0].change < 0
+    is_walled = not (is_open or program.tape.has_jumps) and all_true(is_level[variables])
+    return Plateau(variables, [each.point for each in exits], is_walled)
 
 
 def find_way_off(conditions: FirstOrder, variables: Indices) -> Plateau | None:

@@ -1,5 +1,6 @@
 """What a point is, with the evidence; and how two such findings compare."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -31,6 +32,7 @@ class Verdict:
     clash: Candidate | None = None  # for an infeasible point: the multipliers of the least violation
     is_proved: bool = False  # no point at all is feasible
     plateau: Plateau | None = None
+    detours: Sequence[Point] = ()  # from a minimum: starts beyond a constraint, which may lead to a lower one
     running_off: Indices = field(default_factory=lambda: NO_INDICES)
     branch: FirstOrder | None = None  # at a kink no one slope can balance, so the residuals are those of a branch
 

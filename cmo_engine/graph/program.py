@@ -16,6 +16,7 @@ from cmo_engine.arrays import (
     add_up,
     all_true,
     any_true,
+    distinct,
     owners,
     sparse_times,
     total_size,
@@ -25,7 +26,8 @@ from cmo_engine.graph.gradients import Gradients
 from cmo_engine.graph.hessian import Hessian
 from cmo_engine.graph.matrices import JacobianInInputs, Leaves
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.operations import LINEAR, LOG, POWER, PRODUCT, RECIPROCAL, SQRT, SQUARE, XLOGY
+from cmo_engine.graph.operations import LINEAR, SQUARE
+from cmo_engine.graph.singularities import alone_under_roots, factors_under_logs
 from cmo_engine.graph.tape import Tape
 from cmo_engine.lazy import cached_property
 
@@ -157,17 +159,13 @@ class Program:
     @cached_property
     def is_logged(self) -> Mask:
         """By variable: whether it is a factor of a logarithm's argument. Then it can be tiny, but never 0."""
-        tape = self.tape
-        is_factor = np.zeros(tape.size, bool)
-        is_log, is_xlogy = tape.operation == LOG.code, tape.operation == XLOGY.code
-        if any_true(is_log | is_xlogy):
-            is_factor[tape.child[tape.first_edge[:-1][is_xlogy] + 1]] = True
-            is_product = np.isin(tape.operation, [each.code for each in (PRODUCT, RECIPROCAL, SQUARE, SQRT, POWER)])
-            is_product |= tape.is_sum & (tape.arity == 1) & (tape.parameter == 0)
-            for _, edges in reversed(tape.levels):
-                parents = tape.parent[edges]
-                is_factor[tape.child[edges][is_log[parents] | (is_factor & is_product)[parents]]] = True
-        return is_factor[: self.n]
+        return factors_under_logs(self.tape)[: self.n]
+
+    @cached_property
+    def under_roots(self) -> Indices:
+        """The variables that a root has as its only one."""
+        nodes = alone_under_roots(self.tape, self.gradients)
+        return distinct(self.variables_under(nodes))[0] if len(nodes) else nodes
 
     @cached_property
     def has_logged(self) -> bool:

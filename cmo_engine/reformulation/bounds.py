@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Indices, where_true
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, Mask, where_true
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR
 from cmo_engine.reformulation.rewrite import Solution
@@ -64,7 +64,13 @@ def _single_variable_rows(statement: Statement) -> tuple[Indices, Indices, Float
     rows = where_true((graph.arity[statement.rows] <= 1) & (statement.row_lower < statement.row_upper))
     if not len(rows):
         return NO_INDICES, NO_INDICES, np.zeros(0), np.zeros(0)
-    nodes, slopes, offsets = statement.rows[rows], np.ones(len(rows)), np.zeros(len(rows))
+    chosen, variables, slopes, offsets = single_variables(statement, statement.rows[rows])
+    return rows[chosen], variables, slopes, offsets
+
+
+def single_variables(statement: Statement, nodes: Indices) -> tuple[Mask, Indices, Floats, Floats]:
+    """Which nodes are slope·variable + offset; and for those, these three."""
+    graph, nodes, slopes, offsets = statement.graph, nodes.copy(), np.ones(len(nodes)), np.zeros(len(nodes))
     is_scaled = (graph.operation[nodes] == LINEAR.code) & (graph.arity[nodes] == 1)
     edges = graph.first_edge[nodes[is_scaled]]
     slopes[is_scaled], offsets[is_scaled] = graph.weight[edges], graph.parameter[nodes[is_scaled]]
@@ -73,4 +79,4 @@ def _single_variable_rows(statement: Statement) -> tuple[Indices, Indices, Float
     variable_of[statement.variables] = np.arange(len(statement.variables))
     variable_of[statement.variables[statement.integers]] = -1  # once it is fixed, its row has no multiplier
     chosen = (variable_of[nodes] >= 0) & (slopes != 0)
-    return rows[chosen], variable_of[nodes[chosen]], slopes[chosen], offsets[chosen]
+    return chosen, variable_of[nodes[chosen]], slopes[chosen], offsets[chosen]

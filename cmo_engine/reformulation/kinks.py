@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, ranges, where_true
+from cmo_engine.arrays import EPSILON, Floats, Indices, Mask, ranges, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.graph.operations import OPERATIONS
+from cmo_engine.reformulation.bounds import single_variables
 from cmo_engine.reformulation.extension import Extension
 
 _TRENDS = np.array([{"rising": 1, "falling": -1}.get(operation.trend or "", 0) for operation in OPERATIONS])
@@ -46,13 +47,26 @@ def smooth_kinks(statement: Statement) -> Extension | None:
 
 
 def _with_root_domains(statement: Statement, exponents: np.ndarray) -> Statement:
-    """A variable under a root cannot go below 0. As a bound, that edge can be a solution instead of a wall."""
-    graph = statement.graph
-    arguments = graph.child[graph.first_edge[exponents % 1 != 0]]
-    if not len(arguments) or graph.has(op.SELECT):  # a piece may not be chosen
+    """A root of one variable limits it. As a bound, that edge can be a solution instead of a wall."""
+    graph, roots = statement.graph, where_true(exponents % 1 != 0)
+    if not len(roots) or graph.has(op.SELECT):  # a piece may not be chosen
         return statement
-    is_limited = np.isin(statement.variables, arguments) & (statement.lower < 0) & (statement.upper > 0)
-    return replace(statement, lower=np.where(is_limited, 0.0, statement.lower)) if is_limited.any() else statement
+    is_single, variables, slopes, offsets = single_variables(statement, graph.argument(roots))
+    if not len(variables):
+        return statement
+    is_used = graph.needed_for(statement.outputs)[roots[is_single]]
+    edges = (2 * EPSILON * np.abs(offsets) - offsets) / slopes  # on the inside, however the sum is rounded
+    lower, upper = statement.lower.copy(), statement.upper.copy()
+    np.maximum.at(lower, variables, np.where(is_used & (slopes > 0), edges, -np.inf))
+    np.minimum.at(upper, variables, np.where(is_used & (slopes < 0), edges, np.inf))
+    is_limited = (lower < upper) & ((lower > statement.lower) | (upper < statement.upper))
+    if not is_limited.any():
+        return statement
+    return replace(
+        statement,
+        lower=np.where(is_limited, lower, statement.lower),
+        upper=np.where(is_limited, upper, statement.upper),
+    )
 
 
 def _bound_each_piece(extension: Extension, nodes: Indices, signs: Indices) -> None:

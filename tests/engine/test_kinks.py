@@ -84,3 +84,50 @@ def test_a_kink_under_a_root_stays_inside_its_domain(objective):
     result = solve({"problem": minimize(objective, variables=variables)})
     assert 0 <= result.objective < 0.01
     assert result.outcome == "feasible" or result.objective == pytest.approx(0, abs=1e-6)
+
+
+def test_a_fit_whose_loss_is_capped():
+    t = np.linspace(0, 5, 28)
+    y = 2 * t + 1 + 7 * (np.arange(28) % 9 == 0)
+    problem = minimize("sum(Min(Abs(a*t + b - y), 1))", variables=starting(a=1.8, b=1), parameters={"t": t, "y": y})
+    result = solve({"problem": problem})
+    assert (result.outcome, result.objective) == ("optimal", pytest.approx(4))
+    assert result.variables == pytest.approx({"a": 2, "b": 1})
+
+
+@pytest.mark.parametrize(("pull", "x"), [(0.01, 2), (1, 9)])
+def test_a_capped_term_is_left_only_for_a_lower_point(pull, x):
+    result = solve({"problem": minimize(f"Min(Abs(x - 2), 1) + {pull}*(x - 9)**2", variables=starting(x=9))})
+    assert (result.outcome, result.variables["x"]) == ("optimal", pytest.approx(x))
+
+
+@pytest.mark.parametrize("power", [0.5, 0.6, 0.8])
+def test_concave_costs_end_on_a_vertex(power):
+    costs, demands = np.random.default_rng(0).uniform(1, 9, (3, 4)), np.array([26.0, 20, 17, 11])
+    problem = minimize(
+        f"sum(c*x**{power})",
+        "sum(x, axis=0) >= d",
+        "sum(x, axis=1) <= 41",
+        variables={"x": {"shape": [3, 4], "lower": 0}},
+        parameters={"c": costs, "d": demands},
+    )
+    result = solve({"problem": problem})
+    assert (result.outcome, result.warnings) == ("optimal", [])
+    assert result.steps < 150
+    vertex = np.round(result.variables["x"])  # all vertices are whole
+    assert result.objective == pytest.approx((costs * vertex**power).sum(), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("problem", "least", "x", "y"),
+    [
+        (minimize("2.1*sqrt(x) + (y - 1)**2", variables=starting(x=1, y=0)), 0, 0, 1),
+        (minimize("y**2 - y", "sqrt(x) + y <= 0.25", variables=starting(x=1, y=0)), -0.1875, 0, 0.25),
+        (minimize("sqrt(x - 1) + (y - x)**2 + y", variables=starting(x=1.1, y=0)), 0.75, 1, 0.5),
+        (minimize("5*(2 - 4*x)**0.6 + (y - x)**2 + 1", variables=starting(x=0, y=0)), 1, 0.5, 0.5),
+    ],
+)
+def test_a_minimum_at_the_zero_of_a_root(problem, least, x, y):
+    result = solve({"problem": problem})
+    assert (result.outcome, result.objective) == ("optimal", pytest.approx(least, rel=1e-7, abs=1e-40))
+    assert result.variables == pytest.approx({"x": x, "y": y}, rel=1e-7, abs=1e-90)

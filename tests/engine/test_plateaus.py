@@ -114,3 +114,27 @@ def test_infeasible_says_how_sure_it_is(constraints, certainty):
 def test_constraints_that_only_hold_in_the_limit_are_not_said_to_hold_exactly(objective):
     result = solve({"problem": {"constraints": ["x*y = 1", "y = 0"]} | objective, "stop": {"max_steps": 2000}})
     assert result.outcome != "optimal" or "hold exactly" in " ".join(result.warnings)
+
+
+# Each falls without end, towards a pole or outwards, and has no local minimum on the way.
+BOTTOMLESS = {
+    "a pole beside a kink": minimize(
+        "6.3*Max(0.14*b + 6.7*a + 4.3, a)/b + 0.19*(a - 11)**2 + 0.15*(b - 0.99)**2",
+        "log(1 + a**2) <= 0.84",
+        variables=starting(a=1, b=1),
+    ),
+    "a pole under a root": minimize("0.25*sqrt(a) + 1.2*(a - 4.4)/a", variables=starting(a=1)),
+    "a logarithm in a constraint too": minimize(
+        "0.36*log(b) + 0.094*(a - 0.11)**2", "a <= -0.435", "log(b) <= 0.67", variables=starting(a=7, b=-0.17)
+    ),
+    "a faint tail": minimize(
+        "sum((a*t + b)**2) + sum(exp(c*t))",
+        variables=starting(a=1, b=1, c=1),
+        parameters={"t": np.linspace(0.01, 5, 1003)},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BOTTOMLESS)
+def test_a_fall_without_end_has_no_optimum(name):
+    assert solve({"problem": BOTTOMLESS[name], "stop": {"max_steps": 400}}).outcome in ("feasible", "unbounded")

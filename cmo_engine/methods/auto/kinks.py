@@ -52,12 +52,7 @@ def settle_on_kinks(search: Search, verdict: Verdict) -> Verdict:
     stated = search.judge(search.narrowed(best.candidate))
     if best.outcome != "optimal" or stated.plateau or not _is_true(search, best):
         return stated
-    assert best.accuracy
-    doubtful, undetermined = (
-        each[each < point.program.n] for each in (best.accuracy.doubtful, best.accuracy.undetermined)
-    )
-    accuracy = best.accuracy._replace(doubtful=doubtful, undetermined=undetermined, can_improve=False)
-    return search.keep(Verdict("optimal", stated.conditions, accuracy, branch=best.conditions))
+    return search.adopt(best, stated.conditions)
 
 
 def _crossings(verdict: Verdict, branches: Branches, states: Floats) -> Iterator[Floats]:

@@ -1,15 +1,17 @@
 """What is done when an attempt ends short of a solution: for each symptom, a remedy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from cmo_engine.arrays import largest
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.program import Candidate, Point
 from cmo_engine.methods.auto.kinks import kinked_roots, settle_on_kinks
 from cmo_engine.methods.auto.multipliers import are_inflated
+from cmo_engine.methods.auto.roots import edges_reached, settle_on_edges
 from cmo_engine.methods.auto.schedule import FROM_FEASIBLE, NEARBY, SOFT
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.reformulation.rewrite import Chain
@@ -17,6 +19,7 @@ from cmo_engine.reformulation.units import Scales
 
 _MOST_EXITS = 6
 _DECADES = 3
+_SAME_HEIGHT = 1e-9
 
 
 class Remedy(NamedTuple):
@@ -46,15 +49,28 @@ def on_a_plateau(search: Search, verdict: Verdict) -> bool:
     if len(verdict.running_off) and not verdict.plateau.exits[0].objective < height:
         return False
     earlier = (each.candidate.point.objective for each in search.verdicts if each.plateau and each is not verdict)
-    return not any(abs(other - height) <= 1e-9 * abs(height) for other in earlier)
+    return not any(abs(other - height) <= _SAME_HEIGHT * abs(height) for other in earlier)
 
 
 def leave_the_plateau(search: Search, verdict: Verdict) -> Verdict:
     """By several exits, as a start on a plateau says nothing of where to look."""
     assert verdict.plateau
-    exits = verdict.plateau.exits[:_MOST_EXITS]
-    ends = [search.descend(Candidate.bare(each), SOFT, Scales.at(each)) for each in exits]
+    return _lowest_from(search, verdict.plateau.exits)
+
+
+def _lowest_from(search: Search, exits: Sequence[Point]) -> Verdict:
+    ends = [search.descend(Candidate.bare(each), SOFT, Scales.at(each)) for each in exits[:_MOST_EXITS]]
     return min(ends, key=lambda each: (not each.is_feasible, each.rank[1]))
+
+
+def on_a_walled_plateau(search: Search, verdict: Verdict) -> bool:
+    return verdict.is_final and len(verdict.detours) > 0
+
+
+def look_beyond_the_wall(search: Search, verdict: Verdict) -> Verdict:
+    found, height = _lowest_from(search, verdict.detours), verdict.candidate.point.objective
+    is_lower = found.is_feasible and found.rank[1] < height - _SAME_HEIGHT * abs(height)
+    return found if is_lower else replace(verdict, detours=())
 
 
 def at_a_kink(search: Search, verdict: Verdict) -> bool:
@@ -66,6 +82,12 @@ def at_a_kink(search: Search, verdict: Verdict) -> bool:
     ):
         return False
     return search.program.tape.has_kinks or len(kinked_roots(verdict.conditions)) > 0
+
+
+def at_the_zero_of_a_root(search: Search, verdict: Verdict) -> bool:
+    if not len(search.program.under_roots) or verdict.branch or len(verdict.running_off):
+        return False
+    return largest(edges_reached(verdict.conditions)) > 0
 
 
 def short_of_the_constraints(search: Search, verdict: Verdict) -> bool:
@@ -120,6 +142,8 @@ def renew_the_units(search: Search, verdict: Verdict) -> Verdict:
     point = verdict.candidate.point
     renewed = search.descend(Candidate.bare(point), FROM_FEASIBLE, Scales.at(point))
     is_better = renewed.accuracy is not None and not renewed.accuracy.can_improve
+    # What seemed a minimum may have been the tail of a fall without end.
+    is_better |= len(renewed.running_off) > 0 and renewed.is_feasible and renewed.rank[1] < point.objective
     return verdict if verdict.is_final and not is_better else renewed
 
 
@@ -130,7 +154,9 @@ SMOOTH_REMEDIES = (
 )
 REMEDIES = (
     SMOOTH_REMEDIES[0],
+    Remedy(at_the_zero_of_a_root, settle_on_edges, 2),
     Remedy(on_a_plateau, leave_the_plateau, 10),
+    Remedy(on_a_walled_plateau, look_beyond_the_wall, 3),
     Remedy(at_a_kink, settle_on_kinks, 2),
     Remedy(in_a_slight_clash, widen_the_constraints, 1),
     *SMOOTH_REMEDIES[1:],

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Mask, all_true, any_true, largest, total_size, where_true
+from cmo_engine.arrays import NO_INDICES, Floats, Mask, all_true, any_true, largest, total_size, where_true
 from cmo_engine.graph.program import Candidate, Point, Program
 from cmo_engine.reformulation.units import Scales
 
@@ -48,6 +48,10 @@ class ScaledProgram:
         self.bent_slacks = self.is_inequality * program.is_nonlinear_row
         self.has_bent_slacks = largest(self.bent_slacks) > 0
         self._constant_hessian: Floats | None = None
+        self._root_curvatures = NO_INDICES
+        if len(program.under_roots):
+            diagonal = program.hessian.diagonal
+            self._root_curvatures = diagonal[np.isin(program.hessian.rows[diagonal], program.under_roots)]
         self.is_soft = np.ones(self.m)
         self.is_soft[program.statement.ties.rows] = 0.0
 
@@ -88,6 +92,9 @@ class ScaledProgram:
         hessian = point.hessian(multipliers * self._multiplier_factors) * self._hessian_factors
         if not total_size(hessian) < np.inf:  # as for |x|^1.5 at 0: a very stiff spring stands in
             hessian = np.nan_to_num(hessian, posinf=1e10, neginf=-1e10)
+        if len(self._root_curvatures):
+            # A concave root lies below its tangent. Steps on that are safe, where its curvature makes them chatter.
+            hessian[self._root_curvatures] = np.maximum(hessian[self._root_curvatures], 0.0)
         if self.program.has_constant_hessian:
             self._constant_hessian = hessian
         return hessian

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, largest
+from cmo_engine.arrays import Floats, largest, where_true
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.certifier import FAR, Certifier
+from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.dimensions import suggested_sizes
 from cmo_engine.graph.program import Candidate, Point, Program
@@ -105,7 +106,10 @@ class Search:
         return best
 
     def solve_rewritten(self, rewritten: Chain, start: Point) -> Verdict:
-        """The verdict on a statement that extends the program's. Its steps are reported as the program's own."""
+        """The verdict on a statement that adds to the program's, or fixes some of its variables.
+
+        Its steps are reported as the program's own.
+        """
         program, variables = (
             Program(rewritten.statement, 4 * self.program.nonzero_limit),
             self.program.with_fixed(start.x),
@@ -115,13 +119,26 @@ class Search:
         def report(candidate: Candidate, duration: float, stationarity: float | None) -> None:
             self.report(self.narrowed(candidate), duration, stationarity)
 
-        hints = np.pad(np.maximum(np.abs(start.x), self.certifier.scales.variables), (0, program.n - self.program.n))
-        units = suggested_sizes(program, hints, hints > 0)
+        hints = np.zeros(len(rewritten.statement.variables))
+        hints[self.program.free] = np.maximum(np.abs(start.x), self.certifier.scales.variables)
+        units = suggested_sizes(program, hints[program.free], hints[program.free] > 0)
         inner = Search(program.at(x), self.certifier.tolerances, report, self._check_in, self._local, units)
         return self._local(inner)
 
     def narrowed(self, candidate: Candidate) -> Candidate:
-        """From a program that extends this one."""
-        n, m = self.program.n, self.program.m
-        point = self.program.at(candidate.point.x[:n])
-        return Candidate(point, candidate.multipliers[:m], candidate.bound_multipliers[:n])
+        """From such a program."""
+        inner, free = candidate.point.program, self.program.free
+        bounds = np.zeros(len(inner.statement.variables))
+        bounds[inner.free] = candidate.bound_multipliers
+        point = self.program.at(inner.with_fixed(candidate.point.x)[free])
+        return Candidate(point, candidate.multipliers[: self.program.m], bounds[free])
+
+    def adopt(self, found: Verdict, stated: FirstOrder) -> Verdict:
+        """Its verdict `optimal`, for a point at which the program's own slopes cannot show that."""
+        assert found.accuracy
+        doubtful, undetermined = (
+            where_true(np.isin(self.program.free, found.conditions.program.free[each]))
+            for each in (found.accuracy.doubtful, found.accuracy.undetermined)
+        )
+        accuracy = found.accuracy._replace(doubtful=doubtful, undetermined=undetermined, can_improve=False)
+        return self.keep(Verdict("optimal", stated, accuracy, branch=found.conditions))

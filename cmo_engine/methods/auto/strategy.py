@@ -41,7 +41,9 @@ def from_cold_start(search: Search) -> Verdict:
 
 
 def locally(search: Search) -> Verdict:
-    """For a branch of a problem with kinks, from a point near its solution."""
+    """For a rewritten problem, such as a branch of one with kinks, from a point near its solution."""
+    if not search.program.n:
+        return search.judge(Candidate.bare(search.origin))
     first = search.descend(Candidate.bare(search.origin), SOFT, search.certifier.scales)
     return remedied(search, first, SMOOTH_REMEDIES)
 

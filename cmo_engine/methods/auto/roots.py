@@ -1,0 +1,52 @@
+"""A minimum at the zero of a root, as a cost like x^0.6 has: its slope is infinite, so no step can end there.
+
+Such variables are fixed just inside their bounds, and the smooth problem of the others is solved.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmo_engine.arrays import EPSILON, Floats, all_true
+from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.graph.program import Candidate
+from cmo_engine.methods.auto.search import Search
+from cmo_engine.reformulation.rewrite import Chain
+
+_NEAR = 1e-5  # of a variable's size
+_INSIDE = 1e-100  # any root of this is as good as 0, and its slope is still finite
+
+
+def edges_reached(conditions: FirstOrder) -> Floats:
+    """By variable: 1 or −1 if it is under a root, and pushed against the upper or the lower bound right beside it."""
+    program, sides = conditions.program, np.zeros(conditions.program.n)
+    roots = program.under_roots
+    pushes = -np.sign(conditions.point.lagrangian_gradient(conditions.candidate.multipliers)[roots])
+    room = np.where(pushes > 0, conditions.room_above[program.m + roots], conditions.room_below[program.m + roots])
+    sides[roots] = np.where((room > 0) & (room < _NEAR * conditions.extents[roots]), pushes, 0.0)
+    return sides
+
+
+def settle_on_edges(search: Search, verdict: Verdict) -> Verdict:
+    program, sides, start = search.program, edges_reached(verdict.conditions), verdict.candidate
+    is_fixed, statement = sides != 0, program.statement
+    ends = np.where(sides > 0, program.upper, program.lower)
+    gaps = np.maximum(2 * EPSILON * np.abs(ends), _INSIDE)
+    point = program.at(np.where(is_fixed, ends - sides * gaps, start.point.x))
+
+    def are_held(forces: Floats) -> bool:
+        """With nothing to gain on the rest of the way, as there would be from a logarithm or a pole."""
+        gains = (sides * forces * gaps)[is_fixed]
+        return all_true(gains > 0) and gains.sum() <= search.certifier.tolerances.fallback * abs(start.point.objective)
+
+    if not are_held(-point.lagrangian_gradient(start.multipliers)):
+        return verdict
+    lower, upper = statement.lower.copy(), statement.upper.copy()
+    lower[program.free[is_fixed]] = upper[program.free[is_fixed]] = point.x[is_fixed]
+    found = search.solve_rewritten(Chain(replace(statement, lower=lower, upper=upper), ()), point)
+    end = search.narrowed(found.candidate)
+    if not (found.accuracy and are_held(forces := -end.point.lagrangian_gradient(end.multipliers))):
+        return verdict
+    held = Candidate(end.point, end.multipliers, np.where(is_fixed, forces, end.bound_multipliers))
+    return search.adopt(found, search.certifier.conditions(held))
