@@ -9,7 +9,7 @@ from cmo_engine.certificate.accuracy import Accuracy, Tolerances, is_doubtful
 from cmo_engine.certificate.descent import find_descent
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.infeasibility import is_proof
-from cmo_engine.certificate.newton import NewtonStep, active_sides
+from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep, active_sides
 from cmo_engine.certificate.plateau import find_plateau, find_way_off
 from cmo_engine.certificate.unboundedness import falls_without_end
 from cmo_engine.certificate.verdict import Verdict
@@ -108,7 +108,9 @@ class Certifier:
             return True
         if not step.is_downhill and self.program.has_objective and self._has_small_residuals(conditions):
             # Where the curvature is negative, the step says little, and the search for a way down decides.
-            return not step.promises_more_than(_MOST_BOUGHT)
+            # But a long one, where no multipliers can be to blame, shows a slope that only fades.
+            is_long = np.abs(step.changes) > _MOST_BOUGHT * conditions.extents + NOISE_MARGIN * step.noise
+            return step.gains_little(np.sqrt(tolerances.fallback)) and (self.program.is_curved or not any_true(is_long))
         if not all_true(np.abs(step.changes) <= np.sqrt(tolerances.fallback) * conditions.extents):
             return False
         if not (step.meets_rows or conditions.is_feasible(max(10 * tolerances.aim, EPSILON))):
@@ -117,12 +119,20 @@ class Certifier:
 
     def _is_at_its_floor(self, conditions: FirstOrder) -> bool:
         """An objective that cannot be negative has no more to gain than its value, however long Newton's step is."""
-        statements = (part.statement for part in self.program.parts)
+        # Against the variables as they are: units from a start of ones may be decades too large.
+        sizes = np.abs(conditions.point.x)
+        scale = largest(self.program.hessian_times(np.abs(conditions.hessian), sizes) * sizes)
         return (
-            0 <= conditions.point.objective <= self.tolerances.fallback**2 * conditions.objective_scale
+            0 <= conditions.point.objective <= self.tolerances.fallback**2 * min(scale, conditions.objective_scale)
             and self._has_small_residuals(conditions)
-            and sum(intervals(each)[0, each.objective] for each in statements) >= 0
+            and self._floor >= 0
         )
+
+    @cached_property
+    def _floor(self) -> float:
+        """What the objective cannot go below, by interval arithmetic."""
+        statements = (part.statement for part in self.program.parts)
+        return sum(intervals(each).item(0, each.objective) for each in statements)
 
     def _step_if_needed(self, conditions: FirstOrder) -> NewtonStep | None:
         program = self.program
@@ -213,6 +223,7 @@ class Certifier:
             allowed = np.maximum(allowed, 1e-9 * conditions.magnitudes)
         return (
             all_true(conditions.violations <= allowed)
+            and self._floor == -np.inf
             and not self.is_acceptable(conditions.candidate)
             and falls_without_end(conditions, self.start, FAR * self._sizes)
         )

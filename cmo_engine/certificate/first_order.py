@@ -198,7 +198,9 @@ class FirstOrder:
         if not (largest(unborne) <= allowed and self._is_each_balanced(unborne, max(tolerance, _MOST_EXCUSED))):
             return False
         is_complementary = np.abs(self.multipliers) * self.distances <= allowed
-        return all_true(is_complementary) or all_true(is_complementary | (self.distances <= tolerance * self.slopes))
+        return all_true(is_complementary) or all_true(
+            is_complementary | (self.distances <= tolerance * np.append(self.slopes[: self.program.m], self.sizes))
+        )
 
     def _is_each_balanced(self, unborne: Floats, tolerance: float) -> bool:
         """By its own terms, so that a steep or sharply curved variable cannot hide the slope of another."""

@@ -171,10 +171,12 @@ class NewtonStep:
 
     def leaves_little(self, tolerance: float) -> bool:
         """Whether the objective has no more than this share to gain."""
+        return self.is_level and (not self.conditions.program.has_objective or self.gains_little(tolerance))
+
+    def gains_little(self, tolerance: float) -> bool:
+        """The same of this step alone, whatever the directions without curvature may hold."""
         conditions, program = self.conditions, self.conditions.program
         slopes, height = np.abs(conditions.point.gradient), abs(conditions.point.objective)
-        if not (self.is_level and program.has_objective):
-            return self.is_level
         # An objective near 0 is measured by its slope, as far as constraints balance that or it is all to be gained.
         balanced = conditions.pulls + np.abs(conditions.candidate.bound_multipliers)
         scale = height + dot(slopes if self.gain > 0.1 * height else np.minimum(slopes, balanced), conditions.sizes)

@@ -30,13 +30,13 @@ class Plateau(NamedTuple):
 
 def find_plateau(conditions: FirstOrder) -> Plateau | None:
     program = conditions.program
-    if program.tape.is_polynomial or not program.has_objective or not any_true(conditions.is_idle):
+    if program.tape.is_polynomial or not program.has_objective or not any_true(is_faint := _is_faint(conditions)):
         return None
     scan = _Scan(conditions)
     is_involved = np.zeros(program.n, bool)
     is_involved[program.objective_columns] = True
     is_involved[program.jacobian_columns[scan.multipliers[program.jacobian_rows] != 0]] = True
-    is_suspect = conditions.is_idle & is_involved & _can_saturate(program)
+    is_suspect = is_faint & is_involved & _can_saturate(program)
     if not any_true(is_suspect):
         return None
     is_level = _is_exactly_level(conditions)
@@ -149,6 +149,14 @@ class _Scan:
             middle = near.program.at((near.x + far.x) / 2)
             near, far = (middle, far) if way * slope(middle) < 0 else (near, middle)
         return [near]
+
+
+def _is_faint(conditions: FirstOrder) -> Mask:
+    """By variable: whether a change of its own size is lost in rounding, or all but lost beside the objective."""
+    program, sizes = conditions.program, conditions.sizes
+    bends = np.abs(program.hessian_diagonal(conditions.hessian)) * sizes
+    is_slight = (conditions.gradient_terms + conditions.pulls + bends) * sizes < _FELT * abs(conditions.point.objective)
+    return conditions.is_idle | (is_slight & ~program.is_logged)
 
 
 def _can_saturate(program: Program) -> Mask:

@@ -19,6 +19,7 @@ _STEEPEST = 50.0  # times its constant: the most that counts as a row's slope
 _LEAST_CONSTANT = 1e-6  # of the slope: a smaller one is a margin or a trace, and no scale of its row
 _PLACEHOLDER = 1e20
 _NEARBY, _FADED = 0.1, 1e-2  # a slope is taken from this many units away, if the one here is this share of it
+_EXPLODED = 1e12
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Scales:
         if not point.program.tape.is_linear:
             # A slope that is only small here, as near a minimum, is no sign of small units.
             nearby = _slopes(_nearby(point, units), units)
+            if not point.program.tape.is_polynomial and any_true(_EXPLODED * slopes < nearby):
+                # Nor is one that explodes on one side, as that of exp(−1/T) does below 0, a sign of large units.
+                opposite = _slopes(_nearby(point, -units), units)
+                nearby = np.where((opposite > 0) & (_EXPLODED * opposite < nearby), opposite, nearby)
             slopes = np.where(slopes < _FADED * nearby, nearby, slopes)
         if any_true(is_level := ~(slopes > 1e-150)):
             values = np.abs(np.append(point.objective, point.rows))

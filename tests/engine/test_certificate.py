@@ -25,6 +25,7 @@ POINTS = {
     "a flat maximum": (minimize("-x**4"), [0], [], 0, "saddle"),
     "a flat minimum": (minimize("x**4"), [0], [], 0, "optimal"),
     "a valley of minima": (minimize("(x*y - 1)**2"), [2, 0.5], [], 0, "optimal"),
+    "a logarithm beside its bound": (minimize("log(x)", variables=boxed(0, 9, x=1)), [1e-149], [], -1e149, "feasible"),
     "beside a pole": (minimize("1/x"), [1e-18], [], 0, "feasible"),
     "a slope beside a huge multiplier": (
         minimize("(z - 1)**2 + x + y", "x*y = 0", variables=boxed(0, 9, x=1, y=1, z=1)),

@@ -138,3 +138,34 @@ BOTTOMLESS = {
 @pytest.mark.parametrize("name", BOTTOMLESS)
 def test_a_fall_without_end_has_no_optimum(name):
     assert solve({"problem": BOTTOMLESS[name], "stop": {"max_steps": 400}}).outcome in ("feasible", "unbounded")
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        minimize(
+            "7*Max(Min(0.22*a + 0.48*c + 30, 0.25), 1.13*a + 4.6) + 0.078*(sin(sqrt(a)) + 1.1)**2"
+            " + 0.46*Abs(exp(-5.8/b)) + 0.18*(a - 8.8)**2 + 0.19*(b - 3.8)**2 + 1.4*(c - 0.3)**2",
+            variables=starting(a=0.15, b=0, c=0),
+        ),
+        fit(
+            "a*exp(-t[k]/b)*cos(t[k]/c + d)",
+            np.array([43.4, 135.0, 157.0, 257.0, 347.0, 495.0, 552.0, 552.0]),
+            np.array([6.35e-3, -8.32e-3, -7.12e-3, -2.18e-3, -5.33e-4, -3.09e-5, -8.14e-6, -8.06e-6]),
+            variables=starting(a=0.2277, b=3961.44, c=12.6207, d=0.21413),
+        ),
+    ],
+)
+def test_what_cannot_be_negative_is_not_unbounded(problem):
+    result = solve({"problem": problem})
+    assert result.outcome in ("optimal", "feasible")
+    assert result.objective >= 0
+
+
+@pytest.mark.parametrize("end", [300, 500, 900])
+@pytest.mark.parametrize("model", ["a/(1 + exp(-(t[k] - b)/c)) + d", "a*tanh((t[k] - b)/c) + d"])
+def test_a_step_that_has_left_the_data_is_no_fit(model, end):
+    t = np.linspace(end / 25, end, 20)
+    y = 1e-6 * (1 + 1 / (1 + np.exp(9 * (0.45 - t / end))))
+    result = solve({"problem": fit(model, t, y, variables=starting(a=1, b=1, c=1, d=1))})
+    assert result.outcome == "feasible" or result.objective < 0.99 * ((y - y.mean()) ** 2).sum()
