@@ -26,6 +26,7 @@ _LOST = 1e4  # this far along a valley that falls for ever, its slope is lost in
 HORIZON = 1e20  # a point beyond it has run away
 _DEPTH = 1e100  # and so has one this many times below the start's objective
 _MOST_BOUGHT = 1e-2  # of the objective, by a violation within the tolerance, where no multipliers exist
+_LONG_STEP = 1e-2  # of a variable's size
 _DEFAULT_TOLERANCES = Tolerances()
 
 
@@ -109,7 +110,7 @@ class Certifier:
         if not step.is_downhill and self.program.has_objective and self._has_small_residuals(conditions):
             # Where the curvature is negative, the step says little, and the search for a way down decides.
             # But a long one, where no multipliers can be to blame, shows a slope that only fades.
-            is_long = np.abs(step.changes) > _MOST_BOUGHT * conditions.extents + NOISE_MARGIN * step.noise
+            is_long = np.abs(step.changes) > _LONG_STEP * conditions.extents + NOISE_MARGIN * step.noise
             return step.gains_little(np.sqrt(tolerances.fallback)) and (self.program.is_curved or not any_true(is_long))
         if not all_true(np.abs(step.changes) <= np.sqrt(tolerances.fallback) * conditions.extents):
             return False
@@ -204,6 +205,7 @@ class Certifier:
     def _of_a_solution(self, conditions: FirstOrder) -> Verdict:
         if better := self.descent(conditions.candidate):
             return Verdict("saddle", conditions, better=better)
+        # The point may have been accepted on other sides than its multipliers now show.
         if (step := self._step_if_needed(conditions)) and step.promises_more_than(_MOST_BOUGHT):
             return Verdict("feasible", conditions, running_off=self.running_off(conditions.point))
         accuracy = Accuracy.of(step, self.tolerances)

@@ -23,6 +23,7 @@ from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.units import Scales
 
 ROUNDING = 8 * EPSILON
+ACTIVE = 1e-4  # of a value's slope: with a multiplier, an end this near is taken to hold it
 _STIFF = 1e10
 _RESIDUE = 1e-12  # of a scaled row
 _UNFELT = 1e3  # rounding errors
@@ -123,7 +124,7 @@ class FirstOrder:
         """By variable, how much ∇f + Jᵀλ can change when the variables change by their sizes."""
         sizes, roots = self.sizes, self.program.under_roots
         if len(roots):  # one that a bound holds at the zero of its root curves without limit, but does not change
-            is_held = (self.multipliers != 0) & (self.distances <= _MOST_EXCUSED * self.slopes)
+            is_held = (self.multipliers != 0) & (self.distances <= ACTIVE * self.slopes)
             sizes = sizes.copy()
             sizes[roots] *= ~is_held[self.program.m + roots]
         return self.program.hessian_times(np.abs(self.hessian), sizes)

@@ -9,21 +9,20 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, Mask, all_true, any_true, dot, irregular, largest
 from cmo_engine.certificate.active_set import ActiveSet
-from cmo_engine.certificate.first_order import ROUNDING, FirstOrder
+from cmo_engine.certificate.first_order import ACTIVE, ROUNDING, FirstOrder
 from cmo_engine.graph.program import Candidate
 from cmo_engine.lazy import cached_property
 from cmo_engine.linear.kkt import KktSystem
 
 _SHIFTS = (1e-13, 1e-10, 1e-7, 1e-4)  # the first is just above the Hessian's rounding error
 _SOFTNESSES = (1e-18, 1e-24)  # for rows that depend on each other nearly, but not quite
-_ACTIVE = 1e-4  # of a value's slope: with a multiplier, an end this near is taken to hold it
 _CANCELLED = 1e-9  # of a step: what is left of a variable after it is 0
 NOISE_MARGIN = 300.0  # the noise is one draw, which falls far short for a few among thousands of variables
 _NOTHING = 1e-30  # of a variable's unit
 _FREE = 1e-3  # of a variable's size: rounding that can move it this far shows a flat direction
 
 
-def active_sides(conditions: FirstOrder, reach: float = _ACTIVE) -> Floats:
+def active_sides(conditions: FirstOrder, reach: float = ACTIVE) -> Floats:
     """By value: 1 if its upper end holds it, −1 if its lower end does, else 0."""
     program = conditions.program
     sides = np.sign(conditions.multipliers) * (conditions.distances <= reach * conditions.slopes)

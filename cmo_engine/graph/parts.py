@@ -45,6 +45,9 @@ class _RepeatedProgram(Program):
 
 
 def _programs_like(example: Statement, repeats: list[Repeat], nonzero_limit: int) -> Iterator[Program]:
+    """It empties the list as it goes, so that the numbers are never held twice."""
+    if not repeats:
+        return
     program = Program(example, nonzero_limit)
     _ = program.hessian, program.has_constant_hessian, program.tape.backward  # once, for all
     nodes = program.tape.place.argsort()[-program.tape.size :]
@@ -57,7 +60,9 @@ class ProgramInParts(Program):
     def __init__(self, statement: Statement, found: Split, nonzero_limit: int) -> None:
         head = Program(found.head, nonzero_limit)
         vars(self).update(vars(head), statement=statement, hessian=head.hessian)
-        self.repeats = [each for kind in found.kinds if kind[1] for each in _programs_like(*kind, nonzero_limit)]
+        self.repeats = [
+            each for example, repeats in found.kinds for each in _programs_like(example, repeats, nonzero_limit)
+        ]
         self._parts = head, *self.repeats
         statement.graph.forget()
 

@@ -53,7 +53,7 @@ def split(statement: Statement) -> Split | None:
         part = _cut_out(unconstrained, terms.where(hand), 0.0, place)
         if len(part.graph) > _MOST_OVERLAP * len(graph) / count:
             return None
-        if (repeats := next((kind[1] for kind in kinds if _are_alike(kind[0], part)), None)) is not None:
+        if (repeats := next((found for example, found in kinds if _are_alike(example, part)), None)) is not None:
             is_in_head[hand] = False
             repeats.append(Repeat(part.graph.parameter, part.graph.weight))
         elif 2 * len(kinds) < count:
