@@ -29,7 +29,8 @@ class Finish:
         self._has_barrier = loop.scaled.has_bounds and program.has_objective
         self._mark = _FIRST if self._has_barrier else _FIRST_WITHOUT_BARRIER
         if program.is_large or isinstance(loop, PredictorCorrectorLoop):
-            self._mark = _FIRST_IF_COSTLY
+            # On a fine grid each bound bears a small share of the force, and the barrier must fall below that.
+            self._mark = min(_FIRST_IF_COSTLY, _FIRST / max(len(loop.scaled.bounded), 1))
         self._sides: Floats = np.full(program.n + program.m, np.nan)  # of the latest try
         self._guess = self._sides  # of the latest step
         self.nearest = Polished(loop.candidate, np.inf)
