@@ -73,13 +73,13 @@ def _can_flow(search: Search) -> bool:
 
 
 def _is_infeasible(search: Search, endings: list[Verdict]) -> bool:
-    """The same least violation from soft gains, stiff ones and, where affordable, after the true flow."""
+    """The same least violation from soft gains, stiff ones and, where affordable, the true flow and another start."""
     last = endings[-1]
     if not last.clash or search.has_been_feasible:
         return False
     violation = last.residuals[0]
     repeats = sum(abs(each.residuals[0] - violation) <= _SAME_VIOLATION * violation for each in endings if each.clash)
-    return repeats >= (3 if _can_flow(search) else 2)
+    return repeats >= (4 if _can_flow(search) else 2)
 
 
 def _runs_off_again(endings: list[Verdict], has_been_feasible: bool) -> bool:
