@@ -65,7 +65,10 @@ def _single_variable_rows(statement: Statement) -> tuple[Indices, Indices, Float
     if not len(rows):
         return NO_INDICES, NO_INDICES, np.zeros(0), np.zeros(0)
     chosen, variables, slopes, offsets = single_variables(statement, statement.rows[rows])
-    return rows[chosen], variables, slopes, offsets
+    kept: Mask | slice = slice(None)
+    if len(statement.integers):  # once one is fixed, its row has no multiplier
+        kept = ~np.isin(variables, statement.integers)
+    return rows[chosen][kept], variables[kept], slopes[kept], offsets[kept]
 
 
 def single_variables(statement: Statement, nodes: Indices) -> tuple[Mask, Indices, Floats, Floats]:
@@ -77,6 +80,5 @@ def single_variables(statement: Statement, nodes: Indices) -> tuple[Mask, Indice
     nodes[is_scaled] = graph.child[edges]
     variable_of = np.full(len(graph), -1)
     variable_of[statement.variables] = np.arange(len(statement.variables))
-    variable_of[statement.variables[statement.integers]] = -1  # once it is fixed, its row has no multiplier
     chosen = (variable_of[nodes] >= 0) & (slopes != 0)
     return chosen, variable_of[nodes[chosen]], slopes[chosen], offsets[chosen]

@@ -55,6 +55,7 @@ def _with_root_domains(statement: Statement, exponents: np.ndarray) -> Statement
     if not len(variables):
         return statement
     is_used = graph.needed_for(statement.outputs)[roots[is_single]]
+    is_used &= (offsets == 0) | ~np.isin(variables, statement.integers)  # a rounded edge could cut off a whole number
     edges = (2 * EPSILON * np.abs(offsets) - offsets) / slopes  # on the inside, however the sum is rounded
     lower, upper = statement.lower.copy(), statement.upper.copy()
     np.maximum.at(lower, variables, np.where(is_used & (slopes > 0), edges, -np.inf))

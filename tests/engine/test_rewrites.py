@@ -8,6 +8,7 @@ from cmo_engine import Limits, solve
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.program import Program
+from cmo_engine.reformulation.kinks import smooth_kinks
 from cmo_engine.reformulation.pieces import join_pieces
 from cmo_engine.reformulation.stable import stabilize
 from tests.engine.hard_problems import minimize
@@ -134,3 +135,12 @@ def test_intervals_hold_every_value(text, ends):
         values = program.at(x).values[program.tape.place[nodes]]
         assert not ((values < lowest[nodes]) | (values > highest[nodes])).any()
     assert (lowest[program.statement.objective], highest[program.statement.objective]) == pytest.approx(ends)
+
+
+@pytest.mark.parametrize(
+    ("root", "is_integer", "lowest"),
+    [("sqrt(x)", True, 0), ("sqrt(x - 1)", False, pytest.approx(1)), ("sqrt(x - 1)", True, -4)],
+)
+def test_a_root_bounds_its_variable_but_cuts_off_no_whole_number(root, is_integer, lowest):
+    model = model_of({"minimize": root, "variables": {"x": {"integer": is_integer, "lower": -4, "upper": 9}}})
+    assert smooth_kinks(model.statement).statement.lower[0] == lowest
