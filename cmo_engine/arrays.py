@@ -1,11 +1,12 @@
 """Array types and the index arithmetic that sparse plans are made of.
 
-Small problems are bound by the overhead of each call, which for BLAS is a fraction of that of NumPy's reductions.
+Small problems are bound by the overhead of each call, so what is here has less of it than NumPy's usual spelling.
 """
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, TypeAlias
+from inspect import unwrap
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,16 @@ Mask: TypeAlias = NDArray[np.bool_]
 EPSILON = float(np.finfo(float).eps)
 _FEW = 2000
 NO_INDICES: Indices = np.zeros(0, np.intp)
+# Converting a Python number takes as long as the operation on a short array.
+ZERO, ONE, INFINITY = np.array(0.0), np.array(1.0), np.array(np.inf)
+if TYPE_CHECKING:
+    from numpy import concatenate as concatenate
+    from numpy import where as where
+
+    _bincount: Callable[[Indices, Floats | None, int], Any]
+else:  # without the search for other libraries' array types
+    concatenate, where, _bincount = map(unwrap, (np.concatenate, np.where, np.bincount))
+running_total = np.add.accumulate
 # (count, targets, sources, factors, x, y): y[target] += factor·x[source], for the first `count` entries in their order.
 # It is the kernel of SciPy's sparse product, whose public form cannot work in place and costs more than a small pass.
 add_products: Callable[[int, Any, Any, Floats, Floats, Floats], None] = coo_matvec
@@ -45,6 +56,17 @@ def plus_times(base: Floats, factor: float, other: Floats) -> Floats:
     return daxpy(other, base.copy(), len(base), factor) if len(base) else base
 
 
+def add_slice(source: Floats, target: Floats, start: int, count: int) -> None:
+    """target[start : start + count] += source[start : start + count]."""
+    daxpy(source, target, count, 1.0, start, 1, start, 1)
+
+
+def filled(length: int, value: Any, dtype: type = float) -> NDArray[Any]:
+    result: NDArray[Any] = np.empty(length, dtype)
+    result[...] = value
+    return result
+
+
 def where_true(mask: Mask) -> Indices:
     return mask.nonzero()[0]
 
@@ -63,13 +85,19 @@ def all_true(mask: Mask) -> bool:
 
 def sparse_times(rows: Indices, columns: Indices, entries: Floats, vector: Floats, length: int) -> Floats:
     product = np.zeros(length)
-    add_products(len(rows), rows, columns, entries, vector, product)
+    add_products(len(entries), rows, columns, entries, vector, product)
     return product
 
 
 def add_up(targets: Indices, values: Floats, length: int) -> Floats:
     """result[k] = the sum of the values whose target is k."""
-    return np.bincount(targets, values, length) if len(targets) else np.zeros(length)  # type: ignore[return-value]
+    return _bincount(targets, values, length) if len(targets) else np.zeros(length)
+
+
+def tally(targets: Indices, length: int) -> Indices:
+    """result[k] = how many targets are k."""
+    counts: Indices = _bincount(targets, None, length)
+    return counts
 
 
 def largest_by(targets: Indices, values: Floats, length: int) -> Floats:
@@ -86,7 +114,7 @@ def owners(counts: Indices) -> Indices:
 
 def ranges(firsts: Indices, counts: Indices) -> Indices:
     """The ranges first, ..., first + count − 1, one after another."""
-    shifts: Indices = (firsts + counts - counts.cumsum()).repeat(counts)
+    shifts: Indices = (firsts + counts - running_total(counts)).repeat(counts)
     shifts += np.arange(len(shifts))
     return shifts
 
@@ -97,18 +125,17 @@ def distinct(keys: Indices) -> tuple[Indices, Indices]:
         return keys, keys
     order = keys.argsort(kind="stable")  # plans make long sorted runs, which a merge sort exploits
     ordered = keys[order]
-    is_new = np.empty(len(keys), bool)
-    is_new[0] = False
+    is_new = np.zeros(len(keys), bool)
     np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
     places = np.empty(len(keys), np.intp)
-    places[order] = is_new.cumsum()
+    places[order] = running_total(is_new.astype(np.intp))
     is_new[0] = True
     return ordered[is_new], places
 
 
 def plain(values: Floats) -> Any:
     """As nested lists for JSON: None where a number is not finite, and no negative zero."""
-    values = values + 0.0
+    values = values + ZERO
     finite = np.isfinite(values)
     return (values if all_true(finite) else np.where(finite, values, None)).tolist()  # type: ignore[call-overload]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Indices, add_up, distinct, ranges
+from cmo_engine.arrays import NO_INDICES, ONE, Floats, Indices, add_up, any_true, distinct, ranges, running_total
 from cmo_engine.graph.operations import PEAK
 from cmo_engine.graph.sweeps import sweep
 from cmo_engine.graph.tape import Tape
@@ -30,26 +30,28 @@ class Gradients:
         self.count[:inputs] = 1
         column = np.arange(inputs + 2 * len(tape.child))
         parts = [(_NO_PLACES, _NO_PLACES, NO_INDICES)]
-        size, products, is_followed = inputs, 0, tape.operation[tape.parent] != PEAK.code
+        size, products, is_peak = inputs, 0, tape.operation == PEAK.code
+        width = np.array(inputs)  # an entry's key is node·width + column
         for nodes, edges in tape.levels:
             children = tape.child[edges]
-            counts = self.count[children] * is_followed[edges]
-            products += int(counts.sum())
+            counts = self.count[children]
+            if any_true(is_peak[nodes]):
+                counts *= ~is_peak[tape.parent[edges]]
+            products += running_total(counts).item(-1)
             check_nonzeros(products, nonzero_limit, "first")
             edge = np.arange(edges.start, edges.stop).repeat(counts)
             source = ranges(self.first[children], counts)
-            keys, target = distinct(tape.parent[edge] * inputs + column[source])
+            keys, target = distinct(tape.parent[edge] * width + column[source])
             if not len(keys):
                 continue
-            owner, columns = np.divmod(keys, inputs)
-            counts = self.count[nodes] = np.bincount(owner - nodes.start, minlength=nodes.stop - nodes.start)
-            self.first[nodes] = counts.cumsum() - counts + size
-            entries = slice(size, size + len(keys))
-            if entries.stop > len(column):
-                column = np.concatenate([column, np.empty(entries.stop, np.intp)])
-            column[entries] = columns
+            starts = keys.searchsorted(np.arange(nodes.start * inputs, nodes.stop * inputs + 1, inputs)) + size
+            self.first[nodes], self.count[nodes] = starts[:-1], starts[1:] - starts[:-1]
+            end = size + len(keys)
+            if end > len(column):
+                column = np.concatenate([column, np.empty(end, np.intp)])
+            np.remainder(keys, width, column[size:end])
             parts.append(((target + size).astype(np.int32), source.astype(np.int32), edge))
-            size = entries.stop
+            size = end
         self.column = column[:size].copy()
         # Each product adds the partial derivative on an edge, times an entry of the child's, to one of the parent's.
         self._targets, self._sources, self._edges = map(np.concatenate, zip(*parts, strict=True))
@@ -59,7 +61,7 @@ class Gradients:
 
     def evaluate(self, partials: Floats) -> Floats:
         gradients = np.zeros(len(self.column))
-        gradients[: self._inputs] = 1.0
+        gradients[: self._inputs] = ONE
         return sweep(gradients, self._targets, self._sources, partials[self._edges], not self._tape.is_smooth)
 
     def rates(self, gradients: Floats, partials: Floats, partial_rates: Floats) -> Floats:

@@ -11,11 +11,14 @@ from cmo_engine.arrays import (
     NO_INDICES,
     Floats,
     Indices,
+    Mask,
     add_up,
+    concatenate,
     distinct,
     owners,
     ranges,
     sparse_times,
+    where,
     where_true,
 )
 from cmo_engine.graph.gradients import Gradients, check_nonzeros
@@ -28,11 +31,13 @@ _WORTH_A_BLOCK = 20_000  # entries, over all wide curvatures
 
 
 class _DenseBlock:
-    def __init__(self, gradients: Gradients, chosen: Indices, left: Indices, right: Indices, columns: Indices) -> None:
+    def __init__(
+        self, gradients: Gradients, chosen: Indices, sides: tuple[Indices, Indices], is_square: Mask, columns: Indices
+    ) -> None:
         self.chosen, self.shape = chosen, (len(chosen), len(columns))
-        self.halves = np.where(left < 0, 0.5, 1.0)
+        self.halves = np.where(is_square, 0.5, 1.0)
         self.sides = []
-        for nodes in (np.where(left < 0, right, left), right):
+        for nodes in sides:
             entries = gradients.entries(nodes)
             places = owners(gradients.count[nodes]) * len(columns) + columns.searchsorted(gradients.column[entries])
             self.sides.append((places, entries))
@@ -48,34 +53,51 @@ class _DenseBlock:
         return result
 
 
+def _plan_block(
+    gradients: Gradients, left: Indices, right: Indices, is_square: Mask, sizes: Indices, nonzero_limit: int
+) -> tuple[_DenseBlock | None, int]:
+    chosen = where_true(sizes >= _WIDE)
+    if (products := sizes[chosen].sum()) < _WORTH_A_BLOCK:
+        return None, 0
+    sides = left[chosen], right[chosen]
+    columns = np.unique(gradients.column[gradients.entries(np.union1d(*sides))])
+    size = len(columns) * (len(columns) // 2 + len(chosen))
+    if 2 * size > products or size > nonzero_limit:
+        return None, 0
+    return _DenseBlock(gradients, chosen, sides, is_square[chosen], columns), size
+
+
 class Hessian:
     def __init__(self, tape: Tape, leaves: Leaves, gradients: Gradients, nonzero_limit: int) -> None:
         self._tape, inputs = tape, tape.leaf_count
         self._formulas = []
         nodes, lefts, rights, offset = [NO_INDICES], [NO_INDICES], [NO_INDICES], 0
+        squares = [np.zeros(0, bool)]  # where a is b
         for index, kind in enumerate(tape.kinds):
             for (a, b), formula in kind.operation.second.items():
                 self._formulas.append((index, formula, slice(offset, offset + len(kind.nodes))))
                 offset += len(kind.nodes)
                 nodes.append(kind.nodes)
-                lefts.append(kind.arguments[a] if a != b else np.full(len(kind.nodes), -1))  # −1: as on the right
+                lefts.append(kind.arguments[a])
                 rights.append(kind.arguments[b])
-        self._nodes, left, right = np.concatenate(nodes), np.concatenate(lefts), np.concatenate(rights)
-        is_square = left < 0
-        left_nodes = np.where(is_square, right, left)
-        left_counts, right_counts = gradients.count[left_nodes], gradients.count[right]
-        sizes = left_counts * right_counts
-        self._block, block_size = self._plan_block(gradients, left, right, sizes, nonzero_limit)
-        if self._block:
-            left_counts[self._block.chosen] = sizes[self._block.chosen] = 0
-        check_nonzeros(block_size + sizes.sum() - sizes[is_square].sum() / 2, nonzero_limit, "second")
+                squares.append(np.array(a == b).repeat(len(kind.nodes)))
+        self._nodes, left, right, is_square = map(concatenate, (nodes, lefts, rights, squares))
+        left_counts, right_counts = gradients.count[left], gradients.count[right]
+        self._block = None
+        if left_counts.dot(right_counts) >= min(_WORTH_A_BLOCK, nonzero_limit):
+            sizes = left_counts * right_counts
+            self._block, block_size = _plan_block(gradients, left, right, is_square, sizes, nonzero_limit)
+            if self._block:
+                left_counts[self._block.chosen] = sizes[self._block.chosen] = 0
+            check_nonzeros(block_size + sizes.sum() - sizes[is_square].sum() / 2, nonzero_limit, "second")
 
         # Pair each entry of ∇a with those of ∇b; where a is b, only with itself and those after it.
         curvature = owners(left_counts)
-        left_entry = ranges(gradients.first[left_nodes], left_counts)
+        left_entry = ranges(gradients.first[left], left_counts)
         right_first = gradients.first[right][curvature]
         right_end = right_first + right_counts[curvature]
-        right_first = np.where(is_square[curvature], left_entry, right_first)
+        is_square = is_square[curvature]
+        right_first = where(is_square, left_entry, right_first)
         counts = right_end - right_first
         self._curvature, self._left, pair = curvature, left_entry, owners(counts)
         right_entry = ranges(right_first, counts)
@@ -83,7 +105,7 @@ class Hessian:
         keys = np.minimum(row, column) * inputs + np.maximum(row, column)
         products = [pair, right_entry, keys]
         # ∇a·∇bᵀ + ∇b·∇aᵀ has each diagonal entry twice.
-        if len(twice := where_true((row == column) & ~is_square[curvature][pair])):
+        if len(twice := where_true((row == column) & ~is_square[pair])):
             products = [np.concatenate([each, each[twice]]) for each in products]
         self._pair, self._right, keys = products
         if self._block:
@@ -99,19 +121,6 @@ class Hessian:
     def diagonal(self) -> Indices:
         return where_true(self.rows == self.columns)
 
-    def _plan_block(
-        self, gradients: Gradients, left: Indices, right: Indices, sizes: Indices, nonzero_limit: int
-    ) -> tuple[_DenseBlock | None, int]:
-        chosen = where_true(sizes >= _WIDE)
-        if not len(chosen) or (products := sizes[chosen].sum()) < _WORTH_A_BLOCK:
-            return None, 0
-        arguments = np.union1d(right[chosen], left[chosen][left[chosen] >= 0])
-        columns = np.unique(gradients.column[gradients.entries(arguments)])
-        size = len(columns) * (len(columns) // 2 + len(chosen))
-        if 2 * size > products or size > nonzero_limit:
-            return None, 0
-        return _DenseBlock(gradients, chosen, left[chosen], right[chosen], columns), size
-
     def evaluate(self, operands: list[list[Floats]], gradients: Floats, adjoints: Floats) -> Floats:
         times = self._tape.times
         curvatures: Floats = np.empty(len(self._nodes))
@@ -120,7 +129,7 @@ class Hessian:
         curvatures = times(curvatures, adjoints[self._nodes])
         factors, count = times(curvatures[self._curvature], gradients[self._left])[self._pair], len(self._pair)
         if self._tape.is_smooth:
-            entries = sparse_times(self._target[:count], self._right, factors, gradients, self._size)
+            entries = sparse_times(self._target, self._right, factors, gradients, self._size)
         else:
             entries = add_up(self._target[:count], times(factors, gradients[self._right]), self._size)
         if self._block:

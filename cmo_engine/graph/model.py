@@ -3,9 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
-from cmo_engine.arrays import NO_INDICES, Floats, Indices
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, concatenate
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.nodes import Graph
 
@@ -39,7 +37,7 @@ class Statement:
 
     @property
     def outputs(self) -> Indices:
-        return np.concatenate([[self.objective], self.rows])
+        return concatenate([[self.objective], self.rows])
 
 
 class Outputs(NamedTuple):

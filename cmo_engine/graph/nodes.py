@@ -6,7 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, any_true, owners, ranges, where_true
+from cmo_engine.arrays import (
+    NO_INDICES,
+    Floats,
+    Indices,
+    Mask,
+    all_true,
+    any_true,
+    filled,
+    owners,
+    ranges,
+    running_total,
+    tally,
+    where_true,
+)
 from cmo_engine.graph.operations import LINEAR, OPERATIONS, POWER, RECIPROCAL, SQRT, SQUARE, VARIABLE, Operation
 from cmo_engine.lazy import cached_property
 
@@ -69,7 +82,7 @@ class Graph:
 
     @cached_property
     def first_edge(self) -> Indices:
-        firsts: Indices = self.arity.cumsum() - self.arity
+        firsts: Indices = running_total(self.arity) - self.arity
         return firsts
 
     def forget(self) -> None:
@@ -82,8 +95,12 @@ class Graph:
         is_chosen[[operation.code for operation in operations]] = True
         return is_chosen[self.operation]
 
+    @cached_property
+    def _operations(self) -> set[Operation]:
+        return {OPERATIONS[code] for code in tally(self.operation, 0).nonzero()[0].tolist()}
+
     def has(self, *operations: Operation) -> bool:
-        return any_true(self.is_a(*operations))
+        return not self._operations.isdisjoint(operations)
 
     def edges_of(self, nodes: Indices) -> Indices:
         return ranges(self.first_edge[nodes], self.arity[nodes])
@@ -127,7 +144,7 @@ class Graph:
             needed = np.zeros(len(self), bool)
             needed[outputs] = True
             needed[children] = True
-            if self.arity[needed].sum() == len(children):
+            if all_true(needed) or self.arity[needed].sum() == len(children):
                 return needed
             children = self.child[needed[self.parent]]
 
@@ -143,6 +160,7 @@ class Graph:
 
 
 _FEW = 10_000  # nodes or edges; more are not copied until the graph is finished
+_FEW_VARIABLES = 50  # more go in sooner as a batch
 _COLUMN_TYPES = (np.intp, float, np.intp, np.intp, np.intp, float)
 
 
@@ -168,7 +186,11 @@ class GraphBuilder:
         return self.size - 1
 
     def variables(self, count: int) -> Indices:
-        return self.batch(VARIABLE, 0, np.zeros(count, np.intp), np.zeros(0, np.intp))
+        if count > _FEW_VARIABLES:
+            return self.batch(VARIABLE, 0, np.zeros(count, np.intp), NO_INDICES)
+        self._singles += [(VARIABLE.code, 0.0, 0, 0)] * count
+        self.size += count
+        return np.arange(self.size - count, self.size)
 
     def node(
         self,
@@ -201,9 +223,9 @@ class GraphBuilder:
         if count > _FEW:
             nodes = [np.broadcast_to(each, count) for each in (code, np.asarray(parameter, float), depth)]
         else:
-            nodes = [np.full(count, code), np.full(count, parameter, float), np.full(count, depth)]
+            nodes = [filled(count, code, np.intp), filled(count, parameter), filled(count, depth, np.intp)]
         edges = children.size
-        weights = np.broadcast_to(weights, edges) if edges > _FEW else np.full(edges, weights, float)
+        weights = np.broadcast_to(weights, edges) if edges > _FEW else filled(edges, weights)
         self._batches.append((*nodes, arity, children if edges > _FEW else children.ravel(), weights))
         self.size += count
         return np.arange(self.size - count, self.size)

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmo_engine.arrays import (
+    ONE,
+    ZERO,
     Floats,
     Indices,
     Mask,
@@ -96,14 +98,14 @@ class Program:
     def gradient_from(self, node_gradients: Floats) -> Floats:
         gradient = np.zeros(self.tape.leaf_count)
         gradient[self.objective_leaves] = node_gradients[self.objective_entries]
-        return self.leaves.to_inputs(gradient)
+        return self.leaves.to_inputs(gradient) if self.tape.matrices else gradient
 
     def variables_under(self, nodes: Indices) -> Indices:
         return self.leaves.inputs_under(self.gradients.column[self.gradients.entries(nodes)])
 
     @cached_property
     def is_nonlinear_row(self) -> Mask:
-        return np.greater(self.tape.degree[self.row_nodes], 1)
+        return np.greater(self.tape.degree[self.row_nodes], ONE)
 
     @cached_property
     def is_curved(self) -> bool:
@@ -130,7 +132,9 @@ class Program:
     def objective_weights(self) -> Floats:
         """By node: its factor in the objective, as that is taken apart into sums."""
         tape = self.tape
-        return tape.adjoints(tape.weight * tape.is_sum[tape.parent], np.concatenate([[1.0], np.zeros(self.m)]))
+        weights = np.zeros(tape.size)
+        weights[self.objective_node] = 1.0
+        return tape.adjoints(tape.weight * tape.is_sum[tape.parent], weights)
 
     @cached_property
     def curved_terms(self) -> Indices:
@@ -140,7 +144,7 @@ class Program:
     @cached_property
     def is_sum_of_squares(self) -> bool:
         """Whether those are all w·r² with w > 0, and some residual r is not affine."""
-        if self.tape.degree[self.objective_node] <= 2 or not any_true(self.tape.operation == SQUARE.code):
+        if self.tape.degree[self.objective_node] <= 2 or not self.tape.has(SQUARE):
             return False
         return all(
             all_true(((part.tape.operation == SQUARE.code) & (part.objective_weights > 0))[part.curved_terms])
@@ -212,12 +216,13 @@ class Program:
     def hessian_times(self, hessian: Floats, direction: Floats) -> Floats:
         rows, columns = self.hessian.rows, self.hessian.columns
         product, below = sparse_times(rows, columns, hessian, direction, self.n), hessian.copy()
-        below[self.hessian.diagonal] = 0.0
+        below[self.hessian.diagonal] = ZERO
         add_products(len(rows), columns, rows, below, direction, product)
         return product
 
     def hessian_diagonal(self, hessian: Floats) -> Floats:
-        return add_up(self.hessian.rows[self.hessian.diagonal], hessian[self.hessian.diagonal], self.n)
+        places = self.hessian.diagonal
+        return add_up(self.hessian.rows[places], hessian[places], self.n)
 
     def dense_jacobian(self, jacobian: Floats) -> Floats:
         result = np.zeros((self.m, self.n))
@@ -234,6 +239,7 @@ class Point:
         "_gradient",
         "_gradient_terms",
         "_inner",
+        "_is_defined",
         "_jacobian",
         "_values",
         "objective",
@@ -253,6 +259,7 @@ class Point:
         self._gradient: Floats | None = None
         self._gradient_terms: Floats | None = None
         self._inner: Inner | None = None
+        self._is_defined: bool | None = None
 
     @property
     def parts(self) -> Iterable["Point"]:
@@ -280,8 +287,9 @@ class Point:
             if len(program.latest) == program.latest.maxlen and (oldest := program.latest[0]()):
                 oldest._shed()
             program.latest.append(weakref.ref(self))
-        operands = program.tape.operands(self.values)
-        partials = program.tape.partials(operands)
+        tape = program.tape
+        operands = tape.operands(self.values)
+        partials = tape.partials(operands)
         gradients = program.gradients.evaluate(partials)
         self._jacobian, self._gradient = program.jacobian_from(gradients), program.gradient_from(gradients)
         self._inner = operands, partials, gradients
@@ -319,8 +327,10 @@ class Point:
     @property
     def is_defined(self) -> bool:
         """Whether the values and the first derivatives are all finite, and can be squared."""
-        gradient, jacobian, rows = self.gradient, self._jacobian, self.rows
-        return abs(self.objective) + total_size(rows) + total_size(gradient) + total_size(jacobian) < 1e150
+        if self._is_defined is None:
+            slopes = total_size(self.gradient) + total_size(self._jacobian)
+            self._is_defined = abs(self.objective) + total_size(self.rows) + slopes < 1e150
+        return self._is_defined
 
     @property
     def excess(self) -> Floats:
@@ -334,9 +344,10 @@ class Point:
         return self.program.add_transpose_times(self.jacobian, multipliers, self.gradient.copy())
 
     def adjoints(self, multipliers: Floats, objective_weight: float = 1.0, to_leaves: bool = True) -> Floats:
-        weights = np.empty(len(multipliers) + 1)
-        weights[0], weights[1:] = objective_weight, multipliers
-        return self.program.tape.adjoints(self.partials, weights, to_leaves)
+        program = self.program
+        weights = add_up(program.row_nodes, multipliers, program.tape.size)
+        weights[program.objective_node] += objective_weight
+        return program.tape.adjoints(self.partials, weights, to_leaves)
 
     def hessian(self, multipliers: Floats, objective_weight: float = 1.0) -> Floats:
         """The values of ∇²(weight·f + λᵀrows) on the program's Hessian pattern."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Indices, Mask, any_true
+from cmo_engine.arrays import NO_INDICES, Indices, Mask
 from cmo_engine.graph.gradients import Gradients
 from cmo_engine.graph.operations import LOG, POWER, PRODUCT, RECIPROCAL, SQRT, SQUARE, XLOGY
 from cmo_engine.graph.tape import Tape
@@ -11,8 +11,8 @@ from cmo_engine.graph.tape import Tape
 def factors_under_logs(tape: Tape) -> Mask:
     """By node: whether it is a factor of a logarithm's argument."""
     is_factor = np.zeros(tape.size, bool)
-    is_log, is_xlogy = tape.operation == LOG.code, tape.operation == XLOGY.code
-    if any_true(is_log | is_xlogy):
+    if tape.has(LOG, XLOGY):
+        is_log, is_xlogy = tape.operation == LOG.code, tape.operation == XLOGY.code
         is_factor[tape.child[tape.first_edge[:-1][is_xlogy] + 1]] = True
         is_product = np.isin(tape.operation, [each.code for each in (PRODUCT, RECIPROCAL, SQUARE, SQRT, POWER)])
         is_product |= tape.is_sum & (tape.arity == 1) & (tape.parameter == 0)
@@ -24,7 +24,7 @@ def factors_under_logs(tape: Tape) -> Mask:
 
 def alone_under_roots(tape: Tape, gradients: Gradients) -> Indices:
     """The affine nodes of one leaf that are raised to a power between 0 and 1."""
-    if tape.is_polynomial:
+    if tape.is_polynomial or not tape.has(POWER, SQRT):
         return NO_INDICES
     is_root = (tape.operation == POWER.code) & (tape.parameter > 0) & (tape.parameter < 1)
     arguments: Indices = tape.child[tape.first_edge[:-1][is_root | (tape.operation == SQRT.code)]]

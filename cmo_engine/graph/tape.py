@@ -6,11 +6,25 @@ node. A pass of the chain rule is one sweep.
 
 from collections.abc import Callable
 from copy import copy
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, add_products, add_up, any_true, largest, owners, ranges, where_true
+from cmo_engine.arrays import (
+    Floats,
+    Indices,
+    add_products,
+    add_slice,
+    any_true,
+    filled,
+    largest,
+    owners,
+    ranges,
+    running_total,
+    where,
+    where_true,
+)
 from cmo_engine.graph.model import NO_TIES, Ties
 from cmo_engine.graph.nodes import Graph, Matrix, each_on_its_curve
 from cmo_engine.graph.operations import (
@@ -25,6 +39,7 @@ from cmo_engine.graph.operations import (
     SELECT,
     SPLINE,
     SQUARE,
+    Formula,
     Operation,
 )
 from cmo_engine.graph.sweeps import Places, sweep, times_or_zero
@@ -57,17 +72,26 @@ def _copying(sources: Indices, targets: Indices) -> Callable[[Floats], object]:
 def _summing(
     nodes: slice, parents: Indices, children: Indices, weights: Floats, constants: Floats
 ) -> Callable[[Floats], object]:
+    """`constants` is by node of the tape. They come last, so that they are not lost in terms that cancel."""
+    edges, first, count = len(weights), nodes.start, nodes.stop - nodes.start
+
     def add_terms(values: Floats) -> None:
-        add_products(len(weights), parents, children, weights, values, values)
+        add_products(edges, parents, children, weights, values, values)
+        add_slice(constants, values, first, count)
 
-    def add_terms_and_constants(values: Floats) -> None:
-        """The constant comes last, so that it is not lost in terms that cancel."""
-        own = values[nodes]
-        own.fill(0.0)
-        add_products(len(weights), parents, children, weights, values, values)
-        own += constants
+    return add_terms
 
-    return add_terms_and_constants if largest(constants) else add_terms
+
+def _slopes_of_maxima(counts: Indices) -> Callable[[Floats, Floats], Floats]:
+    """All the slope goes to the first argument that attains the maximum."""
+    firsts = running_total(counts) - counts
+
+    def slopes(arguments: Floats, maxima: Floats) -> Floats:
+        found, edges = np.zeros(len(arguments)), np.arange(len(arguments))
+        found[np.minimum.reduceat(where(arguments < maxima.repeat(counts), len(edges), edges), firsts)] = 1.0
+        return found
+
+    return slopes
 
 
 class Tape:
@@ -83,23 +107,23 @@ class Tape:
             needed[matrix.columns], leaves = True, np.concatenate([leaves, matrix.nodes])
         needed[leaves] = False
         others = where_true(needed)
-        is_argument = np.zeros(len(graph), bool)
-        is_argument[graph.child] = True
         # Sums that nothing else uses can all wait for the last level, and be one group there.
-        can_wait = ~is_argument & (graph.operation == LINEAR.code) & (graph.arity > 0)
-        depth = np.where(can_wait, graph.depth.max(), graph.depth * (graph.arity > 0))
+        can_wait = graph.operation == LINEAR.code
+        can_wait[graph.child] = False
+        depth = where(can_wait, graph.depth[graph.depth.argmax()], graph.depth) * np.sign(graph.arity)
         keys = (depth * len(OPERATIONS) + graph.operation)[others]
         by_key = keys.argsort(kind="stable")
         order, keys = np.concatenate([leaves, others[by_key]]), keys[by_key]
         self.input_count, self.leaf_count, self.size = len(inputs), len(leaves), len(order)
-        self.place = np.full(len(graph), -1)
+        self.place: Indices = filled(len(graph), -1, np.intp)
         self.place[order] = np.arange(self.size)
         self.outputs: Indices = self.place[outputs]
         self.operation, self.parameter, self.arity = graph.operation[order], graph.parameter[order], graph.arity[order]
         edges = ranges(graph.first_edge[order], self.arity)
         self.child, self.weight, self.parent = self.place[graph.child[edges]], graph.weight[edges], owners(self.arity)
         self.is_sum = self.operation == LINEAR.code
-        self.first_edge = np.concatenate([[0], self.arity.cumsum()])
+        self.first_edge = np.zeros(self.size + 1, np.intp)
+        running_total(self.arity, out=self.first_edge[1:])
         self._tied, self._sources = (self.place[ties.variables], self.place[ties.sources])
         self.matrices = [Matrix(self.place[each.nodes], self.place[each.columns], each.values) for each in matrices]
         self._curves = graph.curves
@@ -114,28 +138,29 @@ class Tape:
         return tape
 
     def _plan_groups(self, keys: Indices) -> None:
-        starts = np.concatenate([[0], where_true(keys[1:] != keys[:-1]) + 1])[: len(keys)]
-        group_keys = keys[starts].tolist()
-        bounds = [*(starts + self.leaf_count).tolist(), self.size]
-        edge_bounds = self.first_edge[bounds].tolist()
         self._groups: list[tuple[Operation, slice, slice]] = []
-        levels: dict[int, Level] = {}
-        codes = set()
-        for group, key in enumerate(group_keys):
-            depth, code = divmod(key, len(OPERATIONS))
-            if depth:  # depth 0 holds constants, whose parameter is their value
-                nodes, edges = slice(*bounds[group : group + 2]), slice(*edge_bounds[group : group + 2])
-                self._groups.append((OPERATIONS[code], nodes, edges))
-                opened = levels.get(depth, Level(nodes, edges))
-                levels[depth] = Level(slice(opened.nodes.start, nodes.stop), slice(opened.edges.start, edges.stop))
+        lasts = [*where_true(keys[1:] != keys[:-1]).tolist(), len(keys) - 1] if len(keys) else []
+        node, edge, codes, level_ends = self.leaf_count, 0, set(), {}
+        for last in lasts:
+            (depth, code), end = divmod(keys.item(last), len(OPERATIONS)), self.leaf_count + last + 1
+            edge_end = self.first_edge.item(end)
+            if depth:  # depth 0 holds constants
+                self._groups.append((OPERATIONS[code], slice(node, end), slice(edge, edge_end)))
+                level_ends[depth] = end, edge_end
                 codes.add(code)
-        self.levels = list(levels.values())
-        self._operations = [OPERATIONS[code] for code in sorted(codes) if code not in (LINEAR.code, PEAK.code)]
-        self.is_linear = not self._operations
-        self.has_kinks = any(not each.smooth and each is not SELECT for each in self._operations)
-        self.has_jumps = IS_POSITIVE in self._operations or FLOOR in self._operations
-        self.is_smooth = all(operation.smooth for operation in self._operations)
+            node, edge = end, edge_end
+        self._first_inner = self._groups[0][1].start if self._groups else self.size
+        cuts = pairwise([(self._first_inner, 0), *level_ends.values()])
+        self.levels = [Level(slice(start[0], end[0]), slice(start[1], end[1])) for start, end in cuts]
+        self._operations = [OPERATIONS[code] for code in sorted(codes - {LINEAR.code, PEAK.code})]
+        rough = {operation for operation in self._operations if not operation.smooth}
+        self.is_linear, self.is_smooth = not self._operations, not rough
+        self.has_kinks, self.has_jumps = bool(rough - {SELECT}), IS_POSITIVE in rough or FLOOR in rough
         self.times: Callable[[Floats, Floats], Floats] = np.multiply if self.is_smooth else times_or_zero
+
+    def has(self, *operations: Operation) -> bool:
+        """Whether some node applies one of these functions."""
+        return not set(operations).isdisjoint(self._operations)
 
     def _plan_steps(self) -> None:
         self._steps: list[Callable[[Floats], object]] = []
@@ -145,16 +170,17 @@ class Tape:
                 self._steps.append(_copying(self._sources[is_ready], self._tied[is_ready]))
 
     def _step(self, operation: Operation, nodes: slice, edges: slice) -> Callable[[Floats], object]:
-        children, parameters, function = self.child[edges], self.parameter[nodes], operation.value
+        children, function = self.child[edges], operation.value
         if operation is LINEAR:
-            return _summing(nodes, self.parent[edges], children, self.weight[edges], parameters)
+            return _summing(nodes, self.parent[edges], children, self.weight[edges], self.parameter)
         if operation in (MAXIMUM, PEAK):
             firsts = self.first_edge[nodes] - edges.start
             return lambda values: np.maximum.reduceat(values[children], firsts, out=values[nodes])
         if operation is POWER:
-            return lambda values: function(values[children], parameters, values[nodes])
+            exponents = self.parameter[nodes]
+            return lambda values: function(values[children], exponents, values[nodes])
         if operation is SPLINE:
-            curves = each_on_its_curve(self._curves, parameters)
+            curves = each_on_its_curve(self._curves, self.parameter[nodes])
             return lambda values: np.copyto(values[nodes], function(values[children], curves))
         count = len(operation.first)
         if count == 1 and isinstance(function, np.ufunc):
@@ -174,7 +200,7 @@ class Tape:
             if operation is MAXIMUM:
                 edges = [ranges(firsts, self.arity[nodes])]
             else:
-                edges = [firsts + index for index in range(len(operation.first))]
+                edges = [firsts + index if index else firsts for index in range(len(operation.first))]
             parameters: list[Any] = [self.parameter[nodes]] if operation is POWER else []
             if operation is SPLINE:
                 parameters = [each_on_its_curve(self._curves, self.parameter[nodes])]
@@ -182,9 +208,20 @@ class Tape:
         return kinds
 
     @cached_property
+    def _slopes(self) -> list[tuple[int, Indices, Formula]]:
+        """For each argument of each kind: the place of that kind, the edges, and the partial derivative on them."""
+        slopes: list[tuple[int, Indices, Formula]] = []
+        for place, (operation, nodes, edges, _, _) in enumerate(self.kinds):
+            formulas = [_slopes_of_maxima(self.arity[nodes])] if operation is MAXIMUM else operation.first
+            slopes += [(place, edges[index], formula) for index, formula in enumerate(formulas)]
+        return slopes
+
+    @cached_property
     def is_polynomial(self) -> bool:
-        if not all(operation in (PRODUCT, SQUARE, POWER) for operation in self._operations):
+        if not {PRODUCT, SQUARE, POWER}.issuperset(self._operations):
             return False
+        if POWER not in self._operations:
+            return True
         exponents = self.parameter[self.operation == POWER.code]
         return not any_true((exponents % 1 != 0) | (exponents < 0))
 
@@ -204,8 +241,10 @@ class Tape:
         return degrees
 
     def values(self, inputs: Floats) -> Floats:
-        values: Floats = self.parameter.copy()
+        values: Floats = np.zeros(self.size)
         values[: self.input_count] = inputs
+        if constants := self._first_inner - self.input_count:
+            add_slice(self.parameter, values, self.input_count, constants)
         for matrix in self.matrices:
             if largest(columns := values[matrix.columns]):
                 values[matrix.nodes] += matrix.values @ columns
@@ -215,23 +254,14 @@ class Tape:
 
     def operands(self, values: Floats) -> list[list[Floats]]:
         """For each kind, what its derivative formulas take."""
-        return [
-            [*[values[argument] for argument in kind.arguments], *kind.parameters, values[kind.nodes]]
-            for kind in self.kinds
-        ]
+        at = values.__getitem__
+        return [[*map(at, arguments), *parameters, values[nodes]] for _, nodes, _, arguments, parameters in self.kinds]
 
     def partials(self, operands: list[list[Floats]]) -> Floats:
         """By edge, the derivative of the parent in the child."""
         partials = self.weight.copy()
-        for kind, given in zip(self.kinds, operands, strict=True):
-            if kind.operation is MAXIMUM:
-                # All the slope goes to the first argument that attains the maximum.
-                counts, edges = self.arity[kind.nodes], kind.edges[0]
-                candidates = np.where(given[0] < given[1].repeat(counts), len(partials), edges)
-                partials[np.minimum.reduceat(candidates, counts.cumsum() - counts)] = 1.0
-            else:
-                for edges, derivative in zip(kind.edges, kind.operation.first, strict=True):
-                    partials[edges] = derivative(*given)
+        for kind, edges, slope in self._slopes:
+            partials[edges] = slope(*operands[kind])
         return partials
 
     def magnitudes(self, values: Floats, partials: Floats) -> Floats:
@@ -258,9 +288,9 @@ class Tape:
                     rates[kind.edges[one]] += times_or_zero(curvature, change)
         return rates
 
-    def adjoints(self, partials: Floats, output_weights: Floats, to_leaves: bool = True) -> Floats:
-        """By node, the derivative of Σ weight·output in that node."""
-        adjoints = self.passed_back(add_up(self.outputs, output_weights, self.size), partials, to_leaves)
+    def adjoints(self, partials: Floats, weights: Floats, to_leaves: bool = True) -> Floats:
+        """By node, the derivative of Σ weight·node in it; also by way of the matrices."""
+        adjoints = self.passed_back(weights, partials, to_leaves)
         for matrix in self.matrices if to_leaves else ():
             adjoints[matrix.columns] += adjoints[matrix.nodes] @ matrix.values
         return adjoints
@@ -271,5 +301,6 @@ class Tape:
 
     def passed_back(self, weights: Floats, partials: Floats, to_leaves: bool = True) -> Floats:
         """The adjoints of Σ weight·node, which may take the place of the weights."""
-        factors = partials if to_leaves or not self.levels else partials[self.levels[0].edges.stop :]
-        return sweep(weights, *self.backward, factors[::-1], not self.is_smooth)
+        children, parents = self.backward
+        last = None if to_leaves or not self.levels else self.levels[0].edges.stop - 1
+        return sweep(weights, children, parents, partials[:last:-1], not self.is_smooth)

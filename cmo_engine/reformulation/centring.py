@@ -32,8 +32,8 @@ def centre_data(statement: Statement) -> "Centring | None":
 def _tables(statement: Statement) -> list[tuple[Indices, Indices]]:
     """Sets of variables that stand together in more sums than they are many; and their edges, a row for each sum."""
     graph, count = statement.graph, len(statement.variables)
-    sums = where_true((graph.operation == LINEAR.code) & (graph.arity > 1) & (graph.arity <= _MOST_COLUMNS))
-    if len(sums) < 3:
+    sums = where_true((graph.operation == LINEAR.code) & (graph.arity > 1))
+    if len(sums) < 3 or len(sums := sums[graph.arity[sums] <= _MOST_COLUMNS]) < 3:
         return []
     labels, is_free = np.zeros(len(graph)), statement.lower < statement.upper
     labels[statement.variables] = np.rint(irregular(count) * 2.0**40) * is_free  # whole, so that any order adds alike
