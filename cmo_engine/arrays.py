@@ -61,6 +61,12 @@ def add_slice(source: Floats, target: Floats, start: int, count: int) -> None:
     daxpy(source, target, count, 1.0, start, 1, start, 1)
 
 
+def add_spaced(source: Floats, factor: float, target: Floats, start: int, stride: int) -> None:
+    """target[start + k·stride] += factor·source[k]."""
+    if len(source):
+        daxpy(source, target, len(source), factor, 0, 1, start, stride)
+
+
 def filled(length: int, value: Any, dtype: type = float) -> NDArray[Any]:
     result: NDArray[Any] = np.empty(length, dtype)
     result[...] = value

@@ -1,5 +1,6 @@
 """What is asked of a solution, and how far one falls short of that."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ class Tolerances:
     @property
     def change(self) -> float:
         """Of each variable's own size: six digits, by default."""
-        return min(100 * self.aim, float(np.sqrt(self.aim)))
+        return min(100 * self.aim, math.sqrt(self.aim))
 
     @property
     def gain(self) -> float:
@@ -53,7 +54,7 @@ class Accuracy(NamedTuple):
 
     @classmethod
     def of(cls, step: NewtonStep | None, tolerances: Tolerances) -> "Accuracy":
-        digits = -float(np.log10(tolerances.change))
+        digits = -math.log10(tolerances.change)
         if step is None:
             return cls(digits)
         # The noise is an estimate on the safe side, and a step may be 0 only because its residual rounds to 0.
@@ -64,10 +65,12 @@ class Accuracy(NamedTuple):
         return cls(
             digits,
             doubtful=where_true(doubts),
-            undetermined=where_true(step.is_free & ~doubts & step.conditions.program.has_objective),
+            undetermined=where_true(step.is_free & ~doubts) if step.conditions.program.has_objective else NO_INDICES,
             objective_error=0.0 if step.leaves_little(tolerances.fallback) else step.gain,
             meets_rows=step.meets_rows,
-            can_improve=is_telling and not all_true((np.abs(step.changes) <= NOISE_MARGIN * step.noise)[doubts]),
+            can_improve=is_telling
+            and any_true(doubts)
+            and not all_true((step.lengths <= NOISE_MARGIN * step.noise)[doubts]),
         )
 
 
@@ -77,5 +80,5 @@ def is_doubtful(step: NewtonStep, tolerances: Tolerances, is_blurred: Mask | boo
     if any_true(doubts):
         units = conditions.scales.variables
         zeros = np.clip(10 * step.noise, _NEGLIGIBLE * units, max(tolerances.change, _NEGLIGIBLE) * units)
-        doubts &= (np.abs(conditions.point.x) + np.abs(step.changes) > zeros) | conditions.program.is_logged
+        doubts &= (np.abs(conditions.point.x) + step.lengths > zeros) | conditions.program.is_logged
     return doubts

@@ -4,7 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, NO_INDICES, Floats, Indices, all_true, any_true, largest, where_true
+from cmo_engine.arrays import (
+    EPSILON,
+    NO_INDICES,
+    ONE,
+    Floats,
+    Indices,
+    all_true,
+    any_true,
+    concatenate,
+    largest,
+    where_true,
+)
 from cmo_engine.certificate.accuracy import Accuracy, Tolerances, is_doubtful
 from cmo_engine.certificate.descent import find_descent
 from cmo_engine.certificate.first_order import FirstOrder
@@ -102,7 +113,7 @@ class Certifier:
         tolerances = self.tolerances
         if not self.program.has_objective:
             # Newton's step may be long at a singular root; but then each row holds to its own terms, or to rounding.
-            rounding = EPSILON * np.append(1 / self.scales.rows, self.scales.variables)
+            rounding = EPSILON * concatenate([ONE / self.scales.rows, self.scales.variables])
             if all_true(conditions.violations <= tolerances.aim * conditions.magnitudes + rounding):
                 return True
         if (step := self._step_if_needed(conditions)) is None:
@@ -110,9 +121,9 @@ class Certifier:
         if not step.is_downhill and self.program.has_objective and self._has_small_residuals(conditions):
             # Where the curvature is negative, the step says little, and the search for a way down decides.
             # But a long one, where no multipliers can be to blame, shows a slope that only fades.
-            is_long = np.abs(step.changes) > _LONG_STEP * conditions.extents + NOISE_MARGIN * step.noise
+            is_long = step.lengths > _LONG_STEP * conditions.extents + NOISE_MARGIN * step.noise
             return step.gains_little(np.sqrt(tolerances.fallback)) and (self.program.is_curved or not any_true(is_long))
-        if not all_true(np.abs(step.changes) <= np.sqrt(tolerances.fallback) * conditions.extents):
+        if not all_true(step.lengths <= tolerances.fallback**0.5 * conditions.extents):
             return False
         if not (step.meets_rows or conditions.is_feasible(max(10 * tolerances.aim, EPSILON))):
             return False
@@ -137,7 +148,9 @@ class Certifier:
 
     def _step_if_needed(self, conditions: FirstOrder) -> NewtonStep | None:
         program = self.program
-        is_needed = program.n and conditions.point.is_defined and (program.has_objective or conditions.violations.any())
+        is_needed = (
+            program.n and conditions.point.is_defined and (program.has_objective or largest(conditions.violations))
+        )
         return self.newton(conditions.candidate) if is_needed else None
 
     def descent(self, candidate: Candidate) -> Point | None:
@@ -178,7 +191,7 @@ class Certifier:
         leaving = self.running_off(point) if is_running_off else NO_INDICES
         if has_run_away and self._is_unbounded(conditions, witness):
             return Verdict("unbounded", conditions, running_off=leaving)
-        if not np.isfinite(conditions.values.sum() + point.objective):
+        if not largest(conditions.values) + abs(point.objective) < np.inf:
             return Verdict("unsolved", conditions)
         if not (is_solution := self.is_acceptable(candidate) or self._is_at_its_floor(conditions)):
             if not has_run_away and (infeasible := self._infeasible(conditions)):
@@ -211,7 +224,7 @@ class Certifier:
         accuracy = Accuracy.of(step, self.tolerances)
         if self.distance(conditions.point) > FAR and self._holds_only_in_the_limit(conditions):
             accuracy = accuracy._replace(meets_rows=False)
-        loose = np.concatenate([accuracy.doubtful, accuracy.undetermined])
+        loose = concatenate([accuracy.doubtful, accuracy.undetermined])
         if len(loose) and self.program.has_objective and not self.program.has_constant_hessian:
             if plateau := find_way_off(conditions, loose):
                 return Verdict("feasible", conditions, plateau=plateau)
@@ -220,7 +233,7 @@ class Certifier:
         return Verdict("optimal", conditions, accuracy)
 
     def _is_unbounded(self, conditions: FirstOrder, witness: Point | None) -> bool:
-        allowed = self.tolerances.aim * np.concatenate([1 / self.scales.rows, self.scales.variables])
+        allowed = self.tolerances.aim * concatenate([1 / self.scales.rows, self.scales.variables])
         if witness and self._vouches(witness):
             allowed = np.maximum(allowed, 1e-9 * conditions.magnitudes)
         return (

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, Mask, any_true, dot, irregular, largest
+from cmo_engine.arrays import EPSILON, Floats, Mask, any_true, dot, irregular, largest, where
 from cmo_engine.certificate.active_set import ActiveSet
 from cmo_engine.certificate.first_order import ROUNDING, FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
@@ -76,7 +76,7 @@ class _Search:
     def run(self) -> Point | None:
         conditions, is_convex_with = self.conditions, self.active.factor
         # Higher derivatives cannot decide in a variable in which there are none.
-        if is_convex_with(np.where(self.program.has_higher_derivatives, -_CLEAR_CURVATURE, 1e-12)):
+        if is_convex_with(where(self.program.has_higher_derivatives, -_CLEAR_CURVATURE, 1e-12)):
             return None
         too_small, shift = 0.0, _FIRST_SHIFT
         while not is_convex_with(shift):

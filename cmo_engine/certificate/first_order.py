@@ -7,14 +7,19 @@ import numpy as np
 
 from cmo_engine.arrays import (
     EPSILON,
+    INFINITY,
+    ONE,
+    ZERO,
     Floats,
     Mask,
     all_true,
     any_true,
+    concatenate,
     dot,
     largest,
     largest_by,
     total_size,
+    where,
     where_true,
 )
 from cmo_engine.graph.operations import SQUARE
@@ -43,11 +48,11 @@ class FirstOrder:
         # The change that counts as a large one. Under a logarithm, that is in proportion however small the value is.
         self.sizes = self.extents
         if program.has_logged:
-            self.sizes = np.where(program.is_logged & (point.x != 0), np.abs(point.x), self.extents)
-        self.values: Floats = np.concatenate([point.rows, point.x])
-        self.multipliers = np.concatenate([candidate.multipliers, candidate.bound_multipliers])
+            self.sizes = where(program.is_logged & (point.x != 0), np.abs(point.x), self.extents)
+        self.values: Floats = concatenate([point.rows, point.x])
+        self.multipliers = concatenate([candidate.multipliers, candidate.bound_multipliers])
         self.room_below, self.room_above = self.values - program.lower_ends, program.upper_ends - self.values
-        self.violations = np.maximum(-np.minimum(self.room_below, self.room_above), 0.0)
+        self.violations = np.maximum(-np.minimum(self.room_below, self.room_above), ZERO)
 
     @cached_property
     def imbalance(self) -> Floats:
@@ -56,9 +61,9 @@ class FirstOrder:
     @cached_property
     def distances(self) -> Floats:
         """To the end that each multiplier's sign points at; at most the value's own size, as that end may not exist."""
-        room = np.where(self.multipliers > 0, self.room_above, self.room_below)
-        room[: self.program.m][self.program.is_equality] = 0.0
-        return np.maximum(np.where(room < np.inf, room, np.maximum(np.abs(self.values), self.slopes)), 0.0)
+        room = where(self.multipliers > ZERO, self.room_above, self.room_below)
+        room[: self.program.m][self.program.is_equality] = ZERO
+        return np.maximum(where(room < INFINITY, room, np.maximum(np.abs(self.values), self.slopes)), ZERO)
 
     @property
     def residuals(self) -> tuple[float, float, float]:
@@ -75,14 +80,14 @@ class FirstOrder:
             return hessian
         pattern = self.program.hessian
         stiff = _STIFF / (self.scales.objective * self.sizes[pattern.rows] * self.sizes[pattern.columns])
-        return np.where(np.abs(hessian) < 1e100, hessian, np.nan_to_num(np.sign(hessian)) * stiff)
+        return where(np.abs(hessian) < 1e100, hessian, np.nan_to_num(np.sign(hessian)) * stiff)
 
     @cached_property
     def slopes(self) -> Floats:
         """How much each value changes when a variable changes by its own size."""
         program = self.program
         changes = self.point.jacobian * self.extents[program.jacobian_columns]
-        return np.concatenate([largest_by(program.jacobian_rows, changes, program.m), self.extents])
+        return concatenate([largest_by(program.jacobian_rows, changes, program.m), self.extents])
 
     @cached_property
     def _magnitudes(self) -> tuple[Floats, float]:
@@ -91,14 +96,15 @@ class FirstOrder:
         for point in self.point.parts:
             program, tape = point.program, point.program.tape
             by_node = tape.magnitudes(point.values, point.partials)
-            by_node = np.where(by_node < np.inf, by_node, 0.0)
+            if not total_size(by_node) < np.inf:
+                by_node = where(by_node < np.inf, by_node, 0.0)
             rows.append(by_node[program.row_nodes])
             own += by_node.item(program.objective_node)
             if not self.point.objective:  # a residual that has been rounded to 0 is not known to be 0
                 squares = where_true(tape.operation == SQUARE.code)
                 residuals = by_node[tape.child[tape.first_edge[squares]]]
                 own += ROUNDING * dot(np.abs(program.objective_weights[squares]), residuals * residuals)
-        return np.concatenate([*rows, np.abs(self.point.x)]), own
+        return concatenate([*rows, np.abs(self.point.x)]), own
 
     @property
     def magnitudes(self) -> Floats:
@@ -152,17 +158,20 @@ class FirstOrder:
     def allowed_violations(self, tolerance: float) -> Floats:
         """A row is measured against its constant, so that h·oh = 1e-14 is not met by 0; without one, by its slope."""
         program, m = self.program, self.program.m
-        constants, magnitudes = program.constants, self.magnitudes[:m]
-        units = np.maximum(constants, 1 / self.scales.rows)
+        constants, magnitudes, units = program.constants, self.magnitudes[:m], self._row_units
         excused, most = (_LOST_DIGITS * tolerance + ROUNDING) * magnitudes, _MOST_EXCUSED * units
         if not all_true(excused <= most):  # but terms that were there at the start may be the problem's own constants
             excused = np.minimum(excused, most + ROUNDING * np.fmin(self._row_magnitudes_at_start, magnitudes))
         # Where a slope vanishes, as that of x² at 0, a distance counts squared.
-        own = np.where(constants > 0, constants, np.minimum(self.slopes[:m], units) + tolerance * units)
+        own = where(constants > ZERO, constants, np.minimum(self.slopes[:m], units) + tolerance * units)
         # In a sum, a constant below the rounding of its other terms at their usual sizes is what is left of a 0.
         residues = _RESIDUE / self.scales.rows
         excused = excused + residues * (~program.is_nonlinear_row & (constants < residues))
-        return np.concatenate([tolerance * own + excused, tolerance * self.scales.variables + ROUNDING * self.sizes])
+        return concatenate([tolerance * own + excused, tolerance * self.scales.variables + ROUNDING * self.sizes])
+
+    @cached_property
+    def _row_units(self) -> Floats:
+        return np.maximum(self.program.constants, ONE / self.scales.rows)
 
     @cached_property
     def _row_magnitudes_at_start(self) -> Floats:
@@ -172,18 +181,18 @@ class FirstOrder:
     def _turns_on_the_last_bit(self) -> bool:
         """Beside a pole, a row's rounding error can outgrow the row. Then it is not known to hold."""
         m = self.program.m
-        errors, units = ROUNDING * self.magnitudes[:m], np.maximum(self.program.constants, 1 / self.scales.rows)
-        is_lost = errors > np.maximum(units, np.minimum(self.room_below, self.room_above)[:m])
-        return any_true(is_lost) and any_true(is_lost & (errors > self._row_magnitudes_at_start))
+        if not any_true((errors := ROUNDING * self.magnitudes[:m]) > self._row_units):
+            return False
+        room = np.maximum(self._row_units, np.minimum(self.room_below, self.room_above)[:m])
+        return any_true((errors > room) & (errors > self._row_magnitudes_at_start))
 
     @property
     def looseness(self) -> float:
         """The largest violation, in units of 1e-11 of its own terms or its slope."""
         if not largest(self.violations):
             return 0.0
-        return 1e11 * largest(
-            self.violations / (self.magnitudes + np.append(1 / self.scales.rows, self.extents) + self.slopes)
-        )
+        units = concatenate([ONE / self.scales.rows, self.extents])
+        return 1e11 * largest(self.violations / (self.magnitudes + units + self.slopes))
 
     def is_feasible(self, tolerance: float) -> bool:
         if not largest(self.values) < np.inf:
@@ -195,7 +204,7 @@ class FirstOrder:
         most = max(_MOST_EXCUSED, tolerance) * max(abs(self.point.objective), 1 / self.scales.objective)
         allowed = min((tolerance + ROUNDING) * self.objective_scale, most)
         borne = tolerance * np.abs(self.candidate.bound_multipliers)
-        unborne = np.maximum(self.imbalance - borne, 0.0) * self.sizes
+        unborne = np.maximum(self.imbalance - borne, ZERO) * self.sizes
         if not (largest(unborne) <= allowed and self._is_each_balanced(unborne, max(tolerance, _MOST_EXCUSED))):
             return False
         is_complementary = np.abs(self.multipliers) * self.distances <= allowed
@@ -210,13 +219,13 @@ class FirstOrder:
             return True
         # Curvature lets a small move balance a variable; but not one that is held where it is.
         is_held = (self.candidate.bound_multipliers != 0) & (self.distances[self.program.m :] == 0)
-        terms = (self.gradient_terms + self.pulls + np.where(is_held, 0.0, self.curvatures)) * self.sizes
+        terms = (self.gradient_terms + self.pulls + where(is_held, 0.0, self.curvatures)) * self.sizes
         terms = np.minimum(terms, self.objective_scale)
         return all_true(unborne <= np.sqrt(tolerance) * terms + unfelt + self.objective_rounding)
 
     def holds(self, feasibility: float, stationarity: float) -> bool:
         """Without an objective, every feasible point is a solution."""
-        if not (self.is_feasible(feasibility) and np.isfinite(self.point.objective)) or self._turns_on_the_last_bit():
+        if not (self.is_feasible(feasibility) and abs(self.point.objective) < np.inf) or self._turns_on_the_last_bit():
             return False
         return not self.program.has_objective or (self.point.is_defined and self.is_stationary(stationarity))
 

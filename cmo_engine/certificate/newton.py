@@ -7,7 +7,21 @@ from functools import lru_cache
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Mask, all_true, any_true, dot, irregular, largest
+from cmo_engine.arrays import (
+    INFINITY,
+    ZERO,
+    Floats,
+    Mask,
+    all_true,
+    any_true,
+    concatenate,
+    dot,
+    irregular,
+    largest,
+    plus_times,
+    total_size,
+    where,
+)
 from cmo_engine.certificate.active_set import ActiveSet
 from cmo_engine.certificate.first_order import ACTIVE, ROUNDING, FirstOrder
 from cmo_engine.graph.program import Candidate
@@ -16,18 +30,18 @@ from cmo_engine.linear.kkt import KktSystem
 
 _SHIFTS = (1e-13, 1e-10, 1e-7, 1e-4)  # the first is just above the Hessian's rounding error
 _SOFTNESSES = (1e-18, 1e-24)  # for rows that depend on each other nearly, but not quite
-_CANCELLED = 1e-9  # of a step: what is left of a variable after it is 0
+_CANCELLED = np.array(1e-9)  # of a step: what is left of a variable after it is 0
 NOISE_MARGIN = 300.0  # the noise is one draw, which falls far short for a few among thousands of variables
 _NOTHING = 1e-30  # of a variable's unit
-_FREE = 1e-3  # of a variable's size: rounding that can move it this far shows a flat direction
+_FREE = np.array(1e-3)  # of a variable's size: rounding that can move it this far shows a flat direction
 
 
 def active_sides(conditions: FirstOrder, reach: float = ACTIVE) -> Floats:
     """By value: 1 if its upper end holds it, −1 if its lower end does, else 0."""
     program = conditions.program
     sides = np.sign(conditions.multipliers) * (conditions.distances <= reach * conditions.slopes)
-    sides *= np.where(sides > 0, conditions.room_above, conditions.room_below) < np.inf
-    sides = np.where(conditions.room_below < 0, -1.0, np.where(conditions.room_above < 0, 1.0, sides))
+    sides *= where(sides > ZERO, conditions.room_above, conditions.room_below) < INFINITY
+    sides[conditions.room_above < ZERO], sides[conditions.room_below < ZERO] = 1.0, -1.0
     sides[: program.m][program.is_equality] = 1.0
     return sides
 
@@ -40,16 +54,19 @@ def _roundings(count: int) -> Floats:
 
 
 class NewtonStep:
-    """`changes` is the step in x. `drift` is what a direction without curvature would add: its length is arbitrary."""
+    """`changes` is the step in x, and `lengths` their sizes.
+
+    `drift` is what a direction without curvature would add: its length is arbitrary.
+    """
 
     def __init__(self, conditions: FirstOrder, system: KktSystem, sides: Floats) -> None:
         program, point, m = conditions.program, conditions.point, conditions.program.m
-        self.conditions, self._ends = conditions, np.where(sides > 0, program.upper_ends, program.lower_ends)
-        is_held = sides != 0
+        self.conditions, self._ends = conditions, where(sides > ZERO, program.upper_ends, program.lower_ends)
+        is_held = sides != ZERO
         if program.has_logged:
             is_held[m:] &= ~(program.is_logged & (self._ends[m:] == 0))
-        self.sides = sides * is_held
-        moves = np.where(is_held, self._ends - conditions.values, 0.0)
+            sides = sides * is_held
+        self.sides, moves = sides, where(is_held, self._ends - conditions.values, ZERO)
         multipliers = conditions.candidate.multipliers * is_held[:m]
         is_as_given = program.has_constant_hessian or all_true(multipliers == conditions.candidate.multipliers)
         hessian = conditions.hessian if is_as_given else conditions.finite(point.hessian(multipliers))
@@ -98,6 +115,7 @@ class NewtonStep:
                 self.meets_rows, (whole, corrections) = True, stiff
             self.drift = active.solve(active.force_of_shift(shift, whole), np.zeros(m), roughly=True)[0]
             self.changes: Floats = whole + moves[m:] - self.drift
+            self.lengths = np.abs(self.changes)
             # The drift is a part of the whole, unless the shift was lost in rounding.
             if largest(self.drift / conditions.sizes) > 2 * largest(whole / conditions.sizes) and shift < _SHIFTS[-1]:
                 continue
@@ -105,13 +123,14 @@ class NewtonStep:
             self.noise = noise = self._noise() if noise is None else noise
             if not self._is_carried_off():
                 break
-        self.multipliers: Floats = (self._kept + corrections) * program.has_objective
-        self.gain = abs(dot(slope, whole)) + dot(np.abs(np.concatenate([self._kept, slope])), np.abs(moves))
+        self.multipliers: Floats = self._kept + corrections if program.has_objective else np.zeros(m)
+        self.gain = abs(dot(slope, whole)) + total_size(concatenate([self._kept, slope]) * moves)
 
     def _is_carried_off(self) -> bool:
         """Whether noise alone takes the step far, along a flat direction."""
-        changes = np.abs(self.changes)
-        return any_true((changes < self.noise) & (changes > _FREE * self.conditions.sizes))
+        return any_true(is_noise := self.lengths < self.noise) and any_true(
+            is_noise & (self.lengths > _FREE * self.conditions.sizes)
+        )
 
     def _stiffly(self, shift: float, forces: Floats, shortfall: Floats) -> tuple[Floats, Floats] | None:
         for softness in _SOFTNESSES:
@@ -127,7 +146,7 @@ class NewtonStep:
         conditions, factors = self.conditions, self.active.row_factors
         if not conditions.program.m:
             return True
-        unmet = np.abs(shortfall - conditions.program.jacobian_times(conditions.point.jacobian, changes))
+        unmet = shortfall - conditions.program.jacobian_times(conditions.point.jacobian, changes)
         beyond = largest(unmet * factors) - 1e-2 * largest(shortfall * factors)
         return beyond <= ROUNDING or beyond <= 10 * ROUNDING * largest(conditions.magnitudes[: len(factors)] * factors)
 
@@ -143,27 +162,27 @@ class NewtonStep:
     @cached_property
     def is_level(self) -> bool:
         """Whether nothing but rounding pushes along the directions without curvature."""
-        return all_true(np.abs(self.drift) <= 10 * self.noise + 1e-9 * self.conditions.sizes)
+        return all_true(np.abs(self.drift) <= plus_times(_CANCELLED * self.conditions.sizes, 10.0, self.noise))
 
     @cached_property
     def is_vanishing(self) -> Mask:
         """By variable: whether the step takes it to 0, as far as can be told."""
         conditions = self.conditions
-        blur = np.minimum(self.noise, _CANCELLED * conditions.sizes) + _CANCELLED * np.abs(self.changes)
-        blur += _NOTHING * conditions.scales.variables
+        blur = np.minimum(self.noise, _CANCELLED * conditions.sizes) + _CANCELLED * self.lengths
+        blur = plus_times(blur, _NOTHING, conditions.scales.variables)
         is_vanishing: Mask = np.abs(conditions.point.x + self.changes) <= blur
-        return is_vanishing & ~conditions.program.is_logged
+        return is_vanishing & ~conditions.program.is_logged if conditions.program.has_logged else is_vanishing
 
     def unsettled(self, tolerance: float, at_zero: float = 0.0) -> Mask:
         """The variables that change by more than this share of their own size; or, on the way to 0, of their unit."""
-        conditions, changes = self.conditions, np.abs(self.changes)
+        conditions, changes = self.conditions, self.lengths
         is_moving = ~(changes <= tolerance * np.abs(conditions.point.x))
-        if any_true(is_moving):
+        if any_true(is_moving) and any_true(is_moving & self.is_vanishing):
             blur = 2 * self.noise + (at_zero + 2 * _NOTHING) * conditions.scales.variables
             is_moving &= ~(self.is_vanishing & (changes <= blur))
         return is_moving
 
-    @property
+    @cached_property
     def is_free(self) -> Mask:
         """The variables that neither curvature nor a constraint keeps in place."""
         return (self.noise > _FREE * self.conditions.sizes) | self.is_frozen
@@ -174,8 +193,10 @@ class NewtonStep:
 
     def gains_little(self, tolerance: float) -> bool:
         """The same of this step alone, whatever the directions without curvature may hold."""
-        conditions, program = self.conditions, self.conditions.program
-        slopes, height = np.abs(conditions.point.gradient), abs(conditions.point.objective)
+        conditions, program, height = self.conditions, self.conditions.program, abs(self.conditions.point.objective)
+        if self.gain <= tolerance * height:
+            return True
+        slopes = np.abs(conditions.point.gradient)
         # An objective near 0 is measured by its slope, as far as constraints balance that or it is all to be gained.
         balanced = conditions.pulls + np.abs(conditions.candidate.bound_multipliers)
         scale = height + dot(slopes if self.gain > 0.1 * height else np.minimum(slopes, balanced), conditions.sizes)
@@ -186,8 +207,8 @@ class NewtonStep:
     def promises_more_than(self, share: float) -> bool:
         """Of the objective and of its true rise over the variables' sizes, which beside a pole no slope can tell."""
         conditions, program, point = self.conditions, self.conditions.program, self.conditions.point
-        excess = self.gain - conditions.objective_rounding - share * abs(point.objective)
-        if excess <= 0 or not program.has_objective:
+        excess = self.gain - share * abs(point.objective)
+        if excess <= 0 or not program.has_objective or (excess := excess - conditions.objective_rounding) <= 0:
             return False
         uphill = program.at(np.clip(point.x + np.sign(point.gradient) * conditions.sizes, program.lower, program.upper))
         return excess != excess or excess > share * abs(uphill.objective - point.objective)
@@ -205,22 +226,23 @@ class NewtonStep:
         share = dot(first, second) / (dot(first, first) or 1.0)
         return 0.3 < share < 1 and largest(second - share * first) < 0.3 * largest(first)
 
-    def target(self, stretch: Floats | float = 1.0) -> tuple[Candidate, Floats]:
+    def target(self, stretch: Floats | None = None) -> tuple[Candidate, Floats]:
         """Where the step leads, within the bounds; and the sides that hold there."""
         conditions, program, m = self.conditions, self.conditions.program, self.conditions.program.m
-        origin, changes = conditions.point.x, stretch * self.changes + (0.0 if self.is_level else self.drift)
+        origin, changes = conditions.point.x, self.changes if stretch is None else stretch * self.changes
+        changes = changes if self.is_level else changes + self.drift
         x = origin + changes
-        x[self.is_vanishing | (np.abs(x) <= _CANCELLED * np.abs(changes))] = 0.0
+        x[self.is_vanishing | (np.abs(x) <= _CANCELLED * np.abs(changes))] = ZERO
         if program.has_logged and any_true(is_falling := program.is_logged & (changes / origin < -0.5)):
             # Newton's step in log(x), which is exact for x·log(x).
             x[is_falling] = (origin * np.exp(np.maximum(changes / origin, -200.0)))[is_falling]
-        x = np.where(self.active.is_free, x, self._ends[m:])
+        x = where(self.active.is_free, x, self._ends[m:])
         point = program.at(np.minimum(np.maximum(x, program.lower), program.upper))
-        wanted = np.concatenate([self.multipliers, -point.lagrangian_gradient(self.multipliers)])
+        wanted = concatenate([self.multipliers, -point.lagrangian_gradient(self.multipliers)])
         # An end that would have to pull lets go, and one that is passed takes hold.
-        is_borne = self.sides * wanted > 0
+        is_borne = self.sides * wanted > ZERO
         is_borne[:m] |= program.is_equality
-        values = np.concatenate([point.rows, x])
-        passed = (values > program.upper_ends) * 1.0 - (values < program.lower_ends)
-        wanted *= is_borne
-        return Candidate(point, wanted[:m], wanted[m:]), np.where(self.sides == 0, passed, self.sides * is_borne)
+        values, borne = concatenate([point.rows, x]), is_borne.astype(float)
+        passed = (values > program.upper_ends).astype(float) - (values < program.lower_ends).astype(float)
+        wanted *= borne
+        return Candidate(point, wanted[:m], wanted[m:]), where(self.sides == ZERO, passed, self.sides * borne)

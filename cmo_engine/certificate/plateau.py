@@ -9,7 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, all_true, any_true, dot, irregular, largest, where_true
+from cmo_engine.arrays import (
+    Floats,
+    Indices,
+    Mask,
+    all_true,
+    any_true,
+    concatenate,
+    dot,
+    irregular,
+    largest,
+    where,
+    where_true,
+)
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.intervals import intervals
@@ -51,7 +63,7 @@ def find_plateau(conditions: FirstOrder) -> Plateau | None:
     if not found:
         return None
     exits = sorted(chain.from_iterable(seen for _, seen in found), key=_Seen.rank)
-    variables, is_open = np.concatenate([group for group, _ in found]), exits[0].is_feasible and exits[0].change < 0
+    variables, is_open = concatenate([group for group, _ in found]), exits[0].is_feasible and exits[0].change < 0
     is_walled = not (is_open or program.tape.has_jumps) and all_true(is_level[variables])
     return Plateau(variables, [each.point for each in exits], is_walled)
 
@@ -191,4 +203,4 @@ def _terms_that_could_fall(point: Point) -> Indices:
     program, tape, weights = point.program, point.program.tape, point.program.objective_weights
     ends, nodes = np.zeros((2, tape.size)), where_true(tape.place >= 0)
     ends[:, tape.place[nodes]] = intervals(program.statement)[:, nodes]
-    return where_true((weights != 0) & ~tape.is_sum & (point.values != np.where(weights > 0, *ends)))
+    return where_true((weights != 0) & ~tape.is_sum & (point.values != where(weights > 0, *ends)))

@@ -2,7 +2,19 @@
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Indices, any_true, dot, irregular, largest, largest_by, where_true
+from cmo_engine.arrays import (
+    NO_INDICES,
+    Floats,
+    Indices,
+    any_true,
+    concatenate,
+    dot,
+    irregular,
+    largest,
+    largest_by,
+    where,
+    where_true,
+)
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph.program import Candidate, Point
 from cmo_engine.linear.kkt import KktSystem
@@ -74,10 +86,10 @@ def _made_feasible(x: Floats, conditions: FirstOrder, system: KktSystem) -> Poin
             return None
         jacobian = point.jacobian * sizes[program.jacobian_columns]
         norms = largest_by(program.jacobian_rows, jacobian, program.m)
-        factors = np.where(((excess != 0) | program.is_equality) & (norms > 0), 1 / norms, 0.0)
+        factors = where(((excess != 0) | program.is_equality) & (norms > 0), 1 / norms, 0.0)
         system.factor(flat, jacobian * factors[program.jacobian_rows], np.ones(program.n), np.full(program.m, 1e-10))
         x, previous = (
-            point.x + sizes * system.solve(np.concatenate([np.zeros(program.n), -excess * factors]))[: program.n],
+            point.x + sizes * system.solve(concatenate([np.zeros(program.n), -excess * factors]))[: program.n],
             error,
         )
     return None

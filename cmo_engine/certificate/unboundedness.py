@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, all_true, any_true, dot
+from cmo_engine.arrays import Floats, all_true, any_true, concatenate, dot, where
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph.program import Point
 
@@ -20,8 +20,8 @@ def falls_without_end(conditions: FirstOrder, start: Point, far: Floats) -> bool
     if not (point.objective < start.objective and -dot(point.gradient, way) * conditions.scales.objective > 1e-3):
         return False
     # Nothing may lie ahead: no bound, and no row that has room and is using it up.
-    changes = np.concatenate([program.jacobian_times(point.jacobian, way), way])
-    room = np.where(changes > 0, conditions.room_above, conditions.room_below)
+    changes = concatenate([program.jacobian_times(point.jacobian, way), way])
+    room = where(changes > 0, conditions.room_above, conditions.room_below)
     is_closing = (np.abs(changes) > 1e-6 * conditions.magnitudes) & (room < np.inf)
     is_closing[: program.m] &= (room > 1e-3 * conditions.magnitudes)[: program.m]
     if not all_true(~is_closing):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, add_up
+from cmo_engine.arrays import Floats, add_up, concatenate, where
 from cmo_engine.graph.operations import SQUARE
 from cmo_engine.graph.program import Candidate, Point, Program
 from cmo_engine.reformulation.extension import Extension
@@ -23,7 +23,7 @@ def least_violation(point: Point, scales: Scales) -> Candidate:
     rows = extension.add_combinations(program.statement.rows, -give, excesses)
     objective = extension.add_sum(extension.add_nodes(SQUARE, [excesses]), 0.5)
     relaxed = Program(replace(extension.statement, objective=objective, rows=rows), program.nonzero_limit * 2)
-    start = relaxed.at(np.concatenate([point.x, point.excess / units]))
+    start = relaxed.at(concatenate([point.x, point.excess / units]))
     multipliers = point.excess / units**2
     if program.has_ties:  # a tie's multiplier is the pull on its variable; ties may feed each other
         tied, rows = relaxed.tape.place[program.statement.ties.variables], program.statement.ties.rows
@@ -31,11 +31,11 @@ def least_violation(point: Point, scales: Scales) -> Candidate:
             multipliers[rows] += start.lagrangian_gradient(multipliers)[tied]
     # A bound takes up the part of the gradient that pushes against it.
     push = -start.lagrangian_gradient(multipliers)
-    room = np.where(push > 0, relaxed.upper - start.x, start.x - relaxed.lower)
+    room = where(push > 0, relaxed.upper - start.x, start.x - relaxed.lower)
     return Candidate(
         start,
         multipliers,
-        np.where(room <= 1e-6 * np.maximum(np.pad(scales.variables, (0, program.m)), abs(start.x)), push, 0.0),
+        where(room <= 1e-6 * np.maximum(np.pad(scales.variables, (0, program.m)), abs(start.x)), push, 0.0),
     )
 
 
@@ -45,8 +45,8 @@ def natural_units(relaxed: Candidate, least_units: Floats) -> Floats:
     n = len(least_units)
     is_excess = program.jacobian_columns >= n
     give = add_up(program.jacobian_rows[is_excess], np.abs(point.jacobian[is_excess]), program.m)
-    factors = np.where((give > 0) & ((relaxed.multipliers != 0) | program.is_equality), 1 / give, 0.0)
+    factors = where((give > 0) & ((relaxed.multipliers != 0) | program.is_equality), 1 / give, 0.0)
     stiffness = add_up(program.jacobian_columns, (point.jacobian * factors[program.jacobian_rows]) ** 2, program.n)
     stiffness = (stiffness + np.abs(program.hessian_diagonal(point.hessian(relaxed.multipliers))))[:n]
-    reach = np.minimum(np.where(stiffness > 1e-100, stiffness**-0.5, 0.0), (program.upper - program.lower)[:n])
-    return np.concatenate([np.where(reach > 1e2 * least_units, reach, least_units), np.ones(program.m)])
+    reach = np.minimum(where(stiffness > 1e-100, stiffness**-0.5, 0.0), (program.upper - program.lower)[:n])
+    return concatenate([where(reach > 1e2 * least_units, reach, least_units), np.ones(program.m)])

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy import ndarray
 
-from cmo_engine.arrays import Floats, Indices, add_up, owners, ranges, where_true
+from cmo_engine.arrays import Floats, Indices, add_up, concatenate, owners, ranges, where, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.matrices import LARGE_MATRIX
 from cmo_engine.graph.nodes import Curve, GraphBuilder, each_on_its_curve
@@ -168,11 +168,11 @@ class Algebra:
         if type(condition) is Form:
             return self.apply(op.SELECT, condition, chosen, other)
         if Form not in (type(chosen), type(other)):
-            return checked(np.where(condition, chosen, other))  # type: ignore[no-any-return,arg-type]
+            return checked(where(condition, chosen, other))  # type: ignore[no-any-return,arg-type]
         if np.ndim(condition) == 0:
             return chosen if condition else other
         (first, first_depth), (second, second_depth) = self.node(chosen), self.node(other)
-        return Form((np.where(condition, first, second),), max(first_depth, second_depth))
+        return Form((where(condition, first, second),), max(first_depth, second_depth))
 
     def curve(self, curve: Curve) -> float:
         """Its number, for `on_curves`."""
@@ -273,7 +273,7 @@ class Algebra:
         # The formulas of POWER would give 0·∞ at x = 0 for the members x⁰ and x¹.
         node, depth = self.node(base)
         powers = self._make(op.POWER, depth + 1, (node,), exponent)
-        powers = np.where(exponent == 1, node, np.where(exponent == 0, self.node(1.0)[0], powers))
+        powers = where(exponent == 1, node, where(exponent == 0, self.node(1.0)[0], powers))
         return Form((powers,), depth + 1)
 
     def sum_by(self, parts: Sequence[tuple[Value, Indices]], count: int) -> Value:
@@ -282,9 +282,9 @@ class Algebra:
         forms = [(value, owner) for value, owner in parts if type(value) is Form]
         if not forms:
             return checked(constant)  # type: ignore[no-any-return]
-        parents = np.concatenate([owner.repeat(len(form.nodes)) for form, owner in forms])
-        children = np.concatenate([_side_by_side(form.nodes, owner.shape, np.intp) for form, owner in forms])
-        weights = np.concatenate([_side_by_side(form.weights, owner.shape, float) for form, owner in forms])
+        parents = concatenate([owner.repeat(len(form.nodes)) for form, owner in forms])
+        children = concatenate([_side_by_side(form.nodes, owner.shape, np.intp) for form, owner in forms])
+        weights = concatenate([_side_by_side(form.weights, owner.shape, float) for form, owner in forms])
         # A zero in the data leaves no edge, so that a sparse matrix given in full stays sparse.
         edges = where_true(weights != 0)
         edges = edges[parents[edges].argsort(kind="stable")]

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, any_true, distinct, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, any_true, distinct, where, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.operations import OPERATIONS, Operation
@@ -165,22 +165,20 @@ class _Proof:
         (low, high), is_whole = self._ends[:, bases], exponents % 1 == 0
         is_decay = (exponents < 0) & (signs > 0) & (low >= 0)  # exp(p·log(u))
         self._claim(bases[is_decay], -1.0, of_log=True)
-        is_right, is_left, parity = (low >= 0) | ~is_whole, is_whole & (high <= 0), np.where(exponents % 2, -1.0, 1.0)
+        is_right, is_left, parity = (low >= 0) | ~is_whole, is_whole & (high <= 0), where(exponents % 2, -1.0, 1.0)
         is_even = (parity > 0) & (exponents > 0)
-        bends = np.where(is_right, np.where(is_root, -1.0, 1.0), np.where(is_left, parity, is_even))
-        trends = np.sign(exponents) * np.where(is_right, 1.0, -parity * is_left)
+        bends = where(is_right, where(is_root, -1.0, 1.0), where(is_left, parity, is_even))
+        trends = np.sign(exponents) * where(is_right, 1.0, -parity * is_left)
         rest = ~(is_norm | is_decay)
         _require((bends == signs)[rest])
-        self._compose(bases[rest], (signs * trends)[rest], np.where(is_whole, -np.inf, 0.0)[rest])
+        self._compose(bases[rest], (signs * trends)[rest], where(is_whole, -np.inf, 0.0)[rest])
 
     def _norms(self, sums: Indices, orders: Floats) -> None:
         """(c + Σ w·|u|ᵖ)^(1/p); or, for p = 2, the root of a form that is semidefinite."""
         graph = self._graph
         terms, constants = terms_of(graph, sums, np.ones(len(sums)))
         is_constant = self._degree[terms.nodes] == 0
-        constants += add_up(
-            terms.roots, np.where(is_constant, terms.weights * self._ends[0, terms.nodes], 0.0), len(sums)
-        )
+        constants += add_up(terms.roots, where(is_constant, terms.weights * self._ends[0, terms.nodes], 0.0), len(sums))
         terms = terms.where(~is_constant)
         _require(constants >= 0)
         is_power = (np.abs(self._exponents[terms.nodes] - orders[terms.roots]) < _ROUNDING) & (terms.weights > 0)
@@ -201,7 +199,7 @@ class _Proof:
             if any_true(is_scaled := is_left & (self._degree[factors] == 0)):
                 low, high = self._ends[:, factors[is_scaled]]
                 _require((low >= 0) | (high <= 0))
-                self._claim(others[is_scaled], signs[is_scaled] * np.where(low >= 0, 1, -1))
+                self._claim(others[is_scaled], signs[is_scaled] * where(low >= 0, 1, -1))
             is_left &= ~is_scaled
             if graph.has(op.LOG) and len(chosen := where_true(is_left & (self._degree[factors] == 1) & (signs > 0))):
                 terms, _ = terms_of(graph, others[chosen], np.ones(len(chosen)))
@@ -261,9 +259,7 @@ class _Proof:
         roots, bases, powers = parts.where(~is_whole[parts.roots])
         self._claim(bases, signs[roots] * np.sign(powers), of_log=True)
         is_left = is_whole & ~is_exp
-        if any_true(
-            is_special := is_left & np.where(signs > 0, graph.is_a(op.COSH)[nodes], graph.is_a(op.ERFC)[nodes])
-        ):
+        if any_true(is_special := is_left & where(signs > 0, graph.is_a(op.COSH)[nodes], graph.is_a(op.ERFC)[nodes])):
             _require(self._degree[graph.argument(nodes[is_special])] <= 1)
         self._claim(nodes[is_left & ~is_special & (signs < 0)], -1.0)
         # A sum of log-convex terms is log-convex.

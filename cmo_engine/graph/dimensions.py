@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dposv
 from scipy.sparse.linalg import LinearOperator, cg
 
-from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, owners, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, concatenate, owners, where, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.nodes import Matrix
 from cmo_engine.graph.program import Program
@@ -37,16 +37,16 @@ def suggested_sizes(program: Program, hints: Floats, is_known: Mask) -> Floats:
     if all_true(is_known):
         return hints
     tape, plan = program.tape, program.gradients
-    logs = np.log(np.where(hints > 0, hints, 1.0))
+    logs = np.log(where(hints > 0, hints, 1.0))
     matrices = [_Terms.of(matrix, logs) for matrix in program.leaves.matrices]
-    leaf_logs = np.concatenate([logs, *(each.rows for each in matrices)]) if matrices else logs
+    leaf_logs = concatenate([logs, *(each.rows for each in matrices)]) if matrices else logs
     powers, sizes, weights, misfits = _equations(tape, leaf_logs, program.row_nodes)
     ends = np.abs([program.row_lower, program.row_upper])
-    ends = np.where(ends < np.inf, ends, 0.0).max(axis=0)
+    ends = where(ends < np.inf, ends, 0.0).max(axis=0)
     nodes = program.row_nodes[rows := where_true((ends > 0) & (sizes[program.row_nodes] > -np.inf))]
     weights[nodes] += 1.0
     misfits[nodes] += sizes[nodes] - np.log(ends[rows])
-    weights[: program.n] += np.where(hints > 0, _HINT, _LAST_RESORT)
+    weights[: program.n] += where(hints > 0, _HINT, _LAST_RESORT)
     # A node's log size changes by A·d when those of the unknowns change by d. So Aᵀ·weights·A·d = −Aᵀ·misfits.
     unknowns = where_true(~is_known)
     entries = plan.entries(np.arange(tape.size))
@@ -59,7 +59,7 @@ def suggested_sizes(program: Program, hints: Floats, is_known: Mask) -> Floats:
     else:
         # A matrix adds one unknown, the size of its terms: its rows follow that, and its columns are held to it.
         count, parts = program.n + len(matrices), program.leaves.part_of(pattern[1])
-        columns = np.where(parts < 0, pattern[1], program.n + parts)
+        columns = where(parts < 0, pattern[1], program.n + parts)
         rows = pattern[0]
         for place, each in enumerate(matrices, program.n):
             added = np.arange(len(each.columns)).repeat(2) + len(weights)
@@ -71,7 +71,7 @@ def suggested_sizes(program: Program, hints: Floats, is_known: Mask) -> Floats:
         starts = np.append(0, np.bincount(rows, minlength=len(weights)).cumsum())
         whole = sparse.csr_array((slopes, columns, starts), (len(weights), count))
         logs[unknowns] -= _iterated(whole, weights, misfits)[unknowns]
-    suggested: Floats = np.exp(np.where(np.abs(logs) < 150, logs, 0.0))
+    suggested: Floats = np.exp(where(np.abs(logs) < 150, logs, 0.0))
     return suggested
 
 
@@ -89,7 +89,7 @@ class _Terms(NamedTuple):
         terms = np.log(typical[is_used]) + logs[matrix.columns[is_used]]
         mean = terms.sum() / max(len(terms), 1)
         return cls(
-            np.log(matrix.sizes @ np.where(is_used, 1 / typical, 0.0)) + mean, matrix.columns[is_used], terms - mean
+            np.log(matrix.sizes @ where(is_used, 1 / typical, 0.0)) + mean, matrix.columns[is_used], terms - mean
         )
 
 
@@ -98,15 +98,15 @@ def _equations(tape: Tape, logs: Floats, rows: Indices) -> tuple[Floats, Floats,
     parents, children, size = tape.parent, tape.child, tape.size
     codes = tape.operation[parents]
     is_term, is_linear = _IS_SUM[codes], tape.operation == op.LINEAR.code
-    powers = np.where(codes == op.POWER.code, tape.parameter[parents], _POWER[codes])
-    factors = np.where(is_linear[parents], np.log(np.abs(tape.weight)), 0.0)
+    powers = where(codes == op.POWER.code, tape.parameter[parents], _POWER[codes])
+    factors = where(is_linear[parents], np.log(np.abs(tape.weight)), 0.0)
     factors[tape.first_edge[:-1][tape.operation == op.SELECT.code]] = -np.inf  # a condition is no term
     constants = np.log(np.abs(tape.parameter * is_linear))
     has_constant = constants > -np.inf
     # A row of several terms may balance them among themselves, whatever its constant.
     say = has_constant.astype(float)
     several = rows[tape.arity[rows] > 1]
-    say[several] *= np.where(constants[several] < np.log(_RESIDUE), _HINT**2, _ROW_CONSTANT)
+    say[several] *= where(constants[several] < np.log(_RESIDUE), _HINT**2, _ROW_CONSTANT)
     sizes, counts = constants.copy(), np.zeros(size)  # −∞ for what is always 0
     sizes[: tape.leaf_count], constants[~has_constant] = logs, 0.0
     deviations = np.zeros(len(children))
@@ -117,11 +117,11 @@ def _equations(tape: Tape, logs: Floats, rows: Indices) -> tuple[Floats, Floats,
         varying = np.bincount(owner, counted)
         spread = np.log(np.maximum(varying, 1.0))  # a constant balances all the other terms together
         count = counts[nodes] = varying + say[nodes]
-        powers[edges] = np.where(counted, 1 / count[owner], powers[edges])
-        means = np.bincount(owner, np.where(powers[edges] != 0, powers[edges] * terms, 0.0))
-        means += np.where(has_constant[nodes], (constants[nodes] - spread) * say[nodes] / count, 0.0)
-        deviations[edges] = np.where(counted, terms - means[owner], 0.0)
-        sizes[nodes] = np.where(
+        powers[edges] = where(counted, 1 / count[owner], powers[edges])
+        means = np.bincount(owner, where(powers[edges] != 0, powers[edges] * terms, 0.0))
+        means += where(has_constant[nodes], (constants[nodes] - spread) * say[nodes] / count, 0.0)
+        deviations[edges] = where(counted, terms - means[owner], 0.0)
+        sizes[nodes] = where(
             np.isfinite(means) & (~_IS_SUM[tape.operation[nodes]] | (count > 0)), means + spread, -np.inf
         )
     is_live = sizes[children] > -np.inf
@@ -131,7 +131,7 @@ def _equations(tape: Tape, logs: Floats, rows: Indices) -> tuple[Floats, Floats,
         powers,
         sizes,
         weights,
-        add_up(children, deviations + wants_one * np.where(is_live, sizes[children], 0.0), size),
+        add_up(children, deviations + wants_one * where(is_live, sizes[children], 0.0), size),
     )
 
 

@@ -2,7 +2,18 @@
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, ONE, Floats, Indices, add_up, any_true, distinct, ranges, running_total
+from cmo_engine.arrays import (
+    NO_INDICES,
+    ONE,
+    Floats,
+    Indices,
+    add_up,
+    any_true,
+    concatenate,
+    distinct,
+    ranges,
+    running_total,
+)
 from cmo_engine.graph.operations import PEAK
 from cmo_engine.graph.sweeps import sweep
 from cmo_engine.graph.tape import Tape
@@ -48,13 +59,13 @@ class Gradients:
             self.first[nodes], self.count[nodes] = starts[:-1], starts[1:] - starts[:-1]
             end = size + len(keys)
             if end > len(column):
-                column = np.concatenate([column, np.empty(end, np.intp)])
+                column = concatenate([column, np.empty(end, np.intp)])
             np.remainder(keys, width, column[size:end])
             parts.append(((target + size).astype(np.int32), source.astype(np.int32), edge))
             size = end
         self.column = column[:size].copy()
         # Each product adds the partial derivative on an edge, times an entry of the child's, to one of the parent's.
-        self._targets, self._sources, self._edges = map(np.concatenate, zip(*parts, strict=True))
+        self._targets, self._sources, self._edges = map(concatenate, zip(*parts, strict=True))
 
     def entries(self, nodes: Indices) -> Indices:
         return ranges(self.first[nodes], self.count[nodes])

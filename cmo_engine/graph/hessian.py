@@ -35,7 +35,7 @@ class _DenseBlock:
         self, gradients: Gradients, chosen: Indices, sides: tuple[Indices, Indices], is_square: Mask, columns: Indices
     ) -> None:
         self.chosen, self.shape = chosen, (len(chosen), len(columns))
-        self.halves = np.where(is_square, 0.5, 1.0)
+        self.halves = where(is_square, 0.5, 1.0)
         self.sides = []
         for nodes in sides:
             entries = gradients.entries(nodes)
@@ -106,10 +106,10 @@ class Hessian:
         products = [pair, right_entry, keys]
         # ∇a·∇bᵀ + ∇b·∇aᵀ has each diagonal entry twice.
         if len(twice := where_true((row == column) & ~is_square[pair])):
-            products = [np.concatenate([each, each[twice]]) for each in products]
+            products = [concatenate([each, each[twice]]) for each in products]
         self._pair, self._right, keys = products
         if self._block:
-            keys = np.concatenate([keys, self._block.rows * inputs + self._block.columns])
+            keys = concatenate([keys, self._block.rows * inputs + self._block.columns])
         keys, self._target = distinct(keys)
         self.rows, self.columns = np.divmod(keys, max(inputs, 1))
         self._size, self._in_inputs = len(keys), None

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, where_true
+from cmo_engine.arrays import Floats, Indices, concatenate, where, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
@@ -40,7 +40,7 @@ def intervals(statement: Statement) -> Floats:
 
 def _weighted(weights: Floats, ends: Floats, unbounded: float) -> Floats:
     is_finite = np.isfinite(ends)
-    return np.where(weights @ ~is_finite != 0, unbounded, weights @ np.where(is_finite, ends, 0.0))
+    return where(weights @ ~is_finite != 0, unbounded, weights @ where(is_finite, ends, 0.0))
 
 
 def _image(operation: Operation, graph: Graph, nodes: Indices, ends: Floats) -> Floats:
@@ -54,11 +54,11 @@ def _image(operation: Operation, graph: Graph, nodes: Indices, ends: Floats) -> 
     if operation is op.PRODUCT:
         return _hull(times_or_zero(arguments[:, None, ::2], arguments[None, :, 1::2]).reshape(4, -1))
     if operation is op.SELECT:
-        return _hull(np.concatenate([arguments[:, 1::3], arguments[:, 2::3]]))
+        return _hull(concatenate([arguments[:, 1::3], arguments[:, 2::3]]))
     if operation in (op.POWER, op.RECIPROCAL):
         return _power(arguments, graph.parameter[nodes] if operation is op.POWER else np.full(len(nodes), -1.0))
     if operation is op.VARIABLE_POWER:
-        return np.array([np.where(arguments[0, ::2] >= 0, 0.0, -np.inf), np.full(len(nodes), np.inf)])
+        return np.array([where(arguments[0, ::2] >= 0, 0.0, -np.inf), np.full(len(nodes), np.inf)])
     if operation.trend is None:
         return np.tile(np.array(operation.span)[:, None], len(nodes))
     arguments = _sizes(arguments) if operation.trend == "even" else np.clip(arguments, *operation.domain)
@@ -75,6 +75,6 @@ def _sizes(ends: Floats) -> Floats:
 
 
 def _power(ends: Floats, exponents: Floats) -> Floats:
-    ends = np.where(exponents % 2 == 0, _sizes(ends), np.where(exponents % 1 == 0, ends, np.maximum(ends, 0.0))) + 0.0
+    ends = where(exponents % 2 == 0, _sizes(ends), where(exponents % 1 == 0, ends, np.maximum(ends, 0.0))) + 0.0
     has_a_pole = (exponents < 0) & (ends[0] < 0) & (ends[1] >= 0)
-    return np.where(has_a_pole, [[-np.inf], [np.inf]], _hull(ends**exponents))
+    return where(has_a_pole, [[-np.inf], [np.inf]], _hull(ends**exponents))

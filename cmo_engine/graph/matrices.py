@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from cmo_engine.arrays import Floats, Indices, add_up, distinct, where_true
+from cmo_engine.arrays import Floats, Indices, add_up, concatenate, distinct, where, where_true
 from cmo_engine.graph.gradients import check_nonzeros
 from cmo_engine.graph.nodes import Graph, Matrix
 from cmo_engine.graph.operations import LINEAR, MATRIX_ROW, VARIABLE
@@ -24,13 +24,13 @@ def with_matrices(graph: Graph) -> Graph:
     """The graph with each such run cut off from its edges."""
     if len(graph.child) < LARGE_MATRIX or not (matrices := _runs(graph)):
         return graph
-    nodes = np.concatenate([matrix.nodes for matrix in matrices])
+    nodes = concatenate([matrix.nodes for matrix in matrices])
     return replace(graph.with_leaves(nodes, MATRIX_ROW, graph.parameter[nodes]), matrices=tuple(matrices))
 
 
 def _runs(graph: Graph) -> list[Matrix]:
-    widths = np.where((graph.operation == LINEAR.code) & (graph.arity >= _NARROWEST), graph.arity, 0)
-    cuts = np.concatenate([[0], where_true(np.diff(widths) != 0) + 1, [len(widths)]])
+    widths = where((graph.operation == LINEAR.code) & (graph.arity >= _NARROWEST), graph.arity, 0)
+    cuts = concatenate([[0], where_true(np.diff(widths) != 0) + 1, [len(widths)]])
     found = []
     for run in where_true(np.diff(cuts) * widths[cuts[:-1]] >= LARGE_MATRIX):
         first, count, width = cuts[run], cuts[run + 1] - cuts[run], widths[cuts[run]]
@@ -60,7 +60,7 @@ class Leaves:
     def from_inputs(self, direction: Floats) -> Floats:
         if not self.matrices:
             return direction
-        return np.concatenate([direction, *(matrix.values @ direction[matrix.columns] for matrix in self.matrices)])
+        return concatenate([direction, *(matrix.values @ direction[matrix.columns] for matrix in self.matrices)])
 
     def to_inputs(self, slopes: Floats, in_size: bool = False) -> Floats:
         """The transpose of that map, or of its absolute values."""
@@ -75,7 +75,7 @@ class Leaves:
         if not self.matrices:
             return leaves
         columns = [self.matrices[part].columns for part in np.unique(self.part_of(leaves)) if part >= 0]
-        return np.unique(np.concatenate([leaves[leaves < self.n], *columns]))
+        return np.unique(concatenate([leaves[leaves < self.n], *columns]))
 
 
 class _Block:
@@ -104,12 +104,12 @@ class JacobianInInputs:
         ]
         check_nonzeros(sum(len(each.rows) * len(each.right.columns) for each in self._blocks), nonzero_limit, "first")
         keys = [np.add.outer(each.rows * n, each.right.columns).ravel() for each in self._blocks]
-        pattern, self._targets = distinct(np.concatenate([(rows * n + columns)[self._own], *keys]))
+        pattern, self._targets = distinct(concatenate([(rows * n + columns)[self._own], *keys]))
         self.rows, self.columns = np.divmod(pattern, max(n, 1))
 
     def __call__(self, values: Floats) -> Floats:
         products = (block.times(values[block.entries]).ravel() for block in self._blocks)
-        return add_up(self._targets, np.concatenate([values[self._own], *products]), len(self.rows))
+        return add_up(self._targets, concatenate([values[self._own], *products]), len(self.rows))
 
 
 class HessianInInputs:
@@ -118,7 +118,7 @@ class HessianInInputs:
     def __init__(self, leaves: Leaves, rows: Indices, columns: Indices, nonzero_limit: int) -> None:
         lefts, rights, n, count = leaves.part_of(rows), leaves.part_of(columns), leaves.n, len(leaves.matrices)
         self._own, self._is_diagonal = where_true(rights < 0), rows == columns
-        pairs = np.where(rights < 0, -1, (lefts + 1) * count + rights)
+        pairs = where(rights < 0, -1, (lefts + 1) * count + rights)
         self._blocks: list[tuple[Matrix | None, _Block]] = []
         for pair in np.unique(pairs[pairs >= 0]):
             block = _Block(where_true(pairs == pair), rows, columns, leaves.matrices[pair % count])
@@ -126,19 +126,19 @@ class HessianInInputs:
         sides = [(left.columns if left else block.rows, block.right.columns) for left, block in self._blocks]
         check_nonzeros(sum(len(left) * len(right) for left, right in sides) / 2, nonzero_limit, "second")
         keys = [(np.minimum.outer(*side) * n + np.maximum.outer(*side)).ravel() for side in sides]
-        pattern, self._targets = distinct(np.concatenate([(rows * n + columns)[self._own], *keys]))
+        pattern, self._targets = distinct(concatenate([(rows * n + columns)[self._own], *keys]))
         self.rows, self.columns = np.divmod(pattern, max(n, 1))
         self._twice = len(self._own) + where_true((self.rows == self.columns)[self._targets[len(self._own) :]])
 
     def __call__(self, values: Floats) -> Floats:
         products = (self._product(left, block, values[block.entries]).ravel() for left, block in self._blocks)
-        entries = np.concatenate([values[self._own], *products])
+        entries = concatenate([values[self._own], *products])
         entries[self._twice] *= 2
         return add_up(self._targets, entries, len(self.rows))
 
     def _product(self, left: Matrix | None, block: _Block, values: Floats) -> Floats:
         is_diagonal = self._is_diagonal[block.entries]
-        values = np.where(is_diagonal, values / 2, values)
+        values = where(is_diagonal, values / 2, values)
         if left is None:
             return block.times(values)
         rows = left.values if len(block.rows) == len(left.nodes) else left.values[block.rows - left.nodes[0]]

@@ -13,11 +13,13 @@ from cmo_engine.arrays import (
     Mask,
     all_true,
     any_true,
+    concatenate,
     filled,
     owners,
     ranges,
     running_total,
     tally,
+    where,
     where_true,
 )
 from cmo_engine.graph.operations import LINEAR, OPERATIONS, POWER, RECIPROCAL, SQRT, SQUARE, VARIABLE, Operation
@@ -111,7 +113,7 @@ class Graph:
     @property
     def exponents(self) -> Floats:
         """By node: its exponent if it is a power with a constant one, else 0."""
-        exponents = np.where(self.operation == POWER.code, self.parameter, 0.0)
+        exponents = where(self.operation == POWER.code, self.parameter, 0.0)
         for operation, exponent in ((SQUARE, 2.0), (SQRT, 0.5), (RECIPROCAL, -1.0)):
             exponents[self.operation == operation.code] = exponent
         return exponents
@@ -239,6 +241,6 @@ class GraphBuilder:
     def finish(self) -> Graph:
         self._flush()
         if len(self._batches) > 1:
-            self._batches = [tuple(np.concatenate(parts, axis=None) for parts in zip(*self._batches, strict=True))]
+            self._batches = [tuple(concatenate(parts, axis=None) for parts in zip(*self._batches, strict=True))]
         operation, parameter, depth, arity, child, weight = self._batches[0]
         return Graph(operation, parameter, depth, arity, child, weight, tuple(self.curves), self._matrices)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices
+from cmo_engine.arrays import Floats, Indices, where
 from cmo_engine.graph.matrices import with_matrices
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR
@@ -33,14 +33,14 @@ class _RepeatedProgram(Program):
     def __init__(self, example: Program, nodes: Indices, edges: Indices, repeat: Repeat) -> None:
         """`nodes` and `edges` are those of the example's graph, in that order."""
         self._example, self._edges, tape = example.statement, edges, example.tape
-        parameter = np.where(self._example.graph.is_a(LINEAR)[nodes], repeat.parameter[nodes], tape.parameter)
+        parameter = where(self._example.graph.is_a(LINEAR)[nodes], repeat.parameter[nodes], tape.parameter)
         vars(self).update(vars(example), tape=tape.with_numbers(parameter, repeat.weight[edges]))
 
     @property
     def statement(self) -> Statement:  # type: ignore[override]
         graph, weight = self._example.graph, np.empty(len(self._edges))
         weight[self._edges] = self.tape.weight
-        parameter = np.where(graph.is_a(LINEAR), self.tape.parameter[self.tape.place], graph.parameter)
+        parameter = where(graph.is_a(LINEAR), self.tape.parameter[self.tape.place], graph.parameter)
         return replace(self._example, graph=replace(graph, parameter=parameter, weight=weight))
 
 

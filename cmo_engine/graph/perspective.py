@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, where, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.program import Program
 
@@ -24,7 +24,7 @@ def are_perspectives(
     ratios = where_true(graph.is_a(op.PRODUCT) & (program.tape.place >= 0))
     ratios = ratios[is_affine[graph.argument(ratios)] & graph.is_a(op.RECIPROCAL)[graph.argument(ratios, 1)]]
     first, second = graph.argument(products), graph.argument(products, 1)
-    scales, bodies = np.where(is_affine[first], first, second), np.where(is_affine[first], second, first)
+    scales, bodies = where(is_affine[first], first, second), where(is_affine[first], second, first)
     is_one: Mask = is_affine[scales] & (ends[0, scales] > 0)
     if not (len(ratios) and is_one.any()):
         return np.zeros(len(products), bool)

@@ -18,10 +18,12 @@ from cmo_engine.arrays import (
     add_up,
     all_true,
     any_true,
+    concatenate,
     distinct,
     owners,
     sparse_times,
     total_size,
+    where,
     where_true,
 )
 from cmo_engine.graph.gradients import Gradients
@@ -51,8 +53,8 @@ class Program:
         self.lower, self.upper = statement.lower[self.free], statement.upper[self.free]
         self.row_lower, self.row_upper = statement.row_lower, statement.row_upper
         # Rows and then variables, as one list of things with two ends.
-        self.lower_ends = np.concatenate([self.row_lower, self.lower])
-        self.upper_ends = np.concatenate([self.row_upper, self.upper])
+        self.lower_ends = concatenate([self.row_lower, self.lower])
+        self.upper_ends = concatenate([self.row_upper, self.upper])
         self.is_equality = self.row_lower == self.row_upper
         self.n, self.m = len(self.free), len(statement.rows)
         self.is_large = self.n + self.m > _LARGE
@@ -157,7 +159,7 @@ class Program:
         tape, nodes = self.tape, self.row_nodes
         own = np.abs(tape.parameter[nodes]) * (tape.operation[nodes] <= LINEAR.code)
         ends = np.minimum(np.abs(self.row_lower), np.abs(self.row_upper))
-        constants: Floats = np.maximum(own, np.where(ends < np.inf, ends, 0.0))
+        constants: Floats = np.maximum(own, where(ends < np.inf, ends, 0.0))
         return constants
 
     @cached_property
@@ -181,11 +183,11 @@ class Program:
         narrowed = copy(self)
         is_live = np.bincount(self.jacobian_rows, (lower < upper)[self.jacobian_columns], self.m) > 0
         narrowed.row_lower, narrowed.row_upper = (
-            np.where(is_live, self.row_lower, -np.inf),
-            np.where(is_live, self.row_upper, np.inf),
+            where(is_live, self.row_lower, -np.inf),
+            where(is_live, self.row_upper, np.inf),
         )
-        narrowed.lower, narrowed.lower_ends = lower, np.concatenate([narrowed.row_lower, lower])
-        narrowed.upper, narrowed.upper_ends = upper, np.concatenate([narrowed.row_upper, upper])
+        narrowed.lower, narrowed.lower_ends = lower, concatenate([narrowed.row_lower, lower])
+        narrowed.upper, narrowed.upper_ends = upper, concatenate([narrowed.row_upper, upper])
         return narrowed
 
     @property

@@ -7,7 +7,7 @@ import qdldl
 from scipy import sparse
 from scipy.linalg.lapack import dpotrf
 
-from cmo_engine.arrays import EPSILON, Floats, Indices, add_up, all_true, distinct, largest, owners, ranges
+from cmo_engine.arrays import EPSILON, Floats, Indices, add_up, all_true, concatenate, distinct, largest, owners, ranges
 from cmo_engine.graph.matrices import JacobianInInputs
 from cmo_engine.graph.program import Program
 from cmo_engine.graph.terms import Terms
@@ -47,7 +47,7 @@ def are_convex(program: Program, terms: Terms, with_constants: bool) -> bool:
     """
     tape, count, width = program.tape, len(terms.nodes), program.n + 1
     own = tape.place[terms.nodes]
-    nodes, sides = distinct(tape.child[np.concatenate([tape.first_edge[own], tape.first_edge[own + 1] - 1])])
+    nodes, sides = distinct(tape.child[concatenate([tape.first_edge[own], tape.first_edge[own + 1] - 1])])
     rows, columns, values = _coefficients(program, nodes, with_constants)
     lengths = np.bincount(rows, minlength=len(nodes))
     firsts, lengths = (lengths.cumsum() - lengths)[sides], lengths[sides]
@@ -56,7 +56,7 @@ def are_convex(program: Program, terms: Terms, with_constants: bool) -> bool:
     # Each form gets variables of its own, so that all are tested as one block-diagonal matrix.
     entries, term = ranges(firsts, lengths), owners(lengths) % count
     keys, columns = distinct(terms.roots[term] * width + columns[entries])
-    values, order, starts = values[entries], len(keys), np.concatenate([[0], lengths.cumsum()])
+    values, order, starts = values[entries], len(keys), concatenate([[0], lengths.cumsum()])
     cut = starts[count]
     left = sparse.csc_array(
         (values[:cut] * terms.weights[term[:cut]], columns[:cut], starts[: count + 1]), (order, count)

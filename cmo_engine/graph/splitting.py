@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Indices, where_true
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, concatenate, where_true
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.graph.operations import LINEAR
@@ -68,7 +68,7 @@ def split(statement: Statement) -> Split | None:
 def _cut_out(statement: Statement, terms: Terms, constant: float, place: Indices) -> Statement:
     """With this sum as its objective, on a graph of its own. `place` is room to work in: −1 for each node."""
     graph = statement.graph
-    nodes = _nodes_under(graph, np.concatenate([statement.variables, statement.rows, terms.nodes]), place)
+    nodes = _nodes_under(graph, concatenate([statement.variables, statement.rows, terms.nodes]), place)
     edges, place[nodes] = graph.edges_of(nodes), np.arange(len(nodes))
     own = Graph(
         np.append(graph.operation[nodes], LINEAR.code),
@@ -91,7 +91,7 @@ def _nodes_under(graph: Graph, nodes: Indices, marks: Indices) -> Indices:
         marks[nodes] = turns = np.arange(len(nodes))
         found.append(nodes[marks[nodes] == turns])  # each once
         nodes = graph.child[graph.edges_of(found[-1])]
-    return np.concatenate(found)
+    return concatenate(found)
 
 
 def _are_alike(one: Statement, other: Statement) -> bool:

@@ -17,6 +17,7 @@ from cmo_engine.arrays import (
     add_products,
     add_slice,
     any_true,
+    concatenate,
     filled,
     largest,
     owners,
@@ -104,7 +105,7 @@ class Tape:
         needed = graph.needed_for(outputs)
         matrices, leaves = [matrix for matrix in graph.matrices if needed[matrix.nodes].any()], inputs
         for matrix in matrices:
-            needed[matrix.columns], leaves = True, np.concatenate([leaves, matrix.nodes])
+            needed[matrix.columns], leaves = True, concatenate([leaves, matrix.nodes])
         needed[leaves] = False
         others = where_true(needed)
         # Sums that nothing else uses can all wait for the last level, and be one group there.
@@ -113,7 +114,7 @@ class Tape:
         depth = where(can_wait, graph.depth[graph.depth.argmax()], graph.depth) * np.sign(graph.arity)
         keys = (depth * len(OPERATIONS) + graph.operation)[others]
         by_key = keys.argsort(kind="stable")
-        order, keys = np.concatenate([leaves, others[by_key]]), keys[by_key]
+        order, keys = concatenate([leaves, others[by_key]]), keys[by_key]
         self.input_count, self.leaf_count, self.size = len(inputs), len(leaves), len(order)
         self.place: Indices = filled(len(graph), -1, np.intp)
         self.place[order] = np.arange(self.size)
@@ -234,7 +235,7 @@ class Tape:
         is_product = self.operation == PRODUCT.code
         for nodes, edges in self.levels:
             firsts, arguments = self.first_edge[nodes] - edges.start, degrees[self.child[edges]] * factors[edges]
-            highest = np.where(
+            highest = where(
                 is_product[nodes], np.add.reduceat(arguments, firsts), np.maximum.reduceat(arguments, firsts)
             )
             np.minimum(highest, 3.0, out=degrees[nodes])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, add_up, any_true, distinct, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, add_up, any_true, concatenate, distinct, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.nodes import Graph
 
@@ -22,7 +22,7 @@ class Terms(NamedTuple):
 
 def merged(parts: list[Terms], size: int) -> Terms:
     """Like terms are added up, and those that cancel are dropped. `size` is that of the graph."""
-    roots, nodes, weights = map(np.concatenate, zip(*parts, strict=True))
+    roots, nodes, weights = map(concatenate, zip(*parts, strict=True))
     keys, places = distinct(roots * size + nodes)
     totals = add_up(places, weights, len(keys))
     return Terms(keys // size, keys % size, totals).where(totals != 0)

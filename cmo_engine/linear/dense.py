@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dsytrf, dsytrs
 
-from cmo_engine.arrays import Floats
+from cmo_engine.arrays import Floats, add_spaced
 from cmo_engine.graph.program import Program
 
 _ZERO_INDEX = np.array(0, np.int32)
@@ -24,12 +24,11 @@ class DenseKkt:
         entries = np.zeros(order * order)
         entries[self._hessian_places] = hessian
         entries[self._jacobian_places] = jacobian
-        diagonal = entries[:: order + 1]
-        diagonal[: self.n] += primal_diagonal
-        np.negative(dual_diagonal, diagonal[self.n :])
+        add_spaced(primal_diagonal, 1.0, entries, 0, order + 1)
+        add_spaced(dual_diagonal, -1.0, entries, self.n * (order + 1), order + 1)
         self._factors, self._pivots, singular = dsytrf(entries.reshape(order, order).T, 1, 32 * order, 1)
         # Each 2×2 block, marked by two negative pivot indices, has one negative eigenvalue.
-        singles = diagonal[self._pivots > _ZERO_INDEX]
+        singles = entries[:: order + 1][self._pivots > _ZERO_INDEX]
         self.negatives = np.signbit(singles).tobytes().count(1) + (order - len(singles)) // 2
         return self.negatives == self.m and not singular
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, largest
+from cmo_engine.arrays import Floats, concatenate, largest, where
 from cmo_engine.graph.convexity import is_convex
 from cmo_engine.graph.matrices import with_matrices
 from cmo_engine.graph.model import Model, Statement
@@ -92,7 +92,7 @@ class Formulation:
             for part in candidate.point.parts:
                 places = part.program.tape.place[part.program.statement.variables[fixed]]
                 adjoints = part.adjoints(candidate.multipliers[: part.program.m], objective_weight)
-                stated.bound_multipliers[fixed] -= np.where(places >= 0, adjoints[places], 0.0)
+                stated.bound_multipliers[fixed] -= where(places >= 0, adjoints[places], 0.0)
         return stated
 
     def values(self, variables: Floats) -> tuple[float, Floats, float]:
@@ -106,4 +106,4 @@ class Formulation:
             outputs = self._stated_tape.values(variables)[self._stated_tape.outputs]
             objective, rows = float(outputs[0]), outputs[1:]
         beyond = [stated.row_lower - rows, rows - stated.row_upper, stated.lower - variables, variables - stated.upper]
-        return objective, rows, largest(np.maximum(np.concatenate(beyond), 0.0))
+        return objective, rows, largest(np.maximum(concatenate(beyond), 0.0))

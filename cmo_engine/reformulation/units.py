@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Mask, all_true, any_true, irregular, largest, largest_by
+from cmo_engine.arrays import INFINITY, ZERO, Floats, Mask, all_true, any_true, irregular, largest, largest_by, where
 from cmo_engine.graph.dimensions import suggested_sizes
 from cmo_engine.graph.program import Point
 
@@ -17,7 +17,7 @@ _OUT_OF_REACH = 1e3  # times its slope: a row that is violated by this much show
 _FAR_BELOW = 1e-2  # of the suggested size: such starts are then the ones to distrust
 _STEEPEST = 50.0  # times its constant: the most that counts as a row's slope
 _LEAST_CONSTANT = 1e-6  # of the slope: a smaller one is a margin or a trace, and no scale of its row
-_PLACEHOLDER = 1e20
+_TINY_PLACEHOLDER, _HUGE_PLACEHOLDER = np.array(1e-20), np.array(1e20)
 _NEARBY, _FADED = 0.1, 1e-2  # a slope is taken from this many units away, if the one here is this share of it
 _EXPLODED = 1e12
 
@@ -43,11 +43,11 @@ class Scales:
             if not point.program.tape.is_polynomial and any_true(_EXPLODED * slopes < nearby):
                 # Nor is one that explodes on one side, as that of exp(−1/T) does below 0, a sign of large units.
                 opposite = _slopes(_nearby(point, -units), units)
-                nearby = np.where((opposite > 0) & (_EXPLODED * opposite < nearby), opposite, nearby)
-            slopes = np.where(slopes < _FADED * nearby, nearby, slopes)
+                nearby = where((opposite > 0) & (_EXPLODED * opposite < nearby), opposite, nearby)
+            slopes = where(slopes < _FADED * nearby, nearby, slopes)
         if any_true(is_level := ~(slopes > 1e-150)):
             values = np.abs(np.append(point.objective, point.rows))
-            slopes = np.where(is_level, np.where((values > 1e-150) & (values < np.inf), values, 1.0), slopes)
+            slopes = where(is_level, where((values > 1e-150) & (values < np.inf), values, 1.0), slopes)
         slopes[1:] = np.minimum(slopes[1:], levels)
         return cls(units, _OBJECTIVE_SLOPE / float(slopes[0]), _ROW_SLOPE / slopes[1:], point)
 
@@ -56,7 +56,7 @@ def _cancelling_levels(point: Point, slopes: Floats) -> Floats:
     """A row on differences of large variables, as a link of a long chain, lives on the scale of its own constant."""
     constants = point.program.constants
     levels = _STEEPEST * np.fmax(constants, np.abs(point.excess))
-    return np.where(constants > _LEAST_CONSTANT * slopes, levels, np.inf)
+    return where(constants > _LEAST_CONSTANT * slopes, levels, INFINITY)
 
 
 def units_at(point: Point) -> Floats:
@@ -65,12 +65,17 @@ def units_at(point: Point) -> Floats:
     widths = program.upper - program.lower
     # A bound such as 1e-8 is no typical value.
     is_known = (point.x > program.lower) & (point.x < program.upper) & (_effects(point, sizes) > _NOTICEABLE)
-    if any_true(is_known) and largest(point.excess / _slopes(point, sizes + 1e-300)[1:]) > _OUT_OF_REACH:
+    if (
+        any_true(is_known)
+        and largest(point.excess)
+        and largest(point.excess / _slopes(point, sizes + 1e-300)[1:]) > _OUT_OF_REACH
+    ):
         is_known &= sizes > _FAR_BELOW * suggested_units(point)
     if not all_true(is_known):
-        hints = np.where(is_known, sizes, _hints(point))
+        hints = where(is_known, sizes, _hints(point))
         sizes = np.minimum(np.maximum(suggested_sizes(program, hints, is_known), sizes), widths)
-        sizes[~is_known] *= _shortfall(point, sizes, is_known)
+        if largest(point.excess):
+            sizes[~is_known] *= _shortfall(point, sizes, is_known)
     return np.minimum(sizes, widths)
 
 
@@ -82,14 +87,14 @@ def suggested_units(point: Point) -> Floats:
 
 def _hints(point: Point) -> Floats:
     """The larger of a variable's start and its bounds."""
-    ends = np.abs([point.program.lower, point.program.upper, point.x])
-    hints: Floats = _without_placeholders(np.where(ends < np.inf, ends, 0.0)).max(axis=0)
+    lower, upper, start = _without_placeholders(np.abs([point.program.lower, point.program.upper, point.x]))
+    hints: Floats = np.maximum(np.maximum(lower, upper), start)
     return hints
 
 
 def _without_placeholders(sizes: Floats) -> Floats:
     """People write 1e-30 for "just above 0", and 1e20 for "no bound"."""
-    return np.where((sizes > 1 / _PLACEHOLDER) & (sizes < _PLACEHOLDER), sizes, 0.0)
+    return where((sizes > _TINY_PLACEHOLDER) & (sizes < _HUGE_PLACEHOLDER), sizes, ZERO)
 
 
 def _shortfall(point: Point, sizes: Floats, is_known: Mask) -> float:
@@ -98,7 +103,7 @@ def _shortfall(point: Point, sizes: Floats, is_known: Mask) -> float:
     reaches = program.jacobian_times(np.abs(point.jacobian), sizes)
     has_unknown = np.bincount(program.jacobian_rows, ~is_known[program.jacobian_columns], program.m) > 0
     is_telling = has_unknown & ~program.is_nonlinear_row & (reaches > 0)
-    return max(largest(np.where(is_telling, point.excess / reaches, 0.0)), 1.0)
+    return max(largest(where(is_telling, point.excess / reaches, 0.0)), 1.0)
 
 
 def _effects(point: Point, sizes: Floats) -> Floats:
@@ -117,10 +122,13 @@ def _slopes(point: Point, units: Floats) -> Floats:
     gradient, jacobian = point.gradient * units, point.jacobian * units[program.jacobian_columns]
     if not point.is_defined:
         gradient, jacobian = (np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in (gradient, jacobian))
-    return np.concatenate([[largest(gradient)], largest_by(program.jacobian_rows, jacobian, program.m)])
+    slopes = np.zeros(program.m + 1)
+    slopes[0] = largest(gradient)
+    np.fmax.at(slopes[1:], program.jacobian_rows, np.abs(jacobian))
+    return slopes
 
 
 def _nearby(point: Point, units: Floats) -> Point:
     program = point.program
     x = point.x + _NEARBY * units * irregular(program.n)
-    return program.at(np.where((x > program.lower) & (x < program.upper), x, 2 * point.x - x))
+    return program.at(where((x > program.lower) & (x < program.upper), x, point.x + point.x - x))

@@ -28,14 +28,14 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
     objective, rows, violation = formulation.values(variables)
     _, stationarity, complementarity = verdict.residuals
     is_global = run.is_global if run.search else verdict.outcome == "optimal" and _is_global(formulation)
-    return Result.model_construct(
+    return Result(
         outcome=verdict.outcome,
         stop_reason=run.stop_reason,
         message=message(formulation, run, violation, is_global),
         objective=finite_or_none(model.sense * objective),
         variables=model.variable_layout.by_name(variables, model.statement.integers),
         constraints=model.row_layout.by_name(rows),
-        multipliers=Multipliers.model_construct(
+        multipliers=Multipliers(
             constraints=model.row_layout.by_name(multipliers), bounds=model.variable_layout.by_name(bounds)
         ),
         shadow_prices=model.row_layout.by_name(-model.sense * multipliers),

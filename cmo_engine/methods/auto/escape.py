@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, any_true, largest
+from cmo_engine.arrays import Floats, any_true, concatenate, largest
 from cmo_engine.graph.program import Candidate, Point
 from cmo_engine.methods.auto.implicit import Report
 from cmo_engine.methods.flows.controllers.gain import Gain
@@ -26,7 +26,7 @@ def follow_true_flow(start: Point, units: Floats, report: Report) -> Point:
     program = start.program
     plant = Plant(program, has_slacks=False)
     weights = (
-        np.concatenate([np.minimum(Scales.at(start, np.ones(program.n)).rows * 30, 1), np.ones(program.n)])[plant.owner]
+        concatenate([np.minimum(Scales.at(start, np.ones(program.n)).rows * 30, 1), np.ones(program.n)])[plant.owner]
         ** 2
     )
     loop = PiLoop(plant, Gain(_KP * weights), Gain(_KI * weights))

@@ -4,7 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, any_true, largest, plus_times, smallest_entry, total_size
+from cmo_engine.arrays import (
+    ONE,
+    ZERO,
+    Floats,
+    any_true,
+    concatenate,
+    filled,
+    largest,
+    plus_times,
+    smallest_entry,
+    total_size,
+    where,
+)
 from cmo_engine.graph.program import Candidate
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.methods.auto.line_search import LineSearch, Step, room
@@ -42,7 +54,7 @@ class ImplicitLoop:
             self.multipliers, pushes = scaled.multipliers_of(start)
             self.duals = np.maximum(scaled.signs * pushes[scaled.bounded], weight / self.position.gaps)
         else:
-            self.duals = np.minimum(1 / self.position.gaps, 1.0)
+            self.duals = np.minimum(ONE / self.position.gaps, ONE)
             self.multipliers = self._balancing_multipliers(system)
         self.integral = self.multipliers
         self.dt, self._drag = 0.0, settings.drag
@@ -50,6 +62,7 @@ class ImplicitLoop:
         self._earlier_ratios: Floats | float = 1.0  # of gap to dual, before the barrier last fell
         self._uses_squares = settings.uses_squares
         self._minus_is_inequality = -scaled.is_inequality
+        self._pushes, self._widest = np.zeros(scaled.n + scaled.m), 0.0  # of the bounds; and of gap·dual
         self._measure()
 
     def _balancing_multipliers(self, system: KktSystem) -> Floats:
@@ -57,7 +70,7 @@ class ImplicitLoop:
         scaled, point, n = self.scaled, self.position.point, self.scaled.n
         if scaled.m and scaled.program.has_objective and point.is_defined:
             flat = np.zeros(len(scaled.program.hessian.rows))
-            system.factor(flat, scaled.jacobian(point), np.ones(n), scaled.is_inequality + 1e-8)
+            system.factor(flat, scaled.jacobian(point), filled(n, ONE), scaled.is_inequality + 1e-8)
             pushes = scaled.spread(scaled.signs * self.duals)
             pushes[:n] -= scaled.gradient(point)
             if largest(multipliers := system.solve(pushes, roughly=True)[n:]) <= _LARGEST_FIRST_MULTIPLIER:
@@ -67,17 +80,17 @@ class ImplicitLoop:
     def _measure(self) -> None:
         scaled, position, multipliers = self.scaled, self.position, self.multipliers
         self._jacobian = scaled.jacobian(position.point)
-        self._gradient = np.concatenate((scaled.gradient(position.point), multipliers * self._minus_is_inequality))
+        self._gradient = concatenate((scaled.gradient(position.point), multipliers * self._minus_is_inequality))
         scaled.program.add_transpose_times(self._jacobian, multipliers, self._gradient)
-        pushes = self._pushes = scaled.spread(scaled.signs * self.duals)
-        self._imbalance = self._gradient - pushes
+        self._imbalance = self._gradient
+        if scaled.has_bounds:
+            self._pushes, self._products = scaled.spread(scaled.signs * self.duals), position.gaps * self.duals
+            self._imbalance, self._widest = self._gradient - self._pushes, largest(self._products)
         mean = (total_size(multipliers) + total_size(self.duals)) / (len(multipliers) + len(self.duals) or 1)
         self._dual_scale = max(mean / _USUAL_MULTIPLIER, 1.0)
-        self._products = position.gaps * self.duals
         self._stationarity, self.violation = largest(self._imbalance) / self._dual_scale, largest(position.outputs)
-        self._widest = largest(self._products)
         self.error = max(self._stationarity, self.violation, self._widest / self._dual_scale)
-        self.candidate = scaled.candidate(position.point, multipliers, pushes)
+        self.candidate = scaled.candidate(position.point, multipliers, self._pushes)
 
     @property
     def unscaled_stationarity(self) -> float:
@@ -94,17 +107,21 @@ class ImplicitLoop:
         ratios = self.position.gaps / self.duals
         return self.scaled.sides(ratios < self._earlier_ratios)
 
-    def _reschedule(self) -> None:
+    def _reschedule(self) -> Floats:
+        """Gives the lag under the new schedule."""
         schedule, dual_error = self.schedule, self._stationarity
-        while self.scaled.has_bounds:
+        narrowest = smallest_entry(self._products) if self.scaled.has_bounds else None
+        while narrowest is not None:
             weight = schedule.barrier_weight
-            off_centre = max(self._widest - weight, weight - smallest_entry(self._products)) / self._dual_scale
-            dual_error = max(self._stationarity, off_centre)
+            dual_error = max(self._stationarity, max(self._widest - weight, weight - narrowest) / self._dual_scale)
             if not schedule.lower_barrier(max(dual_error, self.violation)):
                 break
             self._earlier_ratios = self.position.gaps / self.duals
-        if self.scaled.m and schedule.integrates(self.violation, largest(self._lag()), dual_error):
+        lag, softness = self._lag(), schedule.softness
+        if self.scaled.m and schedule.integrates(self.violation, largest(lag), dual_error):
             self.integral = self.multipliers
+            return self.position.outputs
+        return lag if schedule.softness == softness else self._lag()
 
     def _lag(self) -> Floats:
         if self.integral is self.multipliers:
@@ -115,14 +132,15 @@ class ImplicitLoop:
 
     def step(self) -> bool:
         """False if no step can be found."""
-        self._reschedule()
         scaled, system, position = self.scaled, self._system, self.position
+        lag, softness = self._reschedule(), self.schedule.softness
         stiffness = scaled.spread(self.duals / position.gaps)
         system.least_shift = max(system.least_shift, self._drag * self.schedule.barrier_weight)
         for _ in range(_MOST_RETRIES):
             if not self._factor(stiffness):
                 return False
-            if step := self._line_search.search(position, self.multipliers, self.integral, self._lag(), self._gradient):
+            lag = lag if self.schedule.softness == softness else self._lag()
+            if step := self._line_search.search(position, self.multipliers, self.integral, lag, self._gradient):
                 self._take(step)
                 return True
             system.least_shift = max(100 * system.shift, 1e-2)
@@ -135,8 +153,8 @@ class ImplicitLoop:
         if scaled.has_bent_slacks:
             # An inequality's dual has the right sign, where its multiplier may not yet. So convex stays convex.
             pushes = self._pushes[scaled.n :]
-            if any_true(is_wrong := multipliers * pushes > 0.0):
-                multipliers = np.where(is_wrong, -pushes, multipliers)
+            if any_true(is_wrong := multipliers * pushes > ZERO):
+                multipliers = where(is_wrong, -pushes, multipliers)
         if not (scaled.program.is_sum_of_squares and self._uses_squares):
             return self._system.factor(scaled.hessian(point, multipliers), *given)
         if not self._is_falling_fast and self._system.factor(scaled.hessian(point, multipliers), *given, False):
@@ -147,9 +165,8 @@ class ImplicitLoop:
         system, weight = self._system, self.schedule.barrier_weight
         if self.scaled.has_bounds:
             # Newton's step on gap·dual = weight.
-            changes = (
-                weight - self.duals * step.direction.gaps * max(step.length, 1.0)
-            ) / self.position.gaps - self.duals
+            opening = step.direction.gaps if step.length <= 1 else step.length * step.direction.gaps
+            changes = (weight - self.duals * opening) / self.position.gaps - self.duals
             self.duals = plus_times(self.duals, room(self.duals, changes, weight), changes)
             products, lowest, highest = self.duals * step.position.gaps, weight / _DUAL_SPREAD, weight * _DUAL_SPREAD
             if not lowest <= smallest_entry(products) <= largest(products) <= highest:

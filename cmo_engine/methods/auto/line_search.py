@@ -3,11 +3,20 @@
 merit = f + barrier + integralᵀh + (|h|² + |h − δ·(λ − integral)|²)/2δ.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, any_true, dot, largest, plus_times, smallest_entry, where_true
+from cmo_engine.arrays import (
+    EPSILON,
+    Floats,
+    any_true,
+    dot,
+    largest,
+    plus_times,
+    smallest_entry,
+    total_size,
+)
 from cmo_engine.graph.squares import bend
 from cmo_engine.methods.auto.scaled import Position, ScaledProgram
 from cmo_engine.methods.auto.schedule import Schedule
@@ -19,11 +28,11 @@ _MOST_CUTS, _MOST_CORRECTIONS, _MOST_BENDS, _MOST_STRETCHES = 30, 5, 3, 4
 _REACH = 10.0  # a step changes x by at most this many times its size
 _SHORT, _FADED = 0.1, 1e-3  # a step this short cannot shrink a variable's effect to this share, which marks a plateau
 _BENT = 0.3  # of the slope that was lost: the curvature at its end must account for this much
-_DAMPING = 0.1  # a variable with one bound and no other concern comes to rest 1/this units from it
 _STILL_FALLING = 0.6  # of the linear prediction: a step that gains this much may gain more if it is longer
 
 
-class Step(NamedTuple):
+@dataclass(slots=True)
+class Step:
     position: Position
     multipliers: Floats
     length: float
@@ -42,12 +51,10 @@ def room(values: Floats, changes: Floats, barrier_weight: float) -> float:
 class LineSearch:
     def __init__(self, scaled: ScaledProgram, system: StepSystem, schedule: Schedule) -> None:
         self._scaled, self._system, self._schedule = scaled, system, schedule
-        self._damping = _DAMPING * scaled.is_one_sided
-        self.drift = scaled.signs * self._damping
         self._is_quadratic = scaled.program.has_constant_hessian and not scaled.program.tape.is_linear
         self._is_unconstrained = not (scaled.m or scaled.has_bounds)
         tape = scaled.program.tape
-        self._may_fade = tape.is_smooth and tape.degree[scaled.program.objective_node] > 2 and not tape.is_polynomial
+        self._may_fade = tape.is_smooth and not tape.is_polynomial and tape.degree[scaled.program.objective_node] > 2
         self._funnel = 1.0
         self.room = 1.0  # the share of the latest step that the bounds allowed
         self._noise: float | None = None
@@ -70,7 +77,7 @@ class LineSearch:
         self._effects: Floats | None = None
         descent = -gradient
         if scaled.has_bounds:
-            descent = plus_times(descent, weight, scaled.spread(scaled.signs / origin.gaps - self.drift))
+            descent = plus_times(descent, weight, scaled.spread(scaled.signs / origin.gaps - scaled.drift))
         for given in (proposed, None):
             direction = given or self._system.solve(descent, lag)
             output_change = plus_times(-lag, softness, scaled.where_soft(direction.multipliers))
@@ -88,10 +95,8 @@ class LineSearch:
         length = longest
         for cuts in range(_MOST_CUTS):
             expected = plus_times(origin.outputs, length, output_change)
-            trial, moved = (
-                self._trial(direction, length, expected),
-                plus_times(multipliers, length, direction.multipliers),
-            )
+            trial = self._trial(direction, length, expected)
+            moved = plus_times(multipliers, length, direction.multipliers)
             if self._is_lower(trial, moved, length * slope):
                 break
             if not cuts and self._is_in_funnel(trial, multipliers, length * lagrangian_slope):
@@ -106,25 +111,18 @@ class LineSearch:
         else:
             return None
         if length < longest:
-            curvature = -slope / max(float(direction.z.dot(direction.z * self._system.metric(origin.z))), 1e-300)
+            curvature = -slope / max(dot(direction.z, direction.z * self._system.metric(origin.z)), 1e-300)
             return Step(trial, moved, length, length / longest, direction, curvature)
         if (self._system.shift or self._is_unconstrained) and length == 1.0:
             trial, length = self._stretched(trial, moved, direction, expected, slope)
         return Step(trial, moved, length, 1.0, direction, np.nan)
 
     def _barrier_objective(self, position: Position) -> float:
-        if not self._scaled.has_bounds:
-            return position.objective
-        barrier = dot(self._damping, position.gaps) - position.log_gaps
-        return position.objective + self._schedule.barrier_weight * barrier
+        return position.objective + self._schedule.barrier_weight * position.barrier
 
     def _merit(self, position: Position, multipliers: Floats) -> float:
-        return self._merit_with(
-            position,
-            plus_times(
-                position.outputs, -self._schedule.softness, self._scaled.where_soft(multipliers - self._integral)
-            ),
-        )
+        excess = self._scaled.where_soft(multipliers - self._integral)
+        return self._merit_with(position, plus_times(position.outputs, -self._schedule.softness, excess))
 
     def _merit_with(self, position: Position, lag: Floats) -> float:
         outputs, softness = position.outputs, self._schedule.softness
@@ -136,10 +134,9 @@ class LineSearch:
         excess = self._merit(trial, multipliers) - self._merit_here - _ARMIJO * predicted
         if excess > 0 and self._noise is None:
             point, slacks = self._origin.point, self._origin.z[self._scaled.n :]
-            terms = self._scaled.scales.objective * float(np.abs(point.gradient).dot(np.abs(point.x)))
-            self._noise = (
-                10 * EPSILON * (abs(self._merit_here) + terms + float(np.abs(multipliers).dot(np.abs(slacks) + 1)))
-            )
+            terms = self._scaled.scales.objective * total_size(point.gradient * point.x)
+            terms += total_size(multipliers * slacks) + total_size(multipliers)
+            self._noise = 10 * EPSILON * (abs(self._merit_here) + terms)
         return excess <= (self._noise or 0.0) and self._is_usable(trial)
 
     def _is_in_funnel(self, trial: Position, multipliers: Floats, predicted: float) -> bool:
@@ -162,11 +159,11 @@ class LineSearch:
             moves = np.zeros(len(z))
             bends = np.multiply(outputs - expected, scaled.bent_slacks, moves[scaled.n :])
             opened = gaps + scaled.signs * moves[scaled.bounded]
-            if len(cramped := where_true(opened + opened < gaps)):
+            if any_true(cramped := opened + opened < gaps):
                 moves[scaled.bounded[cramped]] = -0.5 * (scaled.signs * gaps)[cramped]
                 opened = gaps + scaled.signs * moves[scaled.bounded]
             z, gaps, outputs = z + moves, opened, outputs - bends
-        return Position(z, gaps, point, point.objective * scaled.scales.objective, outputs)
+        return scaled.position(z, gaps, point, outputs)
 
     def _trial(self, direction: Direction, length: float, expected: Floats) -> Position:
         origin = self._origin

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import nnls
 
-from cmo_engine.arrays import largest, where_true
+from cmo_engine.arrays import concatenate, largest, where_true
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph.program import Candidate
 
@@ -24,7 +24,7 @@ def deflated(conditions: FirstOrder) -> Candidate | None:
         return None
     allowed = conditions.allowed_violations(1e-7)
     above, below = where_true(conditions.room_above <= allowed), where_true(conditions.room_below <= allowed)
-    owners, signs = np.concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
+    owners, signs = concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
     normals = (
         np.vstack([program.dense_jacobian(point.jacobian), np.eye(program.n)])[owners].T
         * signs

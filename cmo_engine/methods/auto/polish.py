@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, all_true, any_true, largest
+from cmo_engine.arrays import ZERO, Floats, all_true, any_true, largest, where
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep
 from cmo_engine.graph.program import Candidate
@@ -22,6 +22,7 @@ _FAINT = 1e-12  # a step this short that rounding could explain is the last
 _SETTLED = 1e-100  # times its looseness: the distance of a point whose variables have settled
 _FALL, _SLOW_FALL = 0.5, 0.95  # of the distance: what counts as closing in; and when close, or at a steady rate
 _SETBACKS_WHEN_CLOSE = 2
+_LEAST_RATIO, _HIGHEST_RATIO = 0.05, 0.97  # of one step to the last, where they may be a geometric series
 
 
 class Polished(NamedTuple):
@@ -43,7 +44,7 @@ def polish(
     for _ in range(_MOST_STEPS):
         step = None  # frees the last one first
         step = certifier.newton(candidate, sides)
-        changes = np.abs(step.changes) * step.unsettled(certifier.tolerances.aim)
+        changes = where(step.unsettled(certifier.tolerances.aim), step.lengths, ZERO)
         distance = largest((changes if step.is_level else changes + np.abs(step.drift)) / step.conditions.extents)
         stretch, is_steady = extrapolation.of(step)
         is_closing_in = distance < (_SLOW_FALL if is_steady or previous < _CLOSE else _FALL) * previous
@@ -84,13 +85,13 @@ def _on_its_bounds(start: Candidate, sides: Floats) -> Candidate:
     program, sides = start.point.program, sides[start.point.program.m :]
     if not (program.is_curved and largest(sides)):
         return start
-    return _moved(start, np.where(sides > 0, program.upper, np.where(sides < 0, program.lower, start.point.x))) or start
+    return _moved(start, where(sides > ZERO, program.upper, where(sides < ZERO, program.lower, start.point.x))) or start
 
 
 def _zeroed(step: NewtonStep) -> Candidate | None:
     """Steps close in on a degenerate 0 only slowly, so it is tried outright. If that is wrong, the next step tells."""
     conditions, program, x = step.conditions, step.conditions.program, step.conditions.point.x
-    is_zeroed = np.abs(x) <= np.minimum(_CLOSE * conditions.extents, 20 * (np.abs(step.changes) + step.noise))
+    is_zeroed = np.abs(x) <= np.minimum(_CLOSE * conditions.extents, 20 * (step.lengths + step.noise))
     is_zeroed &= (x != 0) & (program.lower <= 0) & (program.upper >= 0) & ~program.is_logged
     return _moved(conditions.candidate, x * ~is_zeroed) if any_true(is_zeroed) else None
 
@@ -105,18 +106,18 @@ class _Extrapolation:
 
     def __init__(self) -> None:
         self._changes: Floats | None = None
-        self._ratios: Floats | float = np.nan
+        self._ratios: Floats | None = None
 
-    def of(self, step: NewtonStep) -> tuple[Floats | float, bool]:
-        """By variable, how far to stretch this step; and whether it carries on where the last one ended."""
+    def of(self, step: NewtonStep) -> tuple[Floats | None, bool]:
+        """By variable, how far to stretch this step, if at all; and whether it carries on where the last one ended."""
         earlier, self._changes = self._changes, step.changes
         if earlier is None:
-            return 1.0, False
-        ratios, leader = step.changes / earlier, np.abs(step.changes / step.conditions.extents).argmax()
-        is_geometric = (ratios > 0.05) & (ratios < 0.97)
-        is_steady = is_geometric & (np.abs(ratios - self._ratios) < 0.05 * (1 - ratios))
-        if is_steady[leader]:
-            self._changes, self._ratios = None, np.nan
-            return np.where(is_geometric, 1 / (1 - ratios), 1.0), True
-        self._ratios = ratios
-        return 1.0, bool(is_geometric[leader])
+            return None, False
+        ratios, leader = step.changes / earlier, (step.lengths / step.conditions.extents).argmax()
+        ratio, earlier_ratios, self._ratios = ratios.item(leader), self._ratios, ratios
+        if not _LEAST_RATIO < ratio < _HIGHEST_RATIO:
+            return None, False
+        if earlier_ratios is None or not abs(ratio - earlier_ratios[leader]) < 0.05 * (1 - ratio):
+            return None, True
+        self._changes = self._ratios = None
+        return where((ratios > _LEAST_RATIO) & (ratios < _HIGHEST_RATIO), 1 / (1 - ratios), 1.0), True

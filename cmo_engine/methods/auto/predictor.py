@@ -4,7 +4,7 @@ A trial step without a barrier tells how far the barrier may fall, and what seco
 the real step must make up.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from cmo_engine.graph.convexity import is_convex
 from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.methods.auto.implicit import HARD_CUT, LONGEST_DT, ImplicitLoop
-from cmo_engine.methods.auto.scaled import Position, ScaledProgram
+from cmo_engine.methods.auto.scaled import ScaledProgram
 from cmo_engine.methods.auto.schedule import Settings
 from cmo_engine.methods.auto.step_system import Direction
 
@@ -32,11 +32,16 @@ def is_convex_quadratic(program: Program) -> bool:
     return program.has_constant_hessian and program.tape.is_smooth and not program.has_ties and is_convex(program)
 
 
-class _Move(NamedTuple):
+@dataclass(slots=True)
+class _Move:
     direction: Direction
     dual_changes: Floats
     primal: float  # the lengths that the bounds allow
     dual: float
+
+
+def _room(values: Floats, changes: Floats) -> float:
+    return _MOST_OF_THE_WAY / max(-smallest_entry(changes / values), _MOST_OF_THE_WAY)
 
 
 class _PredictingLoop(ImplicitLoop):
@@ -49,15 +54,14 @@ class _PredictingLoop(ImplicitLoop):
             scaled.spread(scaled.signs * products / gaps - drift) - self._gradient, lag, roughly
         )
         changes = (products - duals * direction.gaps) / gaps - duals
-        falls = -smallest_entry(direction.gaps / gaps), -smallest_entry(changes / duals)
-        return _Move(direction, changes, *(_MOST_OF_THE_WAY / max(fall, _MOST_OF_THE_WAY) for fall in falls))
+        return _Move(direction, changes, _room(gaps, direction.gaps), _room(duals, changes))
 
     def _predicted(
         self, lag: Floats, least_share: float = 0.0, highest: float = np.inf, drift: Floats | float = 0.0
     ) -> _Move:
         """Also sets the barrier's weight."""
         gaps, duals = self.position.gaps, self.duals
-        trial, mean = self._towards(0 * gaps, lag, roughly=True), dot(gaps, duals) / len(gaps)
+        trial, mean = self._towards(np.zeros(len(gaps)), lag, roughly=True), dot(gaps, duals) / len(gaps)
         reached = dot(
             plus_times(gaps, min(trial.primal / _MOST_OF_THE_WAY, 1.0), trial.direction.gaps),
             plus_times(duals, min(trial.dual / _MOST_OF_THE_WAY, 1.0), trial.dual_changes),
@@ -90,10 +94,10 @@ class PredictorCorrectorLoop(_PredictingLoop):
             return self._centre()
         if not self._factor(self.scaled.spread(self.duals / gaps)):
             return False
-        direction, dual_changes, primal, dual = self._predicted(self.position.outputs)
-        self.duals = plus_times(self.duals, dual, dual_changes)
-        self.multipliers = plus_times(self.multipliers, dual, direction.multipliers)
-        self._move(plus_times(z, primal, direction.z), plus_times(gaps, primal, direction.gaps))
+        move = self._predicted(self.position.outputs)
+        self.duals = plus_times(self.duals, move.dual, move.dual_changes)
+        self.multipliers = plus_times(self.multipliers, move.dual, move.direction.multipliers)
+        self._move(plus_times(z, move.primal, move.direction.z), plus_times(gaps, move.primal, move.direction.gaps))
         return True
 
     def _centre(self) -> bool:
@@ -115,7 +119,7 @@ class PredictorCorrectorLoop(_PredictingLoop):
 
     def _move(self, z: Floats, gaps: Floats) -> None:
         point, outputs = self.scaled.point_at(z)
-        self.position = Position(z, gaps, point, point.objective * self.scaled.scales.objective, outputs)
+        self.position = self.scaled.position(z, gaps, point, outputs)
         self._measure()
 
 
@@ -140,7 +144,7 @@ class GuardedPredictorLoop(_PredictingLoop):
         if not self._factor(self.scaled.spread(duals / position.gaps)):
             return False
         lag = position.outputs
-        move = None if self._system.shift else self._predicted(lag, _STEEPEST_FALL, self._highest, search.drift)
+        move = None if self._system.shift else self._predicted(lag, _STEEPEST_FALL, self._highest, self.scaled.drift)
         step = search.search(position, self.multipliers, self.integral, lag, self._gradient, move and move.direction)
         self._predicts = bool(move and step and step.share >= HARD_CUT)
         self._setbacks += not self._predicts

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, all_true
+from cmo_engine.arrays import EPSILON, Floats, all_true, where
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.program import Candidate
@@ -23,17 +23,17 @@ def edges_reached(conditions: FirstOrder) -> Floats:
     program, sides = conditions.program, np.zeros(conditions.program.n)
     roots = program.under_roots
     pushes = -np.sign(conditions.point.lagrangian_gradient(conditions.candidate.multipliers)[roots])
-    room = np.where(pushes > 0, conditions.room_above[program.m + roots], conditions.room_below[program.m + roots])
-    sides[roots] = np.where((room > 0) & (room < _NEAR * conditions.extents[roots]), pushes, 0.0)
+    room = where(pushes > 0, conditions.room_above[program.m + roots], conditions.room_below[program.m + roots])
+    sides[roots] = where((room > 0) & (room < _NEAR * conditions.extents[roots]), pushes, 0.0)
     return sides
 
 
 def settle_on_edges(search: Search, verdict: Verdict) -> Verdict:
     program, sides, start = search.program, edges_reached(verdict.conditions), verdict.candidate
     is_fixed, statement = sides != 0, program.statement
-    ends = np.where(sides > 0, program.upper, program.lower)
+    ends = where(sides > 0, program.upper, program.lower)
     gaps = np.maximum(2 * EPSILON * np.abs(ends), _INSIDE)
-    point = program.at(np.where(is_fixed, ends - sides * gaps, start.point.x))
+    point = program.at(where(is_fixed, ends - sides * gaps, start.point.x))
 
     def are_held(forces: Floats) -> bool:
         """With nothing to gain on the rest of the way, as there would be from a logarithm or a pole."""
@@ -48,5 +48,5 @@ def settle_on_edges(search: Search, verdict: Verdict) -> Verdict:
     end = search.narrowed(found.candidate)
     if not (found.accuracy and are_held(forces := -end.point.lagrangian_gradient(end.multipliers))):
         return verdict
-    held = Candidate(end.point, end.multipliers, np.where(is_fixed, forces, end.bound_multipliers))
+    held = Candidate(end.point, end.multipliers, where(is_fixed, forces, end.bound_multipliers))
     return search.adopt(found, search.certifier.conditions(held))

@@ -1,20 +1,41 @@
 """The program as the implicit steps see it: scaled, with equalities h(z) = 0 and bounds on z = (x, slacks)."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Mask, all_true, any_true, largest, total_size, where_true
+from cmo_engine.arrays import (
+    INFINITY,
+    NO_INDICES,
+    ONE,
+    ZERO,
+    Floats,
+    Mask,
+    add_up,
+    all_true,
+    any_true,
+    concatenate,
+    dot,
+    filled,
+    largest,
+    total_size,
+    where,
+    where_true,
+)
 from cmo_engine.graph.program import Candidate, Point, Program
 from cmo_engine.reformulation.units import Scales
 
+_DAMPING = 0.1  # a variable with one bound and no other concern comes to rest 1/this units from it
 
+
+@dataclass(slots=True)
 class Position:
-    __slots__ = ("gaps", "log_gaps", "objective", "outputs", "point", "z")
-
-    def __init__(self, z: Floats, gaps: Floats, point: Point, objective: float, outputs: Floats) -> None:
-        self.z, self.point, self.objective = z, point, objective
-        self.outputs = outputs  # h
-        self.gaps = gaps  # by bound. Updated on their own, so they stay positive where z rounds onto a large bound
-        self.log_gaps = float(np.add.reduce(np.log(gaps))) if len(gaps) else 0.0
+    z: Floats
+    gaps: Floats  # by bound. Updated on their own, so they stay positive where z rounds onto a large bound
+    point: Point
+    objective: float
+    outputs: Floats  # h
+    barrier: float  # for a weight of 1
 
 
 class ScaledProgram:
@@ -23,17 +44,18 @@ class ScaledProgram:
     def __init__(self, program: Program, scales: Scales) -> None:
         self.program, self.scales, self.n, self.m = program, scales, program.n, program.m
         units = scales.variables
-        self.lower = np.concatenate([program.lower / units, program.row_lower * scales.rows])
-        self.upper = np.concatenate([program.upper / units, program.row_upper * scales.rows])
+        self.lower = concatenate([program.lower / units, program.row_lower * scales.rows])
+        self.upper = concatenate([program.upper / units, program.row_upper * scales.rows])
         can_move = self.lower < self.upper
         self.is_inequality = can_move[self.n :].astype(float)
         # The bounds as one list: gap = sign·(z[bounded] − end).
-        ends = np.concatenate([self.lower, self.upper])
-        places = where_true(np.isfinite(ends) & np.concatenate([can_move, can_move]))
-        is_upper, self.bounded = np.divmod(places, len(can_move))
-        self.signs, self.ends = 1.0 - 2.0 * is_upper, ends[places]
-        self.has_bounds = len(places) > 0
-        self.is_one_sided = (self.upper - self.lower == np.inf)[self.bounded].astype(float)
+        ends = concatenate([self.lower, self.upper])
+        places = where_true(np.isfinite(ends) & concatenate([can_move, can_move]))
+        self.bounded, self.ends = places % len(can_move), ends[places]
+        self.signs, self.has_bounds = where(places == self.bounded, ONE, -1.0), len(places) > 0
+        self._ones, self._widths = filled(len(places), ONE), self.upper - self.lower
+        self._damping = where(self._widths[self.bounded] == INFINITY, _DAMPING, ZERO)
+        self.drift = self.signs * self._damping
         self.gradient_factors = scales.objective * units
         self._multiplier_factors = scales.rows / scales.objective
         self._bound_factors = -1 / self.gradient_factors
@@ -52,8 +74,8 @@ class ScaledProgram:
         if len(program.under_roots):
             diagonal = program.hessian.diagonal
             self._root_curvatures = diagonal[np.isin(program.hessian.rows[diagonal], program.under_roots)]
-        self.is_soft = np.ones(self.m)
-        self.is_soft[program.statement.ties.rows] = 0.0
+        self.is_soft = filled(self.m, ONE)
+        self.is_soft[program.statement.ties.rows] = ZERO
 
     def where_soft(self, by_row: Floats) -> Floats:
         """0 for a tie, which never gives way."""
@@ -66,19 +88,23 @@ class ScaledProgram:
             z[: self.n] = point.x / self.scales.variables
         return point, point.rows * self.scales.rows - z[self.n :]
 
+    def position(self, z: Floats, gaps: Floats, point: Point, outputs: Floats) -> Position:
+        barrier = dot(self._damping, gaps) - dot(self._ones, np.log(gaps)) if self.has_bounds else 0.0
+        return Position(z, gaps, point, point.objective * self.scales.objective, outputs, barrier)
+
     def interior(self, point: Point, push: float) -> Position:
         """The point, with slacks to match, at least a little way inside the bounds."""
-        lower, upper, n, scales = self.lower, self.upper, self.n, self.scales
-        widths = upper - lower
-        lowest = np.fmax(lower + push * np.minimum(np.maximum(np.abs(lower), 1.0), widths), lower)
-        highest = np.fmin(upper - push * np.minimum(np.maximum(np.abs(upper), 1.0), widths), upper)
+        lowest, highest, n, scales = self.lower, self.upper, self.n, self.scales
+        if self.has_bounds:
+            lowest = np.fmax(lowest + push * np.minimum(np.maximum(np.abs(lowest), ONE), self._widths), lowest)
+            highest = np.fmin(highest - push * np.minimum(np.maximum(np.abs(highest), ONE), self._widths), highest)
         x = np.minimum(np.maximum(point.x / scales.variables, lowest[:n]), highest[:n])
         if any_true(x * scales.variables != point.x):
             point = self.program.at(x * scales.variables)
         rows = point.rows * scales.rows
-        z = np.concatenate([x, np.minimum(np.maximum(rows, lowest[n:]), highest[n:])])
+        z = concatenate([x, np.minimum(np.maximum(rows, lowest[n:]), highest[n:])])
         gaps = np.maximum(self.signs * (z[self.bounded] - self.ends), 1e-300)
-        return Position(z, gaps, point, point.objective * scales.objective, rows - z[n:])
+        return self.position(z, gaps, point, rows - z[n:])
 
     def gradient(self, point: Point) -> Floats:
         return point.gradient * self.gradient_factors
@@ -104,13 +130,12 @@ class ScaledProgram:
 
     def spread(self, by_bound: Floats) -> Floats:
         """Added up for each entry of z."""
-        size = self.n + self.m
-        return np.bincount(self.bounded, by_bound, size) if self.has_bounds else np.zeros(size)  # type: ignore[return-value]
+        return add_up(self.bounded, by_bound, self.n + self.m)
 
     def sides(self, is_holding: Mask) -> Floats:
         """From a choice of bounds, to the certificate's form: by row and then by variable, the sign of the end."""
-        sides = np.where(self.lower == self.upper, 1.0, -self.spread(self.signs * is_holding))
-        return np.concatenate([sides[self.n :], sides[: self.n]])
+        sides = where(self._widths == ZERO, ONE, -self.spread(self.signs * is_holding))
+        return concatenate([sides[self.n :], sides[: self.n]])
 
     def candidate(self, point: Point, multipliers: Floats, pushes: Floats) -> Candidate:
         """In the program's units. `pushes` is Σ sign·dual for each entry of z."""
@@ -120,4 +145,4 @@ class ScaledProgram:
         """The inverse of `candidate`: λ, and the pushes."""
         multipliers = candidate.multipliers / self._multiplier_factors
         pushes = [candidate.bound_multipliers / self._bound_factors, -multipliers * self.is_inequality]
-        return multipliers, np.concatenate(pushes)
+        return multipliers, concatenate(pushes)

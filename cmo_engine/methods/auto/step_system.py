@@ -8,22 +8,24 @@ and the diagonal M lets a large variable move in proportion to its size. The sla
 1/(Σ + shift·M) to their rows' δ.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, plus_times
+from cmo_engine.arrays import Floats, largest, plus_times
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.methods.auto.scaled import ScaledProgram
 from cmo_engine.methods.auto.schedule import Schedule
 
 _FIRST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e30
 _SHIFT_GROWTH, _FIRST_SHIFT_GROWTH, _SHIFT_DECAY = 4.0, 10.0, 3.0
-_PROPORTIONAL_FROM = 10.0  # the size of a variable from which M falls
+_PROPORTIONAL_FROM = np.array(10.0)  # the size of a variable from which M falls
+_TINY = np.array(1e-100)
 _NOISY_SOFTNESS = 1e-8  # below this, rounding in dependent rows can turn the sign of a pivot
 
 
-class Direction(NamedTuple):
+@dataclass(slots=True)
+class Direction:
     z: Floats
     multipliers: Floats
     gaps: Floats
@@ -33,6 +35,8 @@ class StepSystem:
     def __init__(self, scaled: ScaledProgram, system: KktSystem, schedule: Schedule) -> None:
         self._scaled, self._system, self._schedule = scaled, system, schedule
         self.shift = self._last_shift = 0.0
+        self._give = scaled.is_inequality  # 1/(Σ + shift·M), by row
+        self._has_slacks = largest(self._give) > 0
         self.least_shift = 0.0  # raised after a step that had to be cut hard
 
     @staticmethod
@@ -49,11 +53,11 @@ class StepSystem:
         while shift < _LARGEST_SHIFT:
             if shift and metric is None:
                 metric = self.metric(z)
-            diagonal = stiffness if metric is None else stiffness + shift * metric
-            self._give = scaled.is_inequality / (diagonal[n:] + 1e-100)
-            if self._system.factor(
-                hessian, jacobian, diagonal[:n], plus_times(self._give, schedule.softness, scaled.is_soft)
-            ):
+            diagonal = stiffness if metric is None else plus_times(stiffness, shift, metric)
+            if self._has_slacks:
+                self._give = scaled.is_inequality / (diagonal[n:] + _TINY)
+            softnesses = plus_times(self._give, schedule.softness, scaled.is_soft)
+            if self._system.factor(hessian, jacobian, diagonal[:n], softnesses):
                 self.shift, self._last_shift = shift, shift or self._last_shift
                 return True
             if self._system.negatives < scaled.m and schedule.softness < _NOISY_SOFTNESS:
@@ -69,9 +73,10 @@ class StepSystem:
     def solve(self, descent: Floats, lag: Floats, roughly: bool = False) -> Direction:
         """`descent` is the first block of the right side, and `lag` is h − δ·(λ − integral)."""
         scaled, n = self._scaled, self._scaled.n
-        right_side = descent.copy()
-        right_side[n:] = self._give * descent[n:] - lag
+        right_side, on_slacks = descent.copy(), descent[n:]
+        np.subtract(self._give * on_slacks, lag, right_side[n:])
         solution = self._system.solve(right_side, roughly)
-        multipliers = solution[n:].copy()
-        solution[n:] = self._give * (multipliers + descent[n:])
+        slacks = solution[n:]
+        multipliers = slacks.copy()
+        np.multiply(self._give, multipliers + on_slacks, slacks)
         return Direction(solution, multipliers, scaled.signs * solution[scaled.bounded])

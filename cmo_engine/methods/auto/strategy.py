@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cmo_engine.arrays import any_true, irregular
+from cmo_engine.arrays import any_true, irregular, where
 from cmo_engine.certificate.newton import active_sides
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.program import Candidate, Point
@@ -54,7 +54,7 @@ def _starts(search: Search) -> Iterator[tuple[Point, Settings, Scales | None]]:
     suggested = suggested_units(origin)
     # A start of all ones may be decades from what the problem's own numbers suggest.
     if any_true(is_off := (np.abs(np.log10(np.abs(origin.x) / suggested)) > _DECADES_OFF) & (origin.x != 0)):
-        x = inside_bounds(program, np.where(is_off, np.copysign(suggested, origin.x), origin.x), suggested)
+        x = inside_bounds(program, where(is_off, np.copysign(suggested, origin.x), origin.x), suggested)
         if (start := program.at(x)).is_defined:
             yield start, SOFT, Scales.at(start)
     yield origin, CAUTIOUS, Scales.at(origin, suggested)
