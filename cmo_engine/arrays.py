@@ -67,8 +67,8 @@ def add_spaced(source: Floats, factor: float, target: Floats, start: int, stride
         daxpy(source, target, len(source), factor, 0, 1, start, stride)
 
 
-def filled(length: int, value: Any, dtype: type = float) -> NDArray[Any]:
-    result: NDArray[Any] = np.empty(length, dtype)
+def filled(shape: int | tuple[int, ...], value: Any, dtype: type = float) -> NDArray[Any]:
+    result: NDArray[Any] = np.empty(shape, dtype)
     result[...] = value
     return result
 

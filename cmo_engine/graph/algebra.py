@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from operator import neg
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -73,8 +74,9 @@ def _is(value: Any, number: float) -> bool:
 def scale(value: Value, factor: Any) -> Value:
     if type(value) is not Form:
         return checked(value * factor)  # type: ignore[no-any-return]
-    weights = tuple([weight * factor for weight in value.weights])
-    return Form(value.nodes, value.depth, weights, 0.0 if _is(value.constant, 0.0) else value.constant * factor)
+    weights, constant = value.weights, value.constant
+    weights = (weights[0] * factor,) if len(weights) == 1 else tuple([weight * factor for weight in weights])
+    return Form(value.nodes, value.depth, weights, 0.0 if _is(constant, 0.0) else constant * factor)
 
 
 def add(values: Sequence[Value], signs: Sequence[float]) -> Value:
@@ -83,10 +85,11 @@ def add(values: Sequence[Value], signs: Sequence[float]) -> Value:
     weights: list[Any] = []
     constant: Any = 0.0
     depth = 0
-    for value, sign in zip(values, signs, strict=True):
+    for place, value in enumerate(values):
+        sign = signs[place]
         if type(value) is Form:
             nodes += value.nodes
-            weights += value.weights if sign > 0 else [-weight for weight in value.weights]
+            weights += value.weights if sign > 0 else map(neg, value.weights)
             constant = constant + sign * value.constant
             if value.depth > depth:
                 depth = value.depth
@@ -237,7 +240,8 @@ class Algebra:
                 raise UndefinedConstant
             else:
                 coefficient = coefficient / divisor
-        coefficient = checked(coefficient)
+        if not (type(coefficient) is float and coefficient - coefficient == 0):
+            coefficient = checked(coefficient)
         if len(forms) <= 1:
             return scale(forms[0], coefficient) if forms else coefficient
         nodes = []

@@ -85,10 +85,13 @@ class Layout:
     size: int = 0
     gaps: int = 0  # members that are left out, and so are null in a result
 
+    _has_arrays: bool = False
+
     def append(self, name: str, size: int = 1, levels: Sequence[Level] = ()) -> None:
         self.blocks[name] = Block(self.size, size, levels)
         self.size += size
         for level in levels:
+            self._has_arrays = True
             self.gaps += 0 if level.is_present is None else int(np.count_nonzero(~level.is_present))
 
     def by_name(self, values: Floats, integers: Indices = NO_INDICES) -> dict[str, Any]:
@@ -100,16 +103,15 @@ class Layout:
         return self.nested(entries)
 
     def nested(self, entries: list[Any]) -> dict[str, Any]:
+        if not self._has_arrays:
+            return dict(zip(self.blocks, entries, strict=False))
         return {
-            name: block.nest(entries[block.offset : block.offset + block.size])
-            if block.levels
-            else entries[block.offset]
-            for name, block in self.blocks.items()
+            name: block.nest(entries[block.offset : block.offset + block.size]) for name, block in self.blocks.items()
         }
 
     def columns_by_name(self, rows: Floats) -> dict[str, list[Any]]:
         """By name, its value in each row."""
-        if not any(block.levels for block in self.blocks.values()):
+        if not self._has_arrays:
             return dict(zip(self.blocks, plain(rows.T), strict=True))
         return {
             name: [block.nest(row) for row in plain(rows[:, block.offset : block.offset + block.size])]

@@ -149,13 +149,16 @@ class Rows:
         if not isinstance(tree, Comparison):
             body = numeric(self.expander.value(tree, scope))
             return [(body.value, 0.0, 0.0)], body.axes
-        direction, axes = self._direction(tree), tuple[Axis, ...]()
+        direction = self._direction(tree)
+        axes: tuple[Axis, ...] = ()
         sides: list[Any] = [self.expander.value(side, scope) for side in tree.operands]
         if Array in map(type, sides):
             try:
                 sides, axes = aligned(list(map(numeric, sides)))
             except ExpressionError as error:
                 raise ExpressionError(error.message, tree.position) from None
+        if len(sides) == 2:
+            return [(subtract(*sides), *_ENDS[direction])], axes
         is_range = len(sides) == 3 and direction != "="
         if is_range and self._like:
             is_range = self._like.blocks[name].size == scope.size * Array(0.0, axes).size
@@ -172,6 +175,8 @@ class Rows:
         return [(subtract(left, right), *_ENDS[direction]) for left, right in pairwise(sides)], axes
 
     def _direction(self, tree: Comparison) -> str:
+        if len(tree.signs) == 1 and tree.signs[0] in ("=", "<=", ">="):
+            return tree.signs[0][0]
         if "!=" in tree.signs:
             raise ExpressionError("'!=' (not equal) cannot be a constraint. Use =, <= or >=.", tree.position)
         directions = {sign[0] for sign in tree.signs}

@@ -140,6 +140,18 @@ class Expander:
             error.at = place_of(node) if error.at is None else error.at
             raise
 
+    def _values(self, nodes: list[Node], scope: Scope) -> list[Any]:
+        """Most are numbers and known names, which are not worth a call each."""
+        values, known, indices = [], self.names.values, scope.indices
+        for node in nodes:
+            if type(node) is float:
+                values.append(node)
+            elif node in known and node not in indices:
+                values.append(known[node])
+            else:
+                values.append(self.value(node, scope))
+        return values
+
     def scalar(self, node: Node, scope: Scope) -> Value:
         if isinstance(value := self.value(node, scope), Array):
             raise hints.not_a_scalar(node, numeric(value))
@@ -218,23 +230,22 @@ class Expander:
         return scope.definitions[name]
 
     def _terms_value(self, node: Terms, scope: Scope) -> Operand:
-        terms: list[Any] = [self.value(term, scope) for term in node.operands]
+        terms = self._values(node.operands, scope)
         if Array in map(type, terms):
             return self.entrywise(lambda *values: add(values, node.signs), terms)
         return add(terms, node.signs)
 
     def _factors_value(self, node: Factors, scope: Scope) -> Operand:
-        values: list[Any] = [self.value(part, scope) for part in (*node.operands, *node.divisors)]
-        count, multiply = len(node.operands), self.algebra.multiply
+        values, count = self._values(node.operands + node.divisors, scope), len(node.operands)
         if Array in map(type, values):
-            return self.entrywise(lambda *each: multiply(each[:count], each[count:]), values)
-        return multiply(values[:count], values[count:])
+            return self.entrywise(lambda *each: self.algebra.multiply(each[:count], each[count:]), values)
+        return self.algebra.multiply(values[:count], values[count:])
 
     def _power_value(self, node: Power, scope: Scope) -> Operand:
         base, exponent = node.operands
         if type(base) is Call and exponent == 2.0 and base.name.lower() == "norm" and base.name not in self.names:
             return reductions.norm(self, base, scope, is_squared=True)  # without the root, which has a kink at 0
-        return self.entrywise(self.algebra.power, (self.value(base, scope), self.value(exponent, scope)))
+        return self.entrywise(self.algebra.power, self._values(node.operands, scope))
 
     def _label_value(self, node: Label, scope: Scope) -> Operand:
         if (code := self.names.labels.known(node.text)) is None:
@@ -260,7 +271,7 @@ class Expander:
         if function.special:
             return function.special(self, node, scope)
         assert function.rule
-        return self.entrywise(partial(function.rule, self.algebra), [self.value(each, scope) for each in node.operands])
+        return self.entrywise(partial(function.rule, self.algebra), self._values(node.operands, scope))
 
     def _entry_value(self, node: Entry, scope: Scope) -> Operand:
         groups = [node]

@@ -139,7 +139,9 @@ class _Parser:
         self.position += 1
         base: Node
         if token.isidentifier() and token.isascii():
-            base = token if tokens[start + 1] != "(" else self.call(start)
+            if (following := tokens[start + 1]) in _AFTER_A_FACTOR:
+                return token
+            base = token if following != "(" else self.call(start)
         elif token[:1] in _NUMBER_STARTS:
             base = self.number(start)
         elif token == "(":

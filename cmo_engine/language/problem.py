@@ -1,6 +1,5 @@
 """From a request's problem to a model, or to the list of all its faults."""
 
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -8,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import where_true
+from cmo_engine.arrays import largest, where_true
 from cmo_engine.graph.algebra import Form, scale
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.model import Model, Statement
@@ -28,8 +27,6 @@ from cmo_engine.language.variables import Settings, Variables, declare, declare_
 from cmo_engine.spec.faults import MOST_FAULTS, Fault, RequestError, pointer, quoted, refusal
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.problem import Constraint, Problem, Variable
-
-_REDUCTION = re.compile(r"(?i:sum|product)\s*\(")
 
 
 @dataclass
@@ -67,7 +64,7 @@ def read_problem(
                 parsed.outputs[name] = source
         return build_model(parsed, limits, variation)
 
-    texts = [problem.minimize or problem.maximize or "", *(constraint.expression for constraint in problem.constraints)]
+    texts = [problem.minimize or problem.maximize or "", *[constraint.expression for constraint in problem.constraints]]
     if sum(map(len, texts)) >= LONG_TEXT and not (problem.definitions or variation):
         with suppress(RequestError, ExpressionError):
             return read(with_templates=True)
@@ -140,6 +137,8 @@ def _parse_constraint(
     source = read_source(
         where + "/expression" * constraint.is_object, constraint.expression, limits.depth, faults, condenses
     )
+    if constraint.for_ is None and constraint.where is None:
+        return source and ParsedConstraint(name, place, constraint, source, {})
     known, ranges = len(faults), {}
     for index, ends in (constraint.for_ or {}).items():
         at = where + pointer("for", index)
@@ -223,10 +222,10 @@ class _Reading:
             variables.joined(self._varied) if self._varied else variables,
             expander.algebra.builder.finish(),
         )
-        table = [column.copy() for column in rows.table().T]
+        table = rows.table().T.copy()
         ends = variables.lower, variables.upper, table[0].astype(np.intp), table[1], table[2]
         statement = Statement(graph, objective, variables.nodes, *ends, integers=where_true(variables.is_integer))
-        if not (np.isfinite(graph.weight).all() and np.isfinite(graph.parameter).all()):
+        if not (largest(graph.weight) < np.inf and largest(graph.parameter) < np.inf):
             _refuse_overflow(graph, statement, parsed, rows)
         end_nodes = np.zeros((2, 0), np.intp)
         if self._varied:
@@ -242,7 +241,7 @@ def _check_forecast(expander: Expander, parsed: ParsedProblem) -> None:
     parts = [(constraint.source, constraint.ranges) for constraint in parsed.constraints if not constraint.where]
     total, limit = 0.0, expander.limits.terms
     for source, ranges in [(parsed.objective, {}), *parts]:
-        if source and (ranges or _REDUCTION.search(source.text)):
+        if source and (ranges or "sum" in (text := source.text.lower()) or "product" in text):
             count = members(expander, ([end.tree for end in ends] for ends in ranges.values()), set(ranges))
             if (
                 count <= expander.limits.constraints

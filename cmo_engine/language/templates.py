@@ -23,7 +23,7 @@ _LONG_SUM = 24  # terms
 _DEEPEST_SUM = 3
 _PLACEHOLDER = "ǂ"  # a letter, which the ASCII text around it cannot hold
 # A name or a number that stands alone: not a function, an array, or part of a product such as 2x.
-_ATOM = re.compile(r"(?<![\w.])((?>[A-Za-z_]\w*|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?))(?!\s*[\w.(\[])", re.ASCII)
+_ATOM = re.compile(r"(?<![\w.])([A-Za-z_]\w*+|(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?\d++)?+)(?!\s*+[\w.(\[])", re.ASCII)
 # These bind names or choose among their parts, or do not let a sum be cut at its signs.
 _UNSUITABLE = re.compile(r"""[%~&|@:'"]|(?i:sum|product|piecewise|where|axis|norm)\s*[(=]|,\s*\(\s*\w+\s*,""")
 _SIGNS_OF_IT = (*"%~&|@:'\",", "sum", "product", "piecewise", "where", "axis", "norm")

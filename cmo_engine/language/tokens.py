@@ -18,7 +18,7 @@ _TOKEN = re.compile(
 )
 # The same tokens for ASCII text without underscores or quotes, found twice as fast.
 _PLAIN_TOKEN = re.compile(
-    r"[-+(),/\[\]]|\*\*?|[A-Za-z][A-Za-z0-9]*|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[<>=!]=|\S"
+    r" ?+([-+(),/\[\]]|\*\*?+|[A-Za-z][A-Za-z0-9]*+|(?:[0-9]++\.?+[0-9]*+|\.[0-9]+)(?:[eE][+-]?[0-9]+)?+|[<>=!]=|\S)"
 )
 _WHOLE_NAME = re.compile(_NAME)
 

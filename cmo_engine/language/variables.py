@@ -1,12 +1,12 @@
 """Declared names: sets, parameters, definitions, and variables with their shapes, starts and bounds."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, filled, where_true
 from cmo_engine.graph.algebra import Form
 from cmo_engine.graph.layout import Layout
 from cmo_engine.language.definitions import heading
@@ -38,7 +38,7 @@ class Variables:
     bound_nodes: Indices  # for the lower and the upper bounds: the node of one that depends on a parameter, or −1
 
     def joined(self, other: "Variables") -> "Variables":
-        layout = Layout(dict(self.layout.blocks), self.layout.size)
+        layout = replace(self.layout, blocks=dict(self.layout.blocks))
         for name, block in other.layout.blocks.items():
             layout.append(name, block.size, block.levels)
         columns = zip(list(vars(self).values())[1:], list(vars(other).values())[1:], strict=True)
@@ -113,7 +113,7 @@ def declare_variables(declared: dict[str, Variable], settings: Settings, expande
     table, is_integer, bound_nodes = (
         np.empty((3, layout.size)),
         np.zeros(layout.size, bool),
-        np.full((3, layout.size), -1),
+        filled((3, layout.size), -1, np.intp),
     )
     start, lower, upper = table
     for name, (offset, size, _) in layout.blocks.items():

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from cmo_engine.arrays import Floats, Indices, any_true, distinct, irregular, where_true
+from cmo_engine.arrays import Floats, Indices, add_up, any_true, distinct, irregular, running_total, where_true
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR
 from cmo_engine.reformulation.extension import Extension
@@ -37,11 +37,12 @@ def _tables(statement: Statement) -> list[tuple[Indices, Indices]]:
         return []
     labels, is_free = np.zeros(len(graph)), statement.lower < statement.upper
     labels[statement.variables] = np.rint(irregular(count) * 2.0**40) * is_free  # whole, so that any order adds alike
-    edges, firsts = graph.edges_of(sums), graph.arity[sums].cumsum() - graph.arity[sums]
-    children = graph.child[edges]
-    totals = np.add.reduceat(labels[children], firsts).astype(np.intp)
-    if not any_true((ordered := np.sort(totals[totals != 0]))[2:] == ordered[:-2]):
+    totals = add_up(graph.parent, labels[graph.child], len(graph))[sums].astype(np.intp)
+    (ordered := totals[totals.nonzero()]).sort()
+    if not any_true(ordered[2:] == ordered[:-2]):
         return []
+    edges, firsts = graph.edges_of(sums), running_total(graph.arity[sums]) - graph.arity[sums]
+    children = graph.child[edges]
     variable_of = np.full(len(graph), -1)
     variable_of[statement.variables[is_free]] = where_true(is_free)
     widths, group = np.add.reduceat(variable_of[children] >= 0, firsts, dtype=np.intp), distinct(totals)[1]

@@ -107,7 +107,7 @@ class Constraint(Part):
     @property
     def is_object(self) -> bool:
         """Whether it was given with more than its text."""
-        return len(self.model_fields_set) > 1
+        return len(self.__pydantic_fields_set__) > 1
 
     @model_serializer(mode="wrap", when_used="json")
     def _as_given(self, serialize: SerializerFunctionWrapHandler) -> Any:
