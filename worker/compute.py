@@ -7,9 +7,8 @@ from contextlib import suppress
 from time import monotonic, process_time
 from typing import Any
 
-from cmo_engine import Limits, Progress, RequestError, Result, Trajectory, solve
+from cmo_engine import Limits, Progress, RequestError, Result, solve
 from cmo_engine.running.stops import as_cancelled
-from cmo_engine.running.trajectory import thinned
 from worker.channel import Channel, ChannelClosed, Message, parent_channel
 from worker.packing import packed, unpacked
 from worker.processes import megabytes_held
@@ -57,10 +56,8 @@ def _answer(channel: Channel, message: Message) -> list[Any]:
 
 
 def _stored_parts(result: Result) -> list[bytes]:
-    """The store's `Parts`; and then the trajectory's ends, if it has more, for when the store has no room."""
-    trajectory = result.trajectory()
-    ends = Trajectory.model_construct(**thinned(dict(trajectory), 2)) if len(trajectory.step) > 2 else None
-    runs = len(result.runs or [None])
+    """The store's `Parts`."""
+    trajectory, runs = result.trajectory(), len(result.runs or [None])
     progress = Progress(
         **dict(result.search or {}),
         step=result.steps,
@@ -72,8 +69,7 @@ def _stored_parts(result: Result) -> list[bytes]:
         run=runs,
         runs=runs,
     )
-    stored = [part.model_dump_json().encode() for part in (result, trajectory, progress)]
-    return [*stored, summary(result), ends.model_dump_json().encode() if ends else b""]
+    return [*(part.model_dump_json().encode() for part in (result, trajectory, progress)), summary(result)]
 
 
 class _Reporter:

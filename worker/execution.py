@@ -11,6 +11,7 @@ from redis import RedisError
 
 from cmo_engine import Result
 from cmo_engine.running.stops import as_cancelled
+from cmo_engine.running.thinning import thinned
 from worker import logs
 from worker.channel import ChannelClosed, Child, Message
 from worker.packing import unpacked
@@ -36,6 +37,7 @@ class Stopping(Exception):
 class Executor:
     def __init__(self, store: Store, upkeep: Upkeep, settings: WorkerSettings, stopping: Event) -> None:
         self._store, self._upkeep, self._settings, self._stopping = store, upkeep, settings, stopping
+        self._order = {"kind": "solve", "limits": settings.limits.model_dump()}
         self._start_child()
 
     def _start_child(self) -> None:
@@ -84,7 +86,7 @@ class Executor:
 
     def _run(self, claim: Claim) -> str:
         settings, reports = self._settings, _Reports(self._store, claim)
-        self._child.send({"kind": "solve", "limits": settings.limits.model_dump()}, claim.request, claim.warm_start)
+        self._child.send(self._order, claim.request, claim.warm_start)
         logs.info("job started", job_id=claim.id, attempt=claim.attempts)
         time_left, is_cancelled = claim.time_limit + settings.grace_seconds, False
         last_beat = monotonic()
@@ -118,14 +120,13 @@ class Executor:
         if is_cancelled:
             result = as_cancelled(result)
         parts = Parts(result.model_dump_json().encode(), reports.trajectory, b"", summary(result))
-        return self._finish(claim, parts, result.outcome, trajectory_ends=b"")
+        return self._finish(claim, parts, result.outcome)
 
     def _complete(self, claim: Claim, message: Message) -> str:
         header, cap = message.header, self._settings.memory_megabytes
         was_fresh, self._is_child_fresh = self._is_child_fresh, False
         if header["kind"] == "result":
-            *parts, trajectory_ends = message.payloads
-            status = self._finish(claim, Parts(*parts), header["outcome"], trajectory_ends)
+            status = self._finish(claim, Parts(*message.payloads), header["outcome"])
             if header["grown_megabytes"] > _GROWN * cap:
                 logs.info("compute process renewed", grown_megabytes=header["grown_megabytes"])
                 self._replace_child()
@@ -138,13 +139,13 @@ class Executor:
         logs.warning("job failed", job_id=claim.id, cause=error, traceback=header.get("traceback"))
         return self._fail(claim, error)
 
-    def _finish(self, claim: Claim, parts: Parts, outcome: str, trajectory_ends: bytes) -> str:
+    def _finish(self, claim: Claim, parts: Parts, outcome: str) -> str:
         if (status := self._patiently(lambda: self._store.complete(claim, parts, outcome))) != "no_room":
             return status
-        if trajectory_ends:
-            result = json.loads(unpacked(parts.result))
+        if len((trajectory := json.loads(unpacked(parts.trajectory)))["step"]) > 2:
+            result, ends = json.loads(unpacked(parts.result)), thinned(trajectory, 2)
             result["warnings"].append(_NO_ROOM)
-            parts = parts._replace(result=json.dumps(result).encode(), trajectory=trajectory_ends)
+            parts = parts._replace(result=json.dumps(result).encode(), trajectory=json.dumps(ends).encode())
         return self._patiently(lambda: self._store.complete(claim, parts, outcome, is_lean=True))
 
     def _fail(self, claim: Claim, error: str) -> str:

@@ -212,11 +212,10 @@ class Store:
     def read(self, owner: str, ids: Sequence[str], fields: Sequence[str], kind: str = "job") -> list[Record | None]:
         """None for one that does not exist or is another owner's."""
         names = ["format", "owner", *fields]
-        pipeline = self.redis.pipeline(transaction=False)
-        for id in ids:
-            pipeline.hmget(f"cmo:{kind}:{id}", names)
+        client = self.redis if len(ids) == 1 else self.redis.pipeline(transaction=False)
+        answers = [client.hmget(f"cmo:{kind}:{id}", names) for id in ids]
         records: list[Record | None] = []
-        for values in pipeline.execute():
+        for values in answers if client is self.redis else client.execute():
             record = {name: value for name, value in zip(names, values, strict=True) if value is not None}
             is_visible = bool(record) and record["owner"] == owner.encode()
             if is_visible and int(record["format"]) > FORMAT:

@@ -104,14 +104,17 @@ def prepare(given: RequestLike, limits: Limits, warm_start: Result | None, megab
     return Prepared(request, model, solver, max_points, varied)
 
 
-def check(request: Request, limits: Limits, warm_start: Result | None, megabytes: int) -> Model:
-    """Refuses what `prepare` refuses, but sets up no solver where that could find no fault."""
+def check(request: Request, limits: Limits, warm_start: Result | None, megabytes: int, solver_nonzeros: int) -> Model:
+    """Refuses what `prepare` refuses, but sets up no solver where that could find no fault.
+
+    `solver_nonzeros` is the limit that the solve will have. Those of the check may be lower, to bound its own time.
+    """
     faults = _setting_faults(request, limits)
     with _together(faults):
         model = _read(request, limits, warm_start, megabytes)
         _max_points(request, model, limits, faults)
         _check_explanations(request, model, limits)
-        if not _is_plain(request) or most_nonzeros(model.statement) > limits.nonzeros:
+        if not _is_plain(request) or most_nonzeros(model.statement) > solver_nonzeros:
             solver_for(request, model, limits)
     return model
 

@@ -1,18 +1,12 @@
 """Recording a run in bounded memory."""
 
-from typing import Any
-
 import numpy as np
 
 from cmo_engine.arrays import plain
 from cmo_engine.methods.observer import Sample
 from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.running.thinning import spread
 from cmo_engine.spec.result import Trajectory
-
-
-def spread(count: int, most: int) -> list[int]:
-    """At most `most` of the positions 0 to count − 1, evenly spaced, with the first and the last."""
-    return list(range(count)) if count <= most else [round(k * (count - 1) / (most - 1)) for k in range(most)]
 
 
 class Recorder:
@@ -26,6 +20,7 @@ class Recorder:
         model, program = formulation.model, formulation.program
         # Where rewrites have added many variables, only the user's are kept.
         self._narrows = program.n + program.m > 2 * (model.variable_layout.size + model.row_layout.size) + 100
+        self._is_stated = self._narrows or (formulation.is_as_stated and not len(program.fixed))
 
     def _kept(self, sample: Sample) -> Sample:
         if not self._narrows:
@@ -54,7 +49,7 @@ class Recorder:
         model, count = formulation.model, len(samples)
         columns = np.array([sample[1:5] for sample in samples]).reshape(count, 4)
         with np.errstate(all="ignore"):
-            stated = [sample[5:] if self._narrows else formulation.backward(*sample[5:]) for sample in samples]
+            stated = [sample[5:] if self._is_stated else formulation.backward(*sample[5:]) for sample in samples]
             if not formulation.is_as_stated:
                 columns[:, 1:3] = np.reshape([formulation.values(each[0])[::2] for each in stated], (count, 2))
         variables, multipliers = (np.array([each[part] for each in stated]) for part in (0, 1))
@@ -67,17 +62,3 @@ class Recorder:
             variables=model.variable_layout.columns_by_name(variables.reshape(count, model.variable_layout.size)),
             multipliers=model.row_layout.columns_by_name(multipliers.reshape(count, model.row_layout.size)),
         )
-
-
-def thinned(columns: dict[str, Any], max_points: int) -> dict[str, Any]:
-    """A trajectory in its JSON form, with at most this many of its points."""
-    kept = spread(len(columns["step"]), max_points)
-
-    def thin(column: Any) -> Any:
-        return (
-            {name: thin(inner) for name, inner in column.items()}
-            if isinstance(column, dict)
-            else [column[k] for k in kept]
-        )
-
-    return thin(columns)  # type: ignore[no-any-return]

@@ -1,5 +1,7 @@
 """From a posted body to stored jobs, for single jobs and batches alike."""
 
+from functools import partial
+
 from cmo_engine.spec.faults import refusal
 from service.api.context import Context
 from service.api.errors import ApiError, unavailable
@@ -12,7 +14,8 @@ async def admit(
 ) -> tuple[Admission, str | None]:
     """With the first job's name. Without a `job_id`, the body is a batch."""
     is_batch, settings = job_id is None, context.settings
-    answer = await context.helpers.run(owner, "admit", body, is_batch=is_batch)
+    read = partial(context.helpers.run, owner, "admit", body, is_batch=is_batch, may_repeat=bool(idempotency_key))
+    answer = await read()
     idempotency = (idempotency_key, answer.header["fingerprint"]) if idempotency_key else None
     earlier: dict[str, bytes] = {}
     if wanted := answer.header.get("wanted"):
@@ -22,7 +25,7 @@ async def admit(
             return first, None
         records = await context.call(context.store.read, owner, wanted, ["result"])
         earlier = {id: (record or {}).get("result", b"") for id, record in zip(wanted, records, strict=True)}
-        answer = await context.helpers.run(owner, "admit", body, *earlier.values(), is_batch=is_batch, earlier=wanted)
+        answer = await read(*earlier.values(), earlier=wanted)
     count = len(answer.header["jobs"])
     jobs = [
         NewJob(

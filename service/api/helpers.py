@@ -18,7 +18,7 @@ _TASK_SECONDS = 120
 # A task this small takes a few milliseconds at most. A short request can expand to any size, so it is tried
 # under these limits, and handed to a helper if it meets one.
 _SMALL_BYTES = {
-    "admit": 4000,
+    "admit": 16_000,
     "validate": 4000,
     "trajectory": 100_000,
     "multipliers": 200_000,
@@ -37,6 +37,7 @@ class Helpers:
             include={"max_time_limit", "max_batch", "max_body_bytes", "memory_megabytes", "webhook_urls"}
         )
         self._caps["max_queued"] = min(settings.max_queued, settings.max_queued_per_key)
+        self._caps["solver_nonzeros"] = settings.limits.nonzeros
         self._own, self._children = threading.local(), set[Child]()
         self._threads = ThreadPoolExecutor(_HELPERS, "helper")  # each thread owns one process
         share = _HELPERS // 2 if len(settings.api_keys) > 1 else _HELPERS  # no key can occupy them all

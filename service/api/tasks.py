@@ -15,7 +15,7 @@ from cmo_client.models import Batch, BatchRow
 from cmo_engine import Fault, Limits, RequestError, Result
 from cmo_engine.running.landscape import landscape
 from cmo_engine.running.preparation import check, explanation_values, prepare, read_request
-from cmo_engine.running.trajectory import thinned
+from cmo_engine.running.thinning import thinned
 from cmo_engine.running.validation import described
 from cmo_engine.spec.body import read_json
 from cmo_engine.spec.faults import MOST_FAULTS, quoted, refusal
@@ -52,7 +52,7 @@ def _admit(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
     most_bytes = _BATCH_BODIES * arguments["max_body_bytes"]
     requests = [value] if variations is None else varied(value["request"], variations, most_bytes)
     earlier_ids = [each.get("warm_start") if isinstance(each, dict) else None for each in requests]
-    fingerprint = hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+    fingerprint = arguments["may_repeat"] and hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
     if "earlier" not in arguments and (wanted := sorted({id for id in earlier_ids if isinstance(id, str)})):
         return Message({"wanted": wanted, "fingerprint": fingerprint}, [])
     earlier = dict(zip(arguments.get("earlier", ()), payloads[1:], strict=True))
@@ -100,7 +100,7 @@ def _job(given: Any, earlier: dict[str, bytes], arguments: dict[str, Any]) -> tu
                 "/warm_start", f"There is no job {quoted(request.warm_start)} with a result. Name one that has ended."
             )
         warm_start = Result.model_validate_json(earlier[request.warm_start])
-    model = check(request, limits, warm_start, arguments["memory_megabytes"])
+    model = check(request, limits, warm_start, arguments["memory_megabytes"], arguments["solver_nonzeros"])
     reserved = _BYTES_A_COLUMN * (model.variable_layout.size + model.row_layout.size + 10)
     reserved += _BYTES_A_VALUE * explanation_values(request, model)
     reserved += _BYTES_A_RUN * (request.multistart.starts if request.multistart else 0)
