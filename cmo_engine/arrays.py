@@ -17,15 +17,22 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
+
+def constant(number: float) -> Floats:
+    """For use with short arrays, where converting a Python number each time takes as long as the operation."""
+    array = np.array(number)
+    array.flags.writeable = False
+    return array
+
+
 EPSILON = float(np.finfo(float).eps)
 _FEW = 2000
 NO_INDICES: Indices = np.zeros(0, np.intp)
-# Converting a Python number takes as long as the operation on a short array.
-ZERO, ONE, INFINITY = np.array(0.0), np.array(1.0), np.array(np.inf)
+ZERO, ONE, INFINITY = constant(0.0), constant(1.0), constant(np.inf)
 if TYPE_CHECKING:
     from numpy import concatenate as concatenate
-    from numpy import where as where
 
+    where: Callable[[Any, Any, Any], NDArray[Any]]
     _bincount: Callable[[Indices, Floats | None, int], Any]
 else:  # without the search for other libraries' array types
     concatenate, where, _bincount = map(unwrap, (np.concatenate, np.where, np.bincount))
@@ -143,7 +150,7 @@ def plain(values: Floats) -> Any:
     """As nested lists for JSON: None where a number is not finite, and no negative zero."""
     values = values + ZERO
     finite = np.isfinite(values)
-    return (values if all_true(finite) else np.where(finite, values, None)).tolist()  # type: ignore[call-overload]
+    return (values if all_true(finite) else where(finite, values, None)).tolist()
 
 
 def finite_or_none(value: float) -> float | None:

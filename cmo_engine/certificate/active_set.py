@@ -6,12 +6,12 @@ some row. So a shift or a softness means the same in any units, and for a trace 
 
 import numpy as np
 
-from cmo_engine.arrays import ONE, ZERO, Floats, Mask, concatenate, largest, largest_by, where
+from cmo_engine.arrays import ONE, ZERO, Floats, Mask, concatenate, constant, largest, largest_by, where
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.linear.kkt import KktSystem
 
 SOFTNESS = 1e-12  # lets held rows depend on each other
-_LEAST_NORM, _LEAST_WEIGHT, _LEAST_SHARE = map(np.array, (1e-150, 1e-100, 1e-8))
+_LEAST_NORM, _LEAST_WEIGHT, _LEAST_SHARE = map(constant, (1e-150, 1e-100, 1e-8))
 
 
 class ActiveSet:
@@ -43,7 +43,7 @@ class ActiveSet:
         self._jacobian = jacobian / weights[columns]
         pattern, force_factors = program.hessian, self.units / scale
         self._hessian = hessian * self.units[pattern.rows] * force_factors[pattern.columns]
-        self._springs = where(self.is_free, self._shares / (self.units * force_factors), ZERO)
+        self._springs: Floats = where(self.is_free, self._shares / (self.units * force_factors), ZERO)
         # The factors of a right side, and of a solution.
         self._into = concatenate([force_factors, self.row_factors])
         self._out_of = self._into * scale

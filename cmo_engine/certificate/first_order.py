@@ -63,7 +63,9 @@ class FirstOrder:
         """To the end that each multiplier's sign points at; at most the value's own size, as that end may not exist."""
         room = where(self.multipliers > ZERO, self.room_above, self.room_below)
         room[: self.program.m][self.program.is_equality] = ZERO
-        return np.maximum(where(room < INFINITY, room, np.maximum(np.abs(self.values), self.slopes)), ZERO)
+        room = where(room < INFINITY, room, np.maximum(np.abs(self.values), self.slopes))
+        np.maximum(room, ZERO, out=room)
+        return room
 
     @property
     def residuals(self) -> tuple[float, float, float]:

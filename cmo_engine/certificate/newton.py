@@ -15,6 +15,7 @@ from cmo_engine.arrays import (
     all_true,
     any_true,
     concatenate,
+    constant,
     dot,
     irregular,
     largest,
@@ -30,16 +31,16 @@ from cmo_engine.linear.kkt import KktSystem
 
 _SHIFTS = (1e-13, 1e-10, 1e-7, 1e-4)  # the first is just above the Hessian's rounding error
 _SOFTNESSES = (1e-18, 1e-24)  # for rows that depend on each other nearly, but not quite
-_CANCELLED = np.array(1e-9)  # of a step: what is left of a variable after it is 0
+_CANCELLED = constant(1e-9)  # of a step: what is left of a variable after it is 0
 NOISE_MARGIN = 300.0  # the noise is one draw, which falls far short for a few among thousands of variables
 _NOTHING = 1e-30  # of a variable's unit
-_FREE = np.array(1e-3)  # of a variable's size: rounding that can move it this far shows a flat direction
+_FREE = constant(1e-3)  # of a variable's size: rounding that can move it this far shows a flat direction
 
 
 def active_sides(conditions: FirstOrder, reach: float = ACTIVE) -> Floats:
     """By value: 1 if its upper end holds it, −1 if its lower end does, else 0."""
     program = conditions.program
-    sides = np.sign(conditions.multipliers) * (conditions.distances <= reach * conditions.slopes)
+    sides: Floats = np.sign(conditions.multipliers) * (conditions.distances <= reach * conditions.slopes)
     sides *= where(sides > ZERO, conditions.room_above, conditions.room_below) < INFINITY
     sides[conditions.room_above < ZERO], sides[conditions.room_below < ZERO] = 1.0, -1.0
     sides[: program.m][program.is_equality] = 1.0
@@ -176,7 +177,7 @@ class NewtonStep:
     def unsettled(self, tolerance: float, at_zero: float = 0.0) -> Mask:
         """The variables that change by more than this share of their own size; or, on the way to 0, of their unit."""
         conditions, changes = self.conditions, self.lengths
-        is_moving = ~(changes <= tolerance * np.abs(conditions.point.x))
+        is_moving: Mask = ~(changes <= tolerance * np.abs(conditions.point.x))
         if any_true(is_moving) and any_true(is_moving & self.is_vanishing):
             blur = 2 * self.noise + (at_zero + 2 * _NOTHING) * conditions.scales.variables
             is_moving &= ~(self.is_vanishing & (changes <= blur))

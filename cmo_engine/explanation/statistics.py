@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from cmo_engine.arrays import Floats, Indices, plain, where_true
+from cmo_engine.arrays import Floats, Indices, dot, plain, where_true
 from cmo_engine.explanation.covariance import Covariance, covariance
 from cmo_engine.explanation.held import conditions_at, holding_sides, with_integers_fixed
 from cmo_engine.graph import operations as op
@@ -89,7 +89,7 @@ def _slopes_and_sum(point: Point) -> tuple[Any, float]:
     statement = point.program.statement
     squares, _ = _squares_and_root(statement)
     residuals = point.program.tape.place[statement.graph.argument(squares.nodes)]
-    return _jacobian_of(point, residuals, np.sqrt(squares.weights)), squares.weights @ point.values[residuals] ** 2
+    return _jacobian_of(point, residuals, np.sqrt(squares.weights)), dot(squares.weights, point.values[residuals] ** 2)
 
 
 def _jacobian_of(point: Point, nodes: Indices, factors: Floats) -> Any:

@@ -171,7 +171,7 @@ class Algebra:
         if type(condition) is Form:
             return self.apply(op.SELECT, condition, chosen, other)
         if Form not in (type(chosen), type(other)):
-            return checked(where(condition, chosen, other))  # type: ignore[no-any-return,arg-type]
+            return checked(where(condition, chosen, other))  # type: ignore[no-any-return]
         if np.ndim(condition) == 0:
             return chosen if condition else other
         (first, first_depth), (second, second_depth) = self.node(chosen), self.node(other)

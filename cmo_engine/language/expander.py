@@ -142,7 +142,8 @@ class Expander:
 
     def _values(self, nodes: list[Node], scope: Scope) -> list[Any]:
         """Most are numbers and known names, which are not worth a call each."""
-        values, known, indices = [], self.names.values, scope.indices
+        known, indices = self.names.values, scope.indices
+        values: list[Any] = []
         for node in nodes:
             if type(node) is float:
                 values.append(node)

@@ -7,7 +7,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmo_engine.arrays import INFINITY, ZERO, Floats, Mask, all_true, any_true, irregular, largest, largest_by, where
+from cmo_engine.arrays import (
+    INFINITY,
+    ZERO,
+    Floats,
+    Mask,
+    all_true,
+    any_true,
+    constant,
+    irregular,
+    largest,
+    largest_by,
+    where,
+)
 from cmo_engine.graph.dimensions import suggested_sizes
 from cmo_engine.graph.program import Point
 
@@ -17,7 +29,7 @@ _OUT_OF_REACH = 1e3  # times its slope: a row that is violated by this much show
 _FAR_BELOW = 1e-2  # of the suggested size: such starts are then the ones to distrust
 _STEEPEST = 50.0  # times its constant: the most that counts as a row's slope
 _LEAST_CONSTANT = 1e-6  # of the slope: a smaller one is a margin or a trace, and no scale of its row
-_TINY_PLACEHOLDER, _HUGE_PLACEHOLDER = np.array(1e-20), np.array(1e20)
+_TINY_PLACEHOLDER, _HUGE_PLACEHOLDER = constant(1e-20), constant(1e20)
 _NEARBY, _FADED = 0.1, 1e-2  # a slope is taken from this many units away, if the one here is this share of it
 _EXPLODED = 1e12
 

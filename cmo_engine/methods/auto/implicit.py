@@ -62,7 +62,8 @@ class ImplicitLoop:
         self._earlier_ratios: Floats | float = 1.0  # of gap to dual, before the barrier last fell
         self._uses_squares = settings.uses_squares
         self._minus_is_inequality = -scaled.is_inequality
-        self._pushes, self._widest = np.zeros(scaled.n + scaled.m), 0.0  # of the bounds; and of gap·dual
+        self._pushes: Floats = np.zeros(scaled.n + scaled.m)  # of the bounds
+        self._widest = 0.0  # of the products gap·dual
         self._measure()
 
     def _balancing_multipliers(self, system: KktSystem) -> Floats:

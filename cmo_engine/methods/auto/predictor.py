@@ -145,12 +145,13 @@ class GuardedPredictorLoop(_PredictingLoop):
             return False
         lag = position.outputs
         move = None if self._system.shift else self._predicted(lag, _STEEPEST_FALL, self._highest, self.scaled.drift)
-        step = search.search(position, self.multipliers, self.integral, lag, self._gradient, move and move.direction)
+        proposed = move.direction if move else None
+        step = search.search(position, self.multipliers, self.integral, lag, self._gradient, proposed)
         self._predicts = bool(move and step and step.share >= HARD_CUT)
         self._setbacks += not self._predicts
         if step and move:
             weight, direction = self.schedule.barrier_weight, step.direction
-            is_proposed = direction is move.direction
+            is_proposed = direction is proposed
             wanted = duals + move.dual_changes if is_proposed else (weight - duals * direction.gaps) / position.gaps
             # The duals take their whole step, each as far as it stays positive: a few must not hold back the rest.
             self.duals = np.maximum(wanted, np.minimum(duals, _LEAST_DUAL * weight / step.position.gaps))

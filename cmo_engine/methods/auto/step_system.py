@@ -12,15 +12,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, largest, plus_times
+from cmo_engine.arrays import Floats, constant, largest, plus_times
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.methods.auto.scaled import ScaledProgram
 from cmo_engine.methods.auto.schedule import Schedule
 
 _FIRST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e30
 _SHIFT_GROWTH, _FIRST_SHIFT_GROWTH, _SHIFT_DECAY = 4.0, 10.0, 3.0
-_PROPORTIONAL_FROM = np.array(10.0)  # the size of a variable from which M falls
-_TINY = np.array(1e-100)
+_PROPORTIONAL_FROM = constant(10.0)  # the size of a variable from which M falls
+_TINY = constant(1e-100)
 _NOISY_SOFTNESS = 1e-8  # below this, rounding in dependent rows can turn the sign of a pivot
 
 
