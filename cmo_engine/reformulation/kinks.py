@@ -39,7 +39,8 @@ def smooth_kinks(statement: Statement) -> Extension | None:
     is_range, row_signs = (statement.row_upper > 0) & (statement.row_upper < np.inf), signs[statement.rows]
     row_lower = np.where(is_range & (row_signs > 0) & (statement.row_lower <= 0), -np.inf, statement.row_lower)
     statement = extension.statement = replace(statement, row_lower=row_lower)
-    candidates &= is_in_convex_position(statement, spans)
+    less, more = preferences(statement, spans)
+    candidates &= less & ~more
     for nodes, rewrite in ((candidates & ~is_norm, _bound_each_piece), (candidates & is_norm, _bound_the_norm)):
         if nodes.any():
             rewrite(extension, where_true(nodes), signs)
@@ -138,8 +139,8 @@ def _known_signs(spans: Floats) -> Indices:
     return np.where(lowest >= 0, 1, np.where(highest <= 0, -1, 0))
 
 
-def is_in_convex_position(statement: Statement, spans: Floats | None = None) -> Mask:
-    """By node: whether something gains from its being smaller, and nothing from its being larger."""
+def preferences(statement: Statement, spans: Floats | None = None) -> tuple[Mask, Mask]:
+    """By node: whether something gains from its being smaller; and whether something does from its being larger."""
     graph, exponents = statement.graph, statement.graph.exponents
     spans = intervals(statement) if spans is None else spans
     parents, children, signs = graph.parent, graph.child, _known_signs(spans)
@@ -171,4 +172,4 @@ def is_in_convex_position(statement: Statement, spans: Floats | None = None) -> 
         from_less, from_more, slope = less[parents[level]], more[parents[level]], slopes[level]
         less[children[level][(from_less & (slope >= 0)) | (from_more & (slope <= 0))]] = True
         more[children[level][(from_more & (slope >= 0)) | (from_less & (slope <= 0))]] = True
-    return less & ~more
+    return less, more

@@ -11,7 +11,7 @@ from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.program import Candidate, Point
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.reformulation.branches import Branches
-from cmo_engine.reformulation.kinks import is_in_convex_position
+from cmo_engine.reformulation.kinks import preferences
 
 _MOST_CROSSINGS = 200
 _MOST_SINGLE_CROSSINGS = 12
@@ -21,9 +21,12 @@ _MARGIN = 1e-12  # of an argument's terms: keeps it on its own side of a jump, w
 
 
 def kinked_roots(conditions: FirstOrder) -> Indices:
-    """The roots that are at 0, and that a bound from above can stand in for."""
+    """The roots that are at 0, and that a bound from above may stand in for.
+
+    In an equality that only relaxes the problem. But a minimum of the relaxed one that is feasible is a true minimum.
+    """
     roots = roots_at_zero(conditions)
-    return roots[is_in_convex_position(conditions.program.statement)[roots]] if len(roots) else roots
+    return roots[preferences(conditions.program.statement)[0][roots]] if len(roots) else roots
 
 
 def settle_on_kinks(search: Search, verdict: Verdict) -> Verdict:
