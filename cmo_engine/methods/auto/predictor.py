@@ -84,9 +84,6 @@ class PredictorCorrectorLoop(_PredictingLoop):
         super().__init__(scaled, system, start, settings)
         self._is_centred, self.dt = False, LONGEST_DT
 
-    def _balancing_multipliers(self, system: KktSystem) -> Floats:
-        return np.zeros(self.scaled.m)
-
     def step(self) -> bool:
         z, gaps = self.position.z, self.position.gaps
         self.schedule.softness = self._system.least_shift = min(max(1e-3 * self.error, 1e-12), _REGULARIZATION)
