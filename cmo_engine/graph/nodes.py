@@ -104,6 +104,10 @@ class Graph:
     def has(self, *operations: Operation) -> bool:
         return not self._operations.isdisjoint(operations)
 
+    @property
+    def is_linear(self) -> bool:
+        return self._operations <= {VARIABLE, LINEAR}
+
     def edges_of(self, nodes: Indices) -> Indices:
         return ranges(self.first_edge[nodes], self.arity[nodes])
 

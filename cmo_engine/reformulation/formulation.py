@@ -16,6 +16,7 @@ from cmo_engine.graph.tape import Tape
 from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.bounds import absorb_bounds
 from cmo_engine.reformulation.lifting import LONG_SUM
+from cmo_engine.reformulation.naming import drop_names
 from cmo_engine.reformulation.pieces import join_pieces
 from cmo_engine.reformulation.rewrite import Chain, Rewrite, Solution
 from cmo_engine.reformulation.stable import stabilize
@@ -66,7 +67,7 @@ class Formulation:
         ):
             return False
         pieces = partial(join_pieces, nonzero_limit=program.nonzero_limit)
-        statement = Chain(self.stated, (absorb_bounds, pieces)).statement
+        statement = Chain(self.stated, (absorb_bounds, drop_names, pieces)).statement
         try:
             return is_convex(compiled(statement, program.nonzero_limit))
         except RequestError:  # too large without the rewrites
@@ -87,6 +88,9 @@ class Formulation:
         """As `backward`, with each fixed variable's ν set to balance its part of the Lagrangian's gradient."""
         program = self.program
         stated = self.backward(candidate.point.x, candidate.multipliers, candidate.bound_multipliers)
+        if objective_weight != 1:  # some rows may have become part of the objective
+            own = self.backward(candidate.point.x, np.zeros(program.m), np.zeros(program.n)).multipliers
+            stated = stated._replace(multipliers=stated.multipliers + (objective_weight - 1) * own)
         if len(fixed := program.fixed[program.fixed < len(stated.variables)]):
             stated.bound_multipliers[fixed] = 0.0
             for part in candidate.point.parts:

@@ -131,3 +131,9 @@ def test_a_minimum_at_the_zero_of_a_root(problem, least, x, y):
     result = solve({"problem": problem})
     assert (result.outcome, result.objective) == ("optimal", pytest.approx(least, rel=1e-7, abs=1e-40))
     assert result.variables == pytest.approx({"x": x, "y": y}, rel=1e-7, abs=1e-90)
+
+
+def test_a_norm_in_an_equality_is_solved_at_its_zero():
+    result = solve({"problem": minimize("(d + 1)**2 + (x**2 + y**2)/5", "d = sqrt((x - 0.5)**2 + (y + 0.25)**2)")})
+    assert (result.outcome, result.objective) == ("optimal", pytest.approx(1.0625))
+    assert result.variables == pytest.approx({"d": 0, "x": 0.5, "y": -0.25}, abs=1e-7)

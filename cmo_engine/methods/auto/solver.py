@@ -25,7 +25,9 @@ from cmo_engine.reformulation.centring import centre_data
 from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.reformulation.kinks import smooth_kinks
 from cmo_engine.reformulation.lifting import lift_long_sums
+from cmo_engine.reformulation.naming import drop_names
 from cmo_engine.reformulation.pieces import join_pieces
+from cmo_engine.reformulation.rewrite import Rewrite
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Method, Request
 from cmo_engine.spec.result import StopReason
@@ -35,7 +37,8 @@ class AutoSolver:
     def __init__(self, request: Request, model: Model, limits: Limits) -> None:
         self._tolerances = Tolerances.of(request.stop.tolerance)
         pieces = partial(join_pieces, nonzero_limit=limits.nonzeros)
-        rewrites = (absorb_bounds, pieces, centre_data, smooth_kinks, lift_long_sums)
+        names = [] if request.analysis else [drop_names]  # the loop that is analysed has the stated rows
+        rewrites: list[Rewrite] = [absorb_bounds, *names, pieces, centre_data, smooth_kinks, lift_long_sums]
         self.formulation = Formulation(model, limits.nonzeros, rewrites, Program if request.analysis else compiled)
         self._plant = Plant(self.formulation.program, has_slacks=False) if request.analysis else None
         if self._plant:
