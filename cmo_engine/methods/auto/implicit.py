@@ -55,7 +55,9 @@ class ImplicitLoop:
             self.duals = np.maximum(scaled.signs * pushes[scaled.bounded], weight / self.position.gaps)
         else:
             self.duals = np.minimum(ONE / self.position.gaps, ONE)
-            self.multipliers = np.zeros(scaled.m) if is_direct else self._balancing_multipliers(system)
+            # An inequality's multiplier is its slack's dual, which gives the first step that row's curvature.
+            of_duals = -scaled.spread(scaled.signs * self.duals)[scaled.n :] * scaled.bent_slacks
+            self.multipliers = of_duals if is_direct else self._balancing_multipliers(system)
         self.integral = self.multipliers
         self.dt, self._drag = 0.0, settings.drag
         self._is_falling_fast = True
