@@ -164,8 +164,7 @@ class FirstOrder:
         excused, most = (_LOST_DIGITS * tolerance + ROUNDING) * magnitudes, _MOST_EXCUSED * units
         if not all_true(excused <= most):  # but terms that were there at the start may be the problem's own constants
             excused = np.minimum(excused, most + ROUNDING * np.fmin(self._row_magnitudes_at_start, magnitudes))
-        # Where a slope vanishes, as that of x² at 0, a distance counts squared.
-        own = where(constants > ZERO, constants, np.minimum(self.slopes[:m], units) + tolerance * units)
+        own = where(constants > ZERO, constants, np.minimum(self.slopes[:m], units))
         # In a sum, a constant below the rounding of its other terms at their usual sizes is what is left of a 0.
         residues = _RESIDUE / self.scales.rows
         excused = excused + residues * (~program.is_nonlinear_row & (constants < residues))

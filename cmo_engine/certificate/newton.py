@@ -32,6 +32,7 @@ from cmo_engine.linear.kkt import KktSystem
 _SHIFTS = (1e-13, 1e-10, 1e-7, 1e-4)  # the first is just above the Hessian's rounding error
 _SOFTNESSES = (1e-18, 1e-24)  # for rows that depend on each other nearly, but not quite
 _CANCELLED = constant(1e-9)  # of a step: what is left of a variable after it is 0
+_GROWING = 1.05  # of a multiplier, in one step
 NOISE_MARGIN = 300.0  # the noise is one draw, which falls far short for a few among thousands of variables
 _NOTHING = 1e-30  # of a variable's unit
 _FREE = constant(1e-3)  # of a variable's size: rounding that can move it this far shows a flat direction
@@ -198,9 +199,11 @@ class NewtonStep:
         if self.gain <= tolerance * height:
             return True
         slopes = np.abs(conditions.point.gradient)
-        # An objective near 0 is measured by its slope, as far as constraints balance that or it is all to be gained.
-        balanced = conditions.pulls + np.abs(conditions.candidate.bound_multipliers)
-        scale = height + dot(slopes if self.gain > 0.1 * height else np.minimum(slopes, balanced), conditions.sizes)
+        if self.gain > 0.1 * height:  # it may be 0, and is measured by its slope
+            scale = height + dot(slopes, conditions.sizes)
+        else:  # by its terms as they are, where constraints balance them: a unit may be decades larger
+            balanced = conditions.pulls + np.abs(conditions.candidate.bound_multipliers)
+            scale = height + total_size(np.minimum(slopes, balanced) * conditions.point.x)
         return self.gain <= tolerance * scale + conditions.objective_rounding and (
             program.tape.is_polynomial or not self.promises_more_than(tolerance)
         )
@@ -215,7 +218,8 @@ class NewtonStep:
         return excess != excess or excess > share * abs(uphill.objective - point.objective)
 
     def is_degenerate(self) -> bool:
-        """Where a constraint's slope vanishes, no multipliers exist, and each step is a fixed share of the last."""
+        """Where a constraint's slope vanishes, no multipliers exist: they grow, and each step is a fixed share of the
+        last. Along a curved valley the steps may be like that too, but the multipliers rest."""
         conditions = self.conditions
         if not (self.meets_rows and conditions.program.is_curved):
             return False
@@ -223,6 +227,8 @@ class NewtonStep:
         if not target.point.is_defined or any_true(sides != self.sides):
             return False
         following = NewtonStep(FirstOrder(target, conditions.scales), self._system, sides)
+        if not any_true(np.abs(following.multipliers) > _GROWING * np.abs(self.multipliers)):
+            return False
         first, second = self.changes / conditions.sizes, following.changes / conditions.sizes
         share = dot(first, second) / (dot(first, first) or 1.0)
         return 0.3 < share < 1 and largest(second - share * first) < 0.3 * largest(first)
