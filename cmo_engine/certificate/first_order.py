@@ -82,7 +82,8 @@ class FirstOrder:
             return hessian
         pattern = self.program.hessian
         stiff = _STIFF / (self.scales.objective * self.sizes[pattern.rows] * self.sizes[pattern.columns])
-        return where(np.abs(hessian) < 1e100, hessian, np.nan_to_num(np.sign(hessian)) * stiff)
+        sizes = np.abs(hessian)
+        return where(sizes < 1e100, hessian, np.nan_to_num(np.sign(hessian)) * np.fmin(sizes, stiff))
 
     @cached_property
     def slopes(self) -> Floats:

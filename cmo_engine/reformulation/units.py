@@ -31,7 +31,7 @@ _STEEPEST = 50.0  # times its constant: the most that counts as a row's slope
 _LEAST_CONSTANT = 1e-6  # of the slope: a smaller one is a margin or a trace, and no scale of its row
 _TINY_PLACEHOLDER, _HUGE_PLACEHOLDER = constant(1e-20), constant(1e20)
 _NEARBY, _FADED = 0.1, 1e-2  # a slope is taken from this many units away, if the one here is this share of it
-_EXPLODED = 1e12
+_EXPLODED, _CLOSER = 1e12, 1e-2
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,10 @@ class Scales:
             # A slope that is only small here, as near a minimum, is no sign of small units.
             nearby = _slopes(_nearby(point, units), units)
             if not point.program.tape.is_polynomial and any_true(_EXPLODED * slopes < nearby):
-                # Nor is one that explodes on one side, as that of exp(−1/T) does below 0, a sign of large units.
-                opposite = _slopes(_nearby(point, -units), units)
-                nearby = where((opposite > 0) & (_EXPLODED * opposite < nearby), opposite, nearby)
+                # Nor is one that explodes a sign of large units: that of exp(−1/T) below 0, or of exp(x − 10000).
+                for reach in (-1.0, _CLOSER):
+                    other = _slopes(_nearby(point, reach * units), units)
+                    nearby = where((other > 0) & (_EXPLODED * other < nearby), other, nearby)
             slopes = where(slopes < _FADED * nearby, nearby, slopes)
         if any_true(is_level := ~(slopes > 1e-150)):
             values = np.abs(np.append(point.objective, point.rows))

@@ -84,3 +84,10 @@ def test_verdict(name):
     assert verdict.outcome == outcome
     if outcome == "saddle":
         assert verdict.better.objective < candidate.point.objective
+
+
+@np.errstate(all="ignore")
+def test_a_huge_curvature_is_not_taken_for_a_larger_one():
+    program = program_of(minimize("exp(x)", variables={"x": {"lower": 0}}))
+    certifier = Certifier(program.at(np.array([680.0])))
+    assert certifier.verdict(Candidate.bare(program.at(np.array([240.0])))).outcome == "feasible"

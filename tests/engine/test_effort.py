@@ -46,3 +46,10 @@ def test_a_singular_arc_has_no_long_tail():
     result = solve({"problem": problem})
     assert (result.outcome, result.objective) == ("optimal", pytest.approx(0.951944, abs=1e-6))
     assert result.steps <= 20
+
+
+def test_a_variable_with_a_large_offset_under_an_exponential_takes_few_steps():
+    problem = minimize("sum(exp(x - 5000))", "sum(x - 5000) >= 3", variables={"x": {"start": [5001, 5000.5, 5000]}})
+    result = solve({"problem": problem})
+    assert result.variables["x"] == pytest.approx([5001] * 3, abs=1e-6)
+    assert result.steps <= 20

@@ -61,3 +61,13 @@ def test_a_name_has_no_part_in_a_clash():
     result = solve({"problem": minimize("v", "v = exp(x)", "x + y >= 3", "x + y <= 1")})
     assert (result.outcome, result.clash) == ("infeasible", ["c2", "c3"])
     assert "'c1'" not in result.message
+
+
+def test_a_valley_is_followed_to_its_end_where_the_name_has_to_stay():
+    t = np.linspace(7, 12, 40)
+    data = {"t": t, "y": -2500 * (47 + t) ** (-1 / 0.93) + 0.001 * np.sin(50 * t)}
+    squares, start = "sum((a*(b + t)**(-1/c) - y)**2)", starting(a=-1500, b=45, c=0.85)
+    direct = solve({"problem": minimize(squares, variables=start, parameters=data)})
+    variables = start | {"v": {"lower": -1e9, "upper": 1e9}}
+    named = solve({"problem": minimize("v", f"v = {squares}", variables=variables, parameters=data)})
+    assert (named.outcome, named.objective) == ("optimal", pytest.approx(direct.objective))
