@@ -14,7 +14,7 @@ from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.parts import compiled
 from cmo_engine.graph.program import Point
-from cmo_engine.graph.terms import Terms, terms_of
+from cmo_engine.graph.terms import Terms, are_squares, terms_of
 from cmo_engine.reformulation.rewrite import Solution
 from cmo_engine.spec.explanations import Statistics
 from cmo_engine.spec.faults import refusal
@@ -34,7 +34,7 @@ def _squares_and_root(statement: Statement) -> tuple[Terms, Indices]:
 def count_of_squares(statement: Statement) -> int:
     """Equal ones all count. Refuses an objective that has other terms."""
     graph, (terms, root) = statement.graph, _squares_and_root(statement)
-    if not (len(terms.nodes) and (graph.is_a(op.SQUARE)[terms.nodes] & (terms.weights > 0)).all()):
+    if not are_squares(graph, terms):
         raise refusal(
             "/statistics",
             "'least_squares' needs an objective that is a sum of squares with positive weights, such as "

@@ -86,18 +86,21 @@ class Formulation:
 
     def answer(self, candidate: Candidate, objective_weight: float = 1.0) -> Solution:
         """As `backward`, with each fixed variable's ν set to balance its part of the Lagrangian's gradient."""
-        program = self.program
-        stated = self.backward(candidate.point.x, candidate.multipliers, candidate.bound_multipliers)
+        program, x = self.program, candidate.point.x
+        bounds = np.zeros(len(program.statement.variables))
+        bounds[program.free] = candidate.bound_multipliers
+        for part in candidate.point.parts if len(program.fixed) else ():
+            places = part.program.tape.place[part.program.statement.variables[program.fixed]]
+            adjoints = part.adjoints(candidate.multipliers[: part.program.m], objective_weight)
+            bounds[program.fixed] -= where(places >= 0, adjoints[places], 0.0)
+        stated = self._chain.backward(Solution(program.with_fixed(x), candidate.multipliers, bounds))
         if objective_weight != 1:  # some rows may have become part of the objective
-            own = self.backward(candidate.point.x, np.zeros(program.m), np.zeros(program.n)).multipliers
+            own = self.backward(x, np.zeros(program.m), np.zeros(program.n)).multipliers
             stated = stated._replace(multipliers=stated.multipliers + (objective_weight - 1) * own)
-        if len(fixed := program.fixed[program.fixed < len(stated.variables)]):
-            stated.bound_multipliers[fixed] = 0.0
-            for part in candidate.point.parts:
-                places = part.program.tape.place[part.program.statement.variables[fixed]]
-                adjoints = part.adjoints(candidate.multipliers[: part.program.m], objective_weight)
-                stated.bound_multipliers[fixed] -= where(places >= 0, adjoints[places], 0.0)
         return stated
+
+    def stated_objective(self, x: Floats) -> float:
+        return self.values(self.backward(x, np.zeros(self.program.m), np.zeros(len(x))).variables)[0]
 
     def values(self, variables: Floats) -> tuple[float, Floats, float]:
         """The objective, the rows and the largest violation of the problem as it was stated."""

@@ -1,6 +1,7 @@
 """The least memory that a solve will take, told from its graph before any derivative is planned."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from cmo_engine.graph.matrices import with_matrices
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import ABS, FLOOR, MAXIMUM, SELECT
 from cmo_engine.graph.splitting import split
+from cmo_engine.reformulation.rewrite import Chain
+from cmo_engine.reformulation.root import drop_root
 from cmo_engine.spec.faults import refusal
 
 # A tenth below what fits of many rows were measured to take.
@@ -29,7 +32,8 @@ def check_memory(statement: Statement, megabytes: int, may_split: bool = False) 
     # A kink is solved with a variable of its own, which leaves too many for a split.
     if needed > allowed and may_split and not graph.has(ABS, MAXIMUM, FLOOR, SELECT):
         in_parts = _INTERPRETER + _BYTES_AN_EDGE_IN_PARTS * len(graph.child)
-        needed = in_parts if in_parts > allowed or split(replace(statement, graph=graph)) else needed
+        solved = Chain(replace(statement, graph=graph), [partial(drop_root, nonzero_limit=0)]).statement
+        needed = in_parts if in_parts > allowed or split(solved) else needed
     if needed > allowed:
         raise refusal(
             "/problem",

@@ -120,10 +120,12 @@ class Monitor:
         return False
 
     def _progress(self, sample: Sample) -> Progress:
+        formulation = self._formulation
+        objective = sample.objective if formulation.is_as_stated else formulation.stated_objective(sample.x)
         progress = Progress(
             step=self.step if self._search else sample.step,
             t=finite_or_none(sample.t),
-            objective=finite_or_none(self._formulation.model.sense * sample.objective),
+            objective=finite_or_none(formulation.model.sense * objective),
             feasibility=finite_or_none(sample.feasibility),
             stationarity=finite_or_none(sample.stationarity),
             seconds=perf_counter() - self.began,

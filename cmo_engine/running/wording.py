@@ -70,7 +70,9 @@ def doubts(formulation: Formulation, verdict: Verdict) -> list[str]:
     if names := _variables(formulation, accuracy.undetermined):
         found.append(f"The problem does not fix {names} here: to rounding, other values may do as well.")
     if accuracy.objective_error:
-        found.append(f"The objective may be off by {accuracy.objective_error:.1g} or a few times that.")
+        point = verdict.candidate.point  # whose objective may be the square of the stated one
+        ratio = max(1.0, abs(formulation.stated_objective(point.x) / (point.objective or np.inf)))
+        found.append(f"The objective may be off by {ratio * accuracy.objective_error:.1g} or a few times that.")
     if not accuracy.meets_rows:
         found.append("The active constraints are met within the tolerance, but they may not be able to hold exactly.")
     return found

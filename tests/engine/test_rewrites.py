@@ -144,3 +144,29 @@ def test_intervals_hold_every_value(text, ends):
 def test_a_root_bounds_its_variable_but_cuts_off_no_whole_number(root, is_integer, lowest):
     model = model_of({"minimize": root, "variables": {"x": {"integer": is_integer, "lower": -4, "upper": 9}}})
     assert smooth_kinks(model.statement).statement.lower[0] == lowest
+
+
+def test_a_root_mean_square_takes_the_steps_of_its_squares_and_has_its_own_prices():
+    t = np.linspace(0, 4, 25)
+    given = {
+        "variables": {"a": {"start": 1, "upper": 2.5}, "b": {"start": 1}, "c": {"lower": 0.1, "upper": 0.1}},
+        "parameters": {"t": t, "y": 3 * np.exp(-t / 1.5)},
+    }
+    squares = "sum((a*exp(-t/b) + c - y)**2)"
+    direct, root = (solve({"problem": minimize(f, "a*b <= 3", **given)}) for f in (squares, f"3*sqrt({squares}/25)"))
+    assert (root.outcome, root.steps) == ("optimal", direct.steps)
+    assert root.objective == pytest.approx(0.6 * direct.objective**0.5) == root.trajectory().objective[-1]
+    slope = 0.3 / direct.objective**0.5
+    assert root.shadow_prices["c1"] == pytest.approx(slope * direct.shadow_prices["c1"]) != 0
+    assert root.multipliers.bounds == pytest.approx({name: slope * ν for name, ν in direct.multipliers.bounds.items()})
+
+
+def test_progress_gives_the_objective_as_it_was_stated():
+    seen, problem = [], minimize("norm(x - 2)", variables={"x": {"shape": 10_000}})
+    solve({"problem": problem}, on_progress=lambda progress: seen.append(progress.objective))
+    assert seen[0] == pytest.approx(200)
+
+
+def test_a_clash_is_named_where_a_norm_is_zero():
+    result = solve({"problem": minimize("sqrt(x**2 + y**2)", "x + y >= 1", "x + y <= -1")})
+    assert result.outcome == "infeasible" and "'c1', 'c2'" in result.message

@@ -28,6 +28,7 @@ from cmo_engine.reformulation.lifting import lift_long_sums
 from cmo_engine.reformulation.naming import drop_names
 from cmo_engine.reformulation.pieces import join_pieces
 from cmo_engine.reformulation.rewrite import Rewrite
+from cmo_engine.reformulation.root import drop_root
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Method, Request
 from cmo_engine.spec.result import StopReason
@@ -37,8 +38,11 @@ class AutoSolver:
     def __init__(self, request: Request, model: Model, limits: Limits) -> None:
         self._tolerances = Tolerances.of(request.stop.tolerance)
         pieces = partial(join_pieces, nonzero_limit=limits.nonzeros)
-        names = [] if request.analysis else [drop_names]  # the loop that is analysed has the stated rows
-        rewrites: list[Rewrite] = [absorb_bounds, *names, pieces, centre_data, smooth_kinks, lift_long_sums]
+        # The loop that is analysed has the stated objective and rows.
+        plainer: list[Rewrite] = (
+            [] if request.analysis else [drop_names, partial(drop_root, nonzero_limit=limits.nonzeros)]
+        )
+        rewrites: list[Rewrite] = [absorb_bounds, *plainer, pieces, centre_data, smooth_kinks, lift_long_sums]
         self.formulation = Formulation(model, limits.nonzeros, rewrites, Program if request.analysis else compiled)
         self._plant = Plant(self.formulation.program, has_slacks=False) if request.analysis else None
         if self._plant:

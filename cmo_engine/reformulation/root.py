@@ -1,0 +1,50 @@
+"""A norm, or a root mean square, is least where its sum of squares is. That has no kink, and suits Gauss–Newton.
+
+With the objective w·√S, the multipliers are w/(2·√S) times those for S.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmo_engine.arrays import largest
+from cmo_engine.graph.model import Statement
+from cmo_engine.graph.operations import SQRT
+from cmo_engine.graph.parts import compiled
+from cmo_engine.graph.program import Program
+from cmo_engine.graph.terms import are_squares, root_of, terms_of
+from cmo_engine.lazy import cached_property
+from cmo_engine.reformulation.rewrite import Solution
+
+
+def drop_root(statement: Statement, nonzero_limit: int) -> "_Squared | None":
+    graph = statement.graph
+    if not (graph.has(SQRT) and (root := root_of(graph, statement.objective))):
+        return None
+    terms, (constant,) = terms_of(graph, np.array([root.argument]), np.ones(1))
+    if not (constant >= 0 and are_squares(graph, terms)):
+        return None
+    return _Squared(replace(statement, objective=root.argument), root.weight, nonzero_limit)
+
+
+class _Squared:
+    def __init__(self, statement: Statement, weight: float, nonzero_limit: int) -> None:
+        self.statement, self._weight, self._nonzero_limit = statement, weight, nonzero_limit
+
+    @cached_property
+    def _program(self) -> Program:
+        return compiled(self.statement, self._nonzero_limit)
+
+    def _scaled(self, solution: Solution, power: int) -> Solution:
+        variables, multipliers, bound_multipliers = solution
+        if not (largest(multipliers) or largest(bound_multipliers)):
+            return solution
+        total = self._program.at(variables[self._program.free]).objective
+        factor = (self._weight / (2 * total**0.5)) ** power if 0 < total < np.inf else 1.0
+        return Solution(variables, factor * multipliers, factor * bound_multipliers)
+
+    def forward(self, solution: Solution) -> Solution:
+        return self._scaled(solution, -1)
+
+    def backward(self, solution: Solution) -> Solution:
+        return self._scaled(solution, 1)
