@@ -20,6 +20,7 @@ from cmo_engine.linear.kkt import KktSystem
 
 _CLEAR_CURVATURE = 1e-8  # in the active set's units; with less, higher derivatives may decide
 _FAINT = 1e-4  # of the largest curvature
+_EXACT = 1e-12  # of a row: how well a probe keeps it
 _FIRST_SHIFT = 1e-3
 _AHEAD = 10.0  # Newton steps. If the curvature fades as fast as the slope, as for x³, it has changed its sign by there
 # Of a probe, relative to the variables' sizes. It goes on for as long as the objective does not rise.
@@ -124,7 +125,8 @@ class _Search:
         self._noise = 1e2 * conditions.objective_rounding + 3 * gap
         self._drift = 3 * dot(conditions.imbalance, conditions.sizes)
         self._bend = dot(conditions.curvatures, conditions.sizes)
-        self._exact = conditions.allowed_violations(1e-12)[: program.m]
+        # Where a row's slope vanishes, as that of x·y at 0, a distance counts squared.
+        self._exact = conditions.allowed_violations(_EXACT)[: program.m] + _EXACT**2 / conditions.scales.rows
 
     def _probe(self, direction: Floats) -> Point | None:
         """The farthest point along the direction up to which f falls; or one found by turning aside where it rises."""

@@ -34,6 +34,7 @@ _RESIDUE = 1e-12  # of a scaled row
 _UNFELT = 1e3  # rounding errors
 _LOST_DIGITS = 1e-4  # a row whose terms cancel is still held to this share of the tolerance of those terms
 _MOST_EXCUSED = 1e-4  # of a function's scale: large terms excuse no more than this, or a huge x would excuse anything
+_USUAL_TERMS = 1e6  # times their row's unit
 _MOST_CANCELLATION = 1e3  # terms count up to this many times ∇f, so that huge multipliers prove nothing
 
 
@@ -162,10 +163,13 @@ class FirstOrder:
         """A row is measured against its constant, so that h·oh = 1e-14 is not met by 0; without one, by its slope."""
         program, m = self.program, self.program.m
         constants, magnitudes, units = program.constants, self.magnitudes[:m], self._row_units
-        excused, most = (_LOST_DIGITS * tolerance + ROUNDING) * magnitudes, _MOST_EXCUSED * units
-        if not all_true(excused <= most):  # but terms that were there at the start may be the problem's own constants
-            excused = np.minimum(excused, most + ROUNDING * np.fmin(self._row_magnitudes_at_start, magnitudes))
-        own = where(constants > ZERO, constants, np.minimum(self.slopes[:m], units))
+        has_constant = constants > ZERO
+        own = where(has_constant, constants, np.minimum(self.slopes[:m], units))
+        excused = (_LOST_DIGITS * tolerance + ROUNDING) * magnitudes
+        if not all_true(excused <= (most := _MOST_EXCUSED * where(has_constant, constants, units))):
+            # But terms of a usual size do round, and those that were there at the start may be the problem's constants.
+            usual = np.fmax(_USUAL_TERMS * units, self._row_magnitudes_at_start)
+            excused = np.minimum(excused, most + ROUNDING * np.fmin(usual, magnitudes))
         # In a sum, a constant below the rounding of its other terms at their usual sizes is what is left of a 0.
         residues = _RESIDUE / self.scales.rows
         excused = excused + residues * (~program.is_nonlinear_row & (constants < residues))

@@ -70,7 +70,7 @@ def sample_around(conditions: FirstOrder, system: KktSystem) -> Point | None:
 def _made_feasible(x: Floats, conditions: FirstOrder, system: KktSystem) -> Point | None:
     """By Gauss–Newton steps on the rows that are broken."""
     program, sizes = conditions.program, conditions.sizes
-    allowed, previous = conditions.violations[: program.m] + 1e-30 / conditions.scales.rows, np.inf
+    allowed, previous = (conditions.violations + 1e-30 * conditions.slopes)[: program.m] + 1e-300, np.inf
     flat = np.zeros(len(program.hessian.rows))
     for _ in range(_MOST_CORRECTIONS):
         point = program.at(np.minimum(np.maximum(x, program.lower), program.upper))

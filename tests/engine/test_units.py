@@ -146,3 +146,19 @@ def test_constraints_that_clash_by_less_than_the_tolerance_carry_a_warning():
     assert result.outcome == "optimal"
     assert any("may not be able to hold exactly" in warning for warning in result.warnings)
     assert result.variables["y"] == pytest.approx(1 / 6, rel=1e-6)
+
+
+@pytest.mark.parametrize("start", [50, 300])
+def test_a_steep_start_excuses_no_violation_far_out(start):
+    rows = ["x*(1 - y) = 3", "x*(1 - y**2) = 4.5", "x*(1 - y**3) = 5.25"]
+    result = solve({"problem": {"constraints": rows, "variables": {name: {"start": start} for name in "xy"}}})
+    assert result.outcome == "unsolved" or result.variables == pytest.approx({"x": 6, "y": 0.5})
+
+
+def test_a_steep_start_makes_no_minimum_a_saddle():
+    rows = {"expression": "x + y*exp(k*z/4) <= 2*sin(k) - exp(k/2)", "for": {"k": [0, 4]}}
+    near, steep = (
+        solve({"problem": minimize("x**2 + y**2 + z**2", rows, variables={name: {"start": at} for name in "xyz"})})
+        for at in (1, 100)
+    )
+    assert (steep.outcome, steep.variables) == ("optimal", pytest.approx(near.variables))

@@ -17,7 +17,7 @@ from cmo_engine.methods.auto.search import Search
 from cmo_engine.reformulation.units import Scales, suggested_units
 
 _WARM_SETBACKS = 3
-_DECADES_OFF = 2
+_DECADES_OFF = 1
 _SAME_VIOLATION = 1e-4
 
 
