@@ -14,8 +14,12 @@ def falls_without_end(conditions: FirstOrder, start: Point, far: Floats) -> bool
     program, point = conditions.program, conditions.point
     way = point.x - start.x
     gains = -point.gradient * way
-    is_leaving = (np.abs(way) > far) | (gains > 1e-3 * np.abs(gains).sum())
-    way = way * is_leaving
+    is_gaining = gains > 1e-3 * np.abs(gains).sum()
+    # No violation may pay for the fall, however small it is beside its row's other terms.
+    borne = program.jacobian_times(np.abs(point.jacobian), np.abs(way) * is_gaining)
+    if any_true((borne > 0) & (np.abs(point.excess) > 1e-3 * borne)):
+        return False
+    way = way * (is_gaining | (np.abs(way) > far))
     # Each e-fold of the way must still gain something: 1/x runs away too, but is bounded.
     if not (point.objective < start.objective and -dot(point.gradient, way) * conditions.scales.objective > 1e-3):
         return False

@@ -162,3 +162,11 @@ def test_a_steep_start_makes_no_minimum_a_saddle():
         for at in (1, 100)
     )
     assert (steep.outcome, steep.variables) == ("optimal", pytest.approx(near.variables))
+
+
+def test_a_steep_start_makes_no_minimax_problem_unbounded():
+    rows = "v >= exp(x**2 + (y + 1)**2)", "v >= exp(x**2 + (y - 1)**2)"
+    result = solve(
+        {"problem": minimize("v", *rows, variables={"x": {"start": 12}, "y": {"start": 1}, "v": {"start": 1}})}
+    )
+    assert (result.outcome, result.objective) == ("optimal", pytest.approx(np.e))
