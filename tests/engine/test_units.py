@@ -170,3 +170,8 @@ def test_a_steep_start_makes_no_minimax_problem_unbounded():
         {"problem": minimize("v", *rows, variables={"x": {"start": 12}, "y": {"start": 1}, "v": {"start": 1}})}
     )
     assert (result.outcome, result.objective) == ("optimal", pytest.approx(np.e))
+
+
+def test_a_far_start_is_moved_into_a_domain_that_a_bound_leaves_narrow():
+    result = solve({"problem": minimize("x - log(x)/4", variables={"x": {"start": -700, "upper": 0.5}})})
+    assert (result.outcome, result.variables["x"]) == ("optimal", pytest.approx(0.25))

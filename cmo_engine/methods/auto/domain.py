@@ -47,7 +47,8 @@ def defined_start(point: Point, units: Floats, find_feasible: Callable[[Point], 
         x = inside_bounds(program, found.x + 1e-2 * irregular(program.n) * sizes, units)
         if not (domains := _domain_problem(program.at(x).whole, margin)):
             break
-        found = program.at(find_feasible(domains.at(x)))
+        if (found := program.at(find_feasible(domains.at(x)))).is_defined:
+            return found
     return point
 
 
