@@ -53,3 +53,11 @@ def test_a_variable_with_a_large_offset_under_an_exponential_takes_few_steps():
     result = solve({"problem": problem})
     assert result.variables["x"] == pytest.approx([5001] * 3, abs=1e-6)
     assert result.steps <= 20
+
+
+def test_concave_costs_of_very_different_weights_do_not_hold_each_other_up():
+    variables = {name: {"shape": 300, "lower": 1, "start": 1} for name in "xs"}
+    row, weights = family("x[k] + s[k] <= 20*sqrt(s[k - 1])", 1, 299), 0.95 ** np.arange(300.0)
+    result = solve({"problem": minimize("sum(w*log(x))", row, variables=variables, parameters={"w": weights})})
+    assert (result.outcome, result.variables["x"]) == ("optimal", pytest.approx(np.ones(300)))
+    assert result.steps <= 100

@@ -70,10 +70,11 @@ class ScaledProgram:
         self.bent_slacks = self.is_inequality * program.is_nonlinear_row
         self.has_bent_slacks = largest(self.bent_slacks) > 0
         self._constant_hessian: Floats | None = None
-        self._root_curvatures = NO_INDICES
-        if len(program.under_roots):
-            diagonal = program.hessian.diagonal
-            self._root_curvatures = diagonal[np.isin(program.hessian.rows[diagonal], program.under_roots)]
+        self._concave = NO_INDICES  # in the Hessian: the curvatures of the variables under roots and logarithms
+        if len(program.under_roots) or program.has_logged:
+            diagonal, is_under = program.hessian.diagonal, program.is_logged.copy()
+            is_under[program.under_roots] = True
+            self._concave = diagonal[is_under[program.hessian.rows[diagonal]]]
         self.is_soft = filled(self.m, ONE)
         self.is_soft[program.statement.ties.rows] = ZERO
 
@@ -118,9 +119,9 @@ class ScaledProgram:
         hessian = point.hessian(multipliers * self._multiplier_factors) * self._hessian_factors
         if not total_size(hessian) < np.inf:  # as for |x|^1.5 at 0: a very stiff spring stands in
             hessian = np.nan_to_num(hessian, posinf=1e10, neginf=-1e10)
-        if len(self._root_curvatures):
-            # A concave root lies below its tangent. Steps on that are safe, where its curvature makes them chatter.
-            hessian[self._root_curvatures] = np.maximum(hessian[self._root_curvatures], 0.0)
+        if len(self._concave):
+            # Such a function lies below its tangent. Steps on that are safe, where its curvature makes them chatter.
+            hessian[self._concave] = np.maximum(hessian[self._concave], 0.0)
         if self.program.has_constant_hessian:
             self._constant_hessian = hessian
         return hessian
