@@ -61,3 +61,20 @@ def test_concave_costs_of_very_different_weights_do_not_hold_each_other_up():
     result = solve({"problem": minimize("sum(w*log(x))", row, variables=variables, parameters={"w": weights})})
     assert (result.outcome, result.variables["x"]) == ("optimal", pytest.approx(np.ones(300)))
     assert result.steps <= 100
+
+
+@pytest.mark.parametrize("n", [500, 900])
+def test_a_start_whose_linearization_clashes_with_the_bounds_costs_few_steps(n):
+    """The cam of the COPS set: convex, with a limit on how fast its radius grows from 1 to 2."""
+    angle = 0.4 * np.pi / (n + 1)
+    lower, upper = np.ones(n + 3), np.full(n + 3, 2.0)
+    upper[:2], lower[-1] = 1, 2
+    problem = minimize(
+        "-mean(r)",
+        f"{2 * np.cos(angle)}*r[:-2]*r[2:] <= r[1:-1]*(r[:-2] + r[2:])",
+        f"{-1.5 * angle} <= r[1:] - r[:-1] <= {1.5 * angle}",
+        variables={"r": {"start": np.clip(1.5, lower, upper), "lower": lower, "upper": upper}},
+    )
+    result = solve({"problem": problem})
+    assert (result.outcome, result.objective) == ("optimal", pytest.approx(-1.361, abs=2e-3))
+    assert result.steps <= 200

@@ -120,6 +120,8 @@ class ImplicitLoop:
             if not schedule.lower_barrier(max(dual_error, self.violation)):
                 break
             self._earlier_ratios = self.position.gaps / self.duals
+            if schedule.has_jammed:  # several falls at once would lead into the next jam
+                break
         lag, softness = self._lag(), schedule.softness
         if self.scaled.m and schedule.integrates(self.violation, largest(lag), dual_error):
             self.integral = self.multipliers

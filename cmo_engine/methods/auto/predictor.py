@@ -23,6 +23,7 @@ _DEPTH, _MOST_OF_A_BOX = 1.5, 0.3  # the first point is this many times as far i
 _SHORT = 0.5  # of a step: if the bounds leave less, the correction may be to blame
 _STEEPEST_FALL, _HIGHEST_RISE = 1e-2, 30.0  # of the barrier: in one step, and above its first weight
 _LEAST_DUAL = 1e-2  # of weight/gap
+_BLOCKED = 1e-2  # of a step
 _MOST_SETBACKS = 3
 _PLAIN = 1e10  # a ratio of gap to dual beyond this needs no trend to tell whether its end holds
 _TELLING_FALL = 0.1  # of the products: over a smaller one, which gaps close is lost in their jitter
@@ -122,7 +123,7 @@ class PredictorCorrectorLoop(_PredictingLoop):
 
 class GuardedPredictorLoop(_PredictingLoop):
     """For a large problem of any other kind. The line search judges each step, and after one that needed a finite dt
-    or a hard cut, the plain steps take over until one of those is whole."""
+    or a hard cut, or was blocked, the plain steps take over until one of those is whole."""
 
     def __init__(self, scaled: ScaledProgram, system: KktSystem, start: Candidate, settings: Settings) -> None:
         super().__init__(scaled, system, start, settings)
@@ -144,6 +145,8 @@ class GuardedPredictorLoop(_PredictingLoop):
         move = None if self._system.shift else self._predicted(lag, _STEEPEST_FALL, self._highest, self.scaled.drift)
         proposed = move.direction if move else None
         step = search.search(position, self.multipliers, self.integral, lag, self._gradient, proposed)
+        if step and step.length < _BLOCKED and self.scaled.program.is_curved:
+            move = None  # the linearized rows may clash with the bounds, and whole dual steps would then explode
         self._predicts = bool(move and step and step.share >= HARD_CUT)
         self._setbacks += not self._predicts
         if step and move:

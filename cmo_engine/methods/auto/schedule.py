@@ -45,6 +45,7 @@ class Schedule:
         self.softness, self.barrier_weight = softness, barrier_weight
         self._fall = min(max(_FALL_A_BOUND * bounds, _STEEPEST_FALL), _GENTLEST_FALL)
         self._blocked_steps, self._is_jammed = 0, False
+        self.has_jammed = False
         # When the integrator moved; a feasible start must not freeze it.
         self._violations = deque([max(violation, 1.0)], 3)
         self._errors: deque[float] = deque(maxlen=4)
@@ -66,7 +67,7 @@ class Schedule:
         """`room` is the share of a step that the bounds allowed. In a jam, the barrier rises until steps are whole."""
         self._blocked_steps = self._blocked_steps + 1 if room < _BLOCKED else 0
         if self._blocked_steps >= _JAM:
-            self._blocked_steps, self._is_jammed = 0, True
+            self._blocked_steps, self._is_jammed, self.has_jammed = 0, True, True
             self.barrier_weight = max(self.barrier_weight, min(_RAISE * self.barrier_weight, _MOST_BARRIER_WEIGHT))
         elif room >= 1:
             self._is_jammed = False
