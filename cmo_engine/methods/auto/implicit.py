@@ -42,11 +42,11 @@ class ImplicitLoop:
         self.scaled, self.position = scaled, scaled.interior(start.point, settings.push)
         # The barrier is a sum over the bounds, and a long chain of soft rows is softer than each of them.
         weight = settings.barrier_weight * scaled.has_bounds * min(_MANY / max(len(scaled.bounded), 1), 1.0)
-        # Softness and good first multipliers help to find the way along curved constraints. Affine ones can be met at
-        # once, and so are those of a large problem at the first try.
-        is_direct = not scaled.program.is_curved or (settings.predicts and scaled.program.is_large)
+        # Softness helps to find the way along curved constraints. Affine ones can be met at once, and so are those of
+        # a large problem at the first try.
         softness = max(settings.softness * min(_MANY / max(scaled.m, 1), 1.0) ** 4, _LEAST_CURVED_SOFTNESS)
-        softness = _HARDLY_SOFT if is_direct else softness
+        if not scaled.program.is_curved or (settings.predicts and scaled.program.is_large):
+            softness = _HARDLY_SOFT
         self.schedule = Schedule(softness, weight, largest(self.position.outputs), len(scaled.bounded))
         self._system = StepSystem(scaled, system, self.schedule)
         self._line_search = LineSearch(scaled, self._system, self.schedule)
@@ -55,9 +55,7 @@ class ImplicitLoop:
             self.duals = np.maximum(scaled.signs * pushes[scaled.bounded], weight / self.position.gaps)
         else:
             self.duals = np.minimum(ONE / self.position.gaps, ONE)
-            # An inequality's multiplier is its slack's dual, which gives the first step that row's curvature.
-            of_duals = -scaled.spread(scaled.signs * self.duals)[scaled.n :] * scaled.bent_slacks
-            self.multipliers = of_duals if is_direct else self._balancing_multipliers(system)
+            self.multipliers = self._balancing_multipliers(system)
         self.integral = self.multipliers
         self.dt, self._drag = 0.0, settings.drag
         self._is_falling_fast = True
@@ -69,9 +67,9 @@ class ImplicitLoop:
         self._measure()
 
     def _balancing_multipliers(self, system: KktSystem) -> Floats:
-        """By least squares."""
+        """By least squares. They only matter where they give the first step the rows' curvature."""
         scaled, point, n = self.scaled, self.position.point, self.scaled.n
-        if scaled.program.has_objective and point.is_defined:
+        if scaled.program.is_curved and scaled.program.has_objective and point.is_defined:
             flat = np.zeros(len(scaled.program.hessian.rows))
             system.factor(flat, scaled.jacobian(point), filled(n, ONE), scaled.is_inequality + 1e-8)
             pushes = scaled.spread(scaled.signs * self.duals)
