@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, concatenate, owners, where, where_true
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.chains import differences
 from cmo_engine.graph.nodes import Matrix
 from cmo_engine.graph.program import Program
 from cmo_engine.graph.tape import Tape
@@ -32,15 +33,17 @@ _LARGEST_DENSE = 50_000  # nodes times unknowns
 _MOST_ITERATIONS = 60
 
 
-def suggested_sizes(program: Program, hints: Floats, is_known: Mask) -> Floats:
-    """`hints` has the sizes that are known and, for the others, a guess or 0."""
+def suggested_sizes(program: Program, hints: Floats, is_known: Mask, is_blank: Mask | bool = False) -> Floats:
+    """`hints` has the sizes that are known and, for the others, a guess or 0. Blank variables start at 0."""
     if all_true(is_known):
         return hints
     tape, plan = program.tape, program.gradients
     logs = np.log(where(hints > 0, hints, 1.0))
     matrices = [_Terms.of(matrix, logs) for matrix in program.leaves.matrices]
     leaf_logs = concatenate([logs, *(each.rows for each in matrices)]) if matrices else logs
-    powers, sizes, weights, misfits = _equations(tape, leaf_logs, program.row_nodes)
+
+    links = differences(tape, program.row_nodes[program.is_equality], is_blank & ~is_known)
+    powers, sizes, weights, misfits = _equations(tape, leaf_logs, program.row_nodes, *links)
     ends = np.abs([program.row_lower, program.row_upper])
     ends = where(ends < np.inf, ends, 0.0).max(axis=0)
     nodes = program.row_nodes[rows := where_true((ends > 0) & (sizes[program.row_nodes] > -np.inf))]
@@ -93,7 +96,9 @@ class _Terms(NamedTuple):
         )
 
 
-def _equations(tape: Tape, logs: Floats, rows: Indices) -> tuple[Floats, Floats, Floats, Floats]:
+def _equations(
+    tape: Tape, logs: Floats, rows: Indices, links: Indices, lengths: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
     """By edge, the power of the child's size in its parent's. By node, its log size, and its normal equation."""
     parents, children, size = tape.parent, tape.child, tape.size
     codes = tape.operation[parents]
@@ -101,6 +106,7 @@ def _equations(tape: Tape, logs: Floats, rows: Indices) -> tuple[Floats, Floats,
     powers = where(codes == op.POWER.code, tape.parameter[parents], _POWER[codes])
     factors = where(is_linear[parents], np.log(np.abs(tape.weight)), 0.0)
     factors[tape.first_edge[:-1][tape.operation == op.SELECT.code]] = -np.inf  # a condition is no term
+    factors[links] -= np.log(lengths)
     constants = np.log(np.abs(tape.parameter * is_linear))
     has_constant = constants > -np.inf
     # A row of several terms may balance them among themselves, whatever its constant.

@@ -86,7 +86,7 @@ def units_at(point: Point) -> Floats:
         is_known &= sizes > _FAR_BELOW * suggested_units(point)
     if not all_true(is_known):
         hints = where(is_known, sizes, _hints(point))
-        sizes = np.minimum(np.maximum(suggested_sizes(program, hints, is_known), sizes), widths)
+        sizes = np.minimum(np.maximum(suggested_sizes(program, hints, is_known, point.x == ZERO), sizes), widths)
         if largest(point.excess):
             sizes[~is_known] *= _shortfall(point, sizes, is_known)
     return np.minimum(sizes, widths)
@@ -95,7 +95,8 @@ def units_at(point: Point) -> Floats:
 def suggested_units(point: Point) -> Floats:
     """For when the start has misled: it is no more than a hint."""
     program = point.program
-    return np.minimum(suggested_sizes(program, _hints(point), np.zeros(program.n, bool)), program.upper - program.lower)
+    sizes = suggested_sizes(program, _hints(point), np.zeros(program.n, bool), point.x == ZERO)
+    return np.minimum(sizes, program.upper - program.lower)
 
 
 def _hints(point: Point) -> Floats:

@@ -175,3 +175,21 @@ def test_a_steep_start_makes_no_minimax_problem_unbounded():
 def test_a_far_start_is_moved_into_a_domain_that_a_bound_leaves_narrow():
     result = solve({"problem": minimize("x - log(x)/4", variables={"x": {"start": -700, "upper": 0.5}})})
     assert (result.outcome, result.variables["x"]) == ("optimal", pytest.approx(0.25))
+
+
+@pytest.mark.parametrize("bounds", [{}, {"lower": -10, "upper": 10}])
+def test_a_state_has_the_size_of_all_its_increments(bounds):
+    """A mass is pushed as far as it will go, with a penalty on its last speed."""
+    n = 200
+    rows = [
+        "x[0] = 0",
+        "v[0] = [0.01, 0]",
+        "x[1:] = x[:-1] + v[:-1]/n",
+        "v[1:] = v[:-1] + u/n",
+        "sum(u**2, axis=1) <= 1",
+    ]
+    variables = {"x": {"shape": [n + 1, 2], **bounds}, "v": {"shape": [n + 1, 2], **bounds}, "u": {"shape": [n, 2]}}
+    problem = minimize("sum(v[n]**2)/3 - sum(x[n]**2)", *rows, variables=variables, parameters={"n": n})
+    result = solve({"problem": problem})
+    assert (result.outcome, result.objective) == ("optimal", pytest.approx(-0.119, abs=2e-3))
+    assert result.steps <= 100
