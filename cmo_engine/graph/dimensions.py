@@ -42,7 +42,8 @@ def suggested_sizes(program: Program, hints: Floats, is_known: Mask, is_blank: M
     matrices = [_Terms.of(matrix, logs) for matrix in program.leaves.matrices]
     leaf_logs = concatenate([logs, *(each.rows for each in matrices)]) if matrices else logs
 
-    links = differences(tape, program.row_nodes[program.is_equality], is_blank & ~is_known)
+    # A curved row may feed its state back, so that the increments do not add up.
+    links = differences(tape, program.row_nodes[program.is_equality & ~program.is_nonlinear_row], is_blank & ~is_known)
     powers, sizes, weights, misfits = _equations(tape, leaf_logs, program.row_nodes, *links)
     ends = np.abs([program.row_lower, program.row_upper])
     ends = where(ends < np.inf, ends, 0.0).max(axis=0)

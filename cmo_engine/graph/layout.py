@@ -104,7 +104,7 @@ class Layout:
 
     def nested(self, entries: list[Any]) -> dict[str, Any]:
         if not self._has_arrays:
-            return dict(zip(self.blocks, entries, strict=False))
+            return dict(zip(self.blocks, entries, strict=True))
         return {
             name: block.nest(entries[block.offset : block.offset + block.size]) for name, block in self.blocks.items()
         }

@@ -111,8 +111,8 @@ class ImplicitLoop:
     def _reschedule(self) -> Floats:
         """Gives the lag under the new schedule."""
         schedule, dual_error = self.schedule, self._stationarity
-        narrowest = smallest_entry(self._products) if self.scaled.has_bounds else None
-        while narrowest is not None:
+        narrowest = smallest_entry(self._products) if self.scaled.has_bounds else 0.0
+        while self.scaled.has_bounds:
             weight = schedule.barrier_weight
             dual_error = max(self._stationarity, max(self._widest - weight, weight - narrowest) / self._dual_scale)
             if not schedule.lower_barrier(max(dual_error, self.violation)):
