@@ -22,7 +22,11 @@ _MOST_LEVELS = 4  # of names for sums of names
 
 
 def drop_names(statement: Statement) -> Chain | None:
-    if not len(statement.rows) or statement.graph.is_linear or not (first := _one_level(statement)):
+    """For an objective that has no shape of its own: a sum of variables."""
+    graph = statement.graph
+    if not len(statement.rows) or graph.is_linear or not (first := _one_level(statement)):
+        return None
+    if any_true(graph.arity[terms_of(graph, statement.outputs[:1], np.ones(1))[0].nodes] > 0):
         return None
     return Chain(statement, [lambda _: first, *[_one_level] * (_MOST_LEVELS - 1)])
 

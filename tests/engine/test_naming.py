@@ -47,7 +47,7 @@ def test_names_for_sums_of_names_hide_no_convexity():
         (minimize("v", "v = (x - 1)**2", "v + x >= 3", variables=starting(x=3, v=0)), "optimal", 1),
         (minimize("v + v**2", "v = x**2 - 4"), "optimal", -0.25),
         (minimize("v", "v >= (x - 1)**2 + 0.5", variables={"x": {}, "v": {"integer": True}}), "optimal", 1),
-        (minimize("s + exp(s)", "v = x**2 - 1", definitions={"s": "v + x + y + z + w"}), "unbounded", None),
+        (minimize("s", "v = x**2 - 1", "s**2 <= 4", definitions={"s": "v + x + y + z + w"}), "optimal", -2),
         (minimize("v", "v <= x**2"), "unbounded", None),
     ],
 )
