@@ -130,9 +130,7 @@ class NewtonStep:
 
     def _is_carried_off(self) -> bool:
         """Whether noise alone takes the step far, along a flat direction."""
-        return any_true(is_noise := self.lengths < self.noise) and any_true(
-            is_noise & (self.lengths > _FREE * self.conditions.sizes)
-        )
+        return any_true((self.lengths < self.noise) & (self.lengths > _FREE * self.conditions.sizes))
 
     def _stiffly(self, shift: float, forces: Floats, shortfall: Floats) -> tuple[Floats, Floats] | None:
         for softness in _SOFTNESSES:

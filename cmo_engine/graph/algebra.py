@@ -240,8 +240,7 @@ class Algebra:
                 raise UndefinedConstant
             else:
                 coefficient = coefficient / divisor
-        if not (type(coefficient) is float and coefficient - coefficient == 0):
-            coefficient = checked(coefficient)
+        coefficient = checked(coefficient)
         if len(forms) <= 1:
             return scale(forms[0], coefficient) if forms else coefficient
         nodes = []

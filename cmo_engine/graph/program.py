@@ -100,7 +100,7 @@ class Program:
     def gradient_from(self, node_gradients: Floats) -> Floats:
         gradient = np.zeros(self.tape.leaf_count)
         gradient[self.objective_leaves] = node_gradients[self.objective_entries]
-        return self.leaves.to_inputs(gradient) if self.tape.matrices else gradient
+        return self.leaves.to_inputs(gradient)
 
     def variables_under(self, nodes: Indices) -> Indices:
         return self.leaves.inputs_under(self.gradients.column[self.gradients.entries(nodes)])

@@ -175,8 +175,6 @@ class Rows:
         return [(subtract(left, right), *_ENDS[direction]) for left, right in pairwise(sides)], axes
 
     def _direction(self, tree: Comparison) -> str:
-        if len(tree.signs) == 1 and tree.signs[0] in ("=", "<=", ">="):
-            return tree.signs[0][0]
         if "!=" in tree.signs:
             raise ExpressionError("'!=' (not equal) cannot be a constraint. Use =, <= or >=.", tree.position)
         directions = {sign[0] for sign in tree.signs}

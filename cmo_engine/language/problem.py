@@ -137,8 +137,6 @@ def _parse_constraint(
     source = read_source(
         where + "/expression" * constraint.is_object, constraint.expression, limits.depth, faults, condenses
     )
-    if source and constraint.for_ is None and constraint.where is None:
-        return ParsedConstraint(name, place, constraint, source, {})
     known, ranges = len(faults), {}
     for index, ends in (constraint.for_ or {}).items():
         at = where + pointer("for", index)

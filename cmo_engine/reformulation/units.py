@@ -14,6 +14,7 @@ from cmo_engine.arrays import (
     Mask,
     all_true,
     any_true,
+    concatenate,
     constant,
     irregular,
     largest,
@@ -136,10 +137,7 @@ def _slopes(point: Point, units: Floats) -> Floats:
     gradient, jacobian = point.gradient * units, point.jacobian * units[program.jacobian_columns]
     if not point.is_defined:
         gradient, jacobian = (np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in (gradient, jacobian))
-    slopes = np.zeros(program.m + 1)
-    slopes[0] = largest(gradient)
-    np.fmax.at(slopes[1:], program.jacobian_rows, np.abs(jacobian))
-    return slopes
+    return concatenate([[largest(gradient)], largest_by(program.jacobian_rows, jacobian, program.m)])
 
 
 def _nearby(point: Point, units: Floats) -> Point:
