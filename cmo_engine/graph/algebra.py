@@ -40,6 +40,8 @@ _SPECIAL_POWERS = {2.0: op.SQUARE, -1.0: op.RECIPROCAL, 0.5: op.SQRT}
 
 
 _ALLOWS_UNDEFINED = ContextVar("allows_undefined", default=False)
+_NODE_OF_ONE = ContextVar[int | None]("node_of_one", default=None)
+FAR_SMALLER = 1e-6  # added to a number, one this much smaller would keep only ten digits
 
 
 @contextmanager
@@ -50,6 +52,17 @@ def undefined_allowed() -> Iterator[None]:
         yield
     finally:
         _ALLOWS_UNDEFINED.reset(token)
+
+
+@contextmanager
+def constants_kept_apart(algebra: "Algebra") -> Iterator[None]:
+    """Within this, a constant beside a far larger one is a term of its own. In s + p - M*(1 - z), M cancels at z = 1,
+    and p must still be there."""
+    token = _NODE_OF_ONE.set(algebra.node(1.0)[0])
+    try:
+        yield
+    finally:
+        _NODE_OF_ONE.reset(token)
 
 
 def checked(constant: Any) -> Any:
@@ -95,7 +108,22 @@ def add(values: Sequence[Value], signs: Sequence[float]) -> Value:
                 depth = value.depth
         else:
             constant = constant + sign * value  # type: ignore[operator]
-    return Form(tuple(nodes), depth, tuple(weights), constant) if nodes else checked(constant)
+    if not nodes:
+        return checked(constant)  # type: ignore[no-any-return]
+    if (one := _NODE_OF_ONE.get()) is not None and (apart := _large_and_small_constants(values, signs)):
+        return Form((*nodes, one), depth, (*weights, apart[1]), apart[0])
+    return Form(tuple(nodes), depth, tuple(weights), constant)
+
+
+def _large_and_small_constants(values: Sequence[Value], signs: Sequence[float]) -> tuple[Any, Any] | None:
+    """The sums of the largest constants and of those far below them; None if all are alike in size."""
+    given = [sign * each for each, sign in zip(map(_constant_of, values), signs, strict=True) if not _is(each, 0.0)]
+    if len(given) < 2:
+        return None
+    constants = np.array(np.broadcast_arrays(*given))
+    is_small = abs(constants) < FAR_SMALLER * abs(constants).max(axis=0)
+    large, small = (where(is_taken, constants, 0.0).sum(axis=0) for is_taken in (~is_small, is_small))
+    return ((large, small) if small.ndim else (float(large), float(small))) if small.any() else None
 
 
 def subtract(left: Value, right: Value) -> Value:

@@ -12,7 +12,18 @@ from scipy import sparse
 from scipy.linalg.lapack import dposv
 from scipy.sparse.linalg import LinearOperator, cg
 
-from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, concatenate, owners, where, where_true
+from cmo_engine.arrays import (
+    NO_INDICES,
+    Floats,
+    Indices,
+    Mask,
+    add_up,
+    all_true,
+    concatenate,
+    owners,
+    where,
+    where_true,
+)
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.chains import differences
 from cmo_engine.graph.nodes import Matrix
@@ -24,6 +35,7 @@ _POWERS = {op.PRODUCT: 1.0, op.ABS: 1.0, op.SQUARE: 2.0, op.SQRT: 0.5, op.RECIPR
 _ANY_SIZE = (*_SUMS, *_POWERS, op.POWER, op.VARIABLE_POWER, op.IS_POSITIVE, op.ATAN2, op.SPLINE, op.XLOGY)
 _HINT = 1e-2  # the weight of what only counts where nothing else does
 _ROW_CONSTANT = 0.1
+_IDLE = 1e4  # times a row's terms
 _RESIDUE = 1e-13  # such a constant is most likely what rounding left of a 0
 _IS_SUM = np.array([each in _SUMS for each in op.OPERATIONS])
 _POWER = np.array([_POWERS.get(each, 0.0) for each in op.OPERATIONS])
@@ -37,6 +49,23 @@ def suggested_sizes(program: Program, hints: Floats, is_known: Mask, is_blank: M
     """`hints` has the sizes that are known and, for the others, a guess or 0. Blank variables start at 0."""
     if all_true(is_known):
         return hints
+    suggested = _fitted_sizes(program, hints, is_known, is_blank, NO_INDICES)
+    idle = _idle_rows(program, suggested)
+    return _fitted_sizes(program, hints, is_known, is_blank, idle) if len(idle) else suggested
+
+
+def _idle_rows(program: Program, sizes: Floats) -> Indices:
+    """Returns the inequalities whose limit is far beyond their terms at these sizes, as 1e20 for "no limit" is."""
+    if not program.m or all_true(program.is_equality):
+        return NO_INDICES
+    point = program.at(sizes)
+    rooms = np.minimum(point.rows - program.row_lower, program.row_upper - point.rows)
+    terms = np.abs(point.rows - program.tape.parameter[program.row_nodes])
+    return where_true(rooms > _IDLE * (terms + program.jacobian_times(np.abs(point.jacobian), sizes)))
+
+
+def _fitted_sizes(program: Program, hints: Floats, is_known: Mask, is_blank: Mask | bool, idle: Indices) -> Floats:
+    """The constants of the `idle` rows have no say."""
     tape, plan = program.tape, program.gradients
     logs = np.log(where(hints > 0, hints, 1.0))
     matrices = [_Terms.of(matrix, logs) for matrix in program.leaves.matrices]
@@ -44,9 +73,10 @@ def suggested_sizes(program: Program, hints: Floats, is_known: Mask, is_blank: M
 
     # A curved row may feed its state back, so that the increments do not add up.
     links = differences(tape, program.row_nodes[program.is_equality & ~program.is_nonlinear_row], is_blank & ~is_known)
-    powers, sizes, weights, misfits = _equations(tape, leaf_logs, program.row_nodes, *links)
+    powers, sizes, weights, misfits = _equations(tape, leaf_logs, program.row_nodes, program.row_nodes[idle], *links)
     ends = np.abs([program.row_lower, program.row_upper])
     ends = where(ends < np.inf, ends, 0.0).max(axis=0)
+    ends[idle] = 0.0
     nodes = program.row_nodes[rows := where_true((ends > 0) & (sizes[program.row_nodes] > -np.inf))]
     weights[nodes] += 1.0
     misfits[nodes] += sizes[nodes] - np.log(ends[rows])
@@ -98,7 +128,7 @@ class _Terms(NamedTuple):
 
 
 def _equations(
-    tape: Tape, logs: Floats, rows: Indices, links: Indices, lengths: Floats
+    tape: Tape, logs: Floats, rows: Indices, idle: Indices, links: Indices, lengths: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """By edge, the power of the child's size in its parent's. By node, its log size, and its normal equation."""
     parents, children, size = tape.parent, tape.child, tape.size
@@ -109,6 +139,7 @@ def _equations(
     factors[tape.first_edge[:-1][tape.operation == op.SELECT.code]] = -np.inf  # a condition is no term
     factors[links] -= np.log(lengths)
     constants = np.log(np.abs(tape.parameter * is_linear))
+    constants[idle] = -np.inf
     has_constant = constants > -np.inf
     # A row of several terms may balance them among themselves, whatever its constant.
     say = has_constant.astype(float)

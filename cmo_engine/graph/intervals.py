@@ -17,10 +17,14 @@ from cmo_engine.graph.sweeps import times_or_zero
 
 
 def intervals(statement: Statement) -> Floats:
-    """The lowest values by node, and below them the highest."""
+    """Returns the lowest value of each node, and below them the highest."""
+    return intervals_within(statement, statement.lower, statement.upper)
+
+
+def intervals_within(statement: Statement, lower: Floats, upper: Floats) -> Floats:
     graph = statement.graph
     ends = np.array([graph.parameter, graph.parameter])
-    ends[:, statement.variables] = statement.lower, statement.upper
+    ends[:, statement.variables] = lower, upper
     for matrix in graph.matrices:
         low, high = ends[:, matrix.columns]
         rising, falling = np.maximum(matrix.values, 0.0), np.minimum(matrix.values, 0.0)

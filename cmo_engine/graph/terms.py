@@ -30,7 +30,18 @@ def merged(parts: list[Terms], size: int) -> Terms:
 
 def terms_of(graph: Graph, roots: Indices, weights: Floats, is_opened: Mask | None = None) -> tuple[Terms, Floats]:
     """The terms of weight·root, and by root its constant. Only the sums in `is_opened` are taken apart."""
-    is_opened = graph.operation == op.LINEAR.code if is_opened is None else is_opened
+    parts, constants = _opened(graph, roots, weights, graph.is_a(op.LINEAR) if is_opened is None else is_opened)
+    return merged(parts, len(graph)), constants
+
+
+def terms_as_written(graph: Graph, roots: Indices) -> tuple[Terms, Floats]:
+    """As `terms_of`, but like terms and constant nodes are not added up, so that none is lost beside a huge one."""
+    parts, constants = _opened(graph, roots, np.ones(len(roots)), graph.is_a(op.LINEAR) & (graph.arity > 0))
+    terms = Terms(*map(concatenate, zip(*parts, strict=True)))
+    return terms.where(terms.weights != 0), constants
+
+
+def _opened(graph: Graph, roots: Indices, weights: Floats, is_opened: Mask) -> tuple[list[Terms], Floats]:
     pending, found, constants = Terms(np.arange(len(roots)), roots, weights), [], np.zeros(len(roots))
     while any_true(is_sum := is_opened[pending.nodes]):
         found.append(pending.where(~is_sum))
@@ -39,7 +50,7 @@ def terms_of(graph: Graph, roots: Indices, weights: Floats, is_opened: Mask | No
         edges, counts = graph.edges_of(sums), graph.arity[sums]
         pending = Terms(owners.repeat(counts), graph.child[edges], factors.repeat(counts) * graph.weight[edges])
         pending = merged([pending], len(graph)) if len(found) > 2 else pending  # or shared sums would multiply
-    return merged([*found, pending], len(graph)), constants
+    return [*found, pending], constants
 
 
 def are_squares(graph: Graph, terms: Terms) -> bool:

@@ -23,9 +23,11 @@ from cmo_engine.spec.faults import Fault, pointer, quoted
 from cmo_engine.spec.numbers import flatten
 from cmo_engine.spec.problem import Constraint
 
-Row = tuple[Value, Any, Any]  # the body, and its lower and upper end
+Row = tuple[Value, Any, Any, int]  # the body, its lower and upper end, and which of those are strict
 _ENDS = {"=": (0.0, 0.0), "<": (-np.inf, 0.0), ">": (0.0, np.inf)}  # of left − right
-_COLUMNS = 6
+_STRICT_ENDS = {">": 1, "<": 2}  # the lower and the upper end of left − right, as bits
+_STRICT_LEFT_ENDS = {"<": 1, ">": 2}  # of the middle of a range
+_COLUMNS = 7
 
 
 @dataclass(slots=True)
@@ -55,7 +57,7 @@ class Rows:
         self._expanded: dict[Template, Iterator[list[float]]] = {}
 
     def table(self) -> Any:
-        """A row each: node, lower end, upper end, the node of each end or −1, and the multiplier's start."""
+        """A row each: its node, both ends, the node of each end or −1, its strict ends, and the multiplier's start."""
         self._close_singles()
         return np.concatenate(self._batches) if len(self._batches) > 1 else self._batches[0]
 
@@ -64,10 +66,10 @@ class Rows:
         self._singles = []
 
     def _columns(self, row: Row) -> tuple[Any, ...]:
-        node, (body, lower, upper) = self.expander.algebra.node, row
+        node, (body, lower, upper, strict) = self.expander.algebra.node, row
         if Form not in (type(lower), type(upper)):
-            return node(body)[0], lower, upper, -1, -1
-        return node(body)[0], np.nan, np.nan, node(lower)[0], node(upper)[0]
+            return node(body)[0], lower, upper, -1, -1, strict
+        return node(body)[0], np.nan, np.nan, node(lower)[0], node(upper)[0], strict
 
     def add(self, constraint: ParsedConstraint) -> None:
         expander, start = self.expander, constraint.request.multiplier_start
@@ -79,7 +81,7 @@ class Rows:
             return
         scope, levels = self._members(constraint) if constraint.ranges or constraint.where else (expander.root, [])
         rows, axes = expander.within(constraint.source, scope, partial(self._relation, constraint.name))
-        if Form not in [type(body) for body, _, _ in rows]:
+        if Form not in [type(body) for body, *_ in rows]:
             expander.warnings[f"The constraint {quoted(constraint.name)} has no variable in it."] = None
         if not (levels or axes) and len(rows) == 1 and type(start) is float:
             self._singles.append((*self._columns(rows[0]), start))
@@ -148,8 +150,8 @@ class Rows:
     def _relation(self, name: str, tree: Node, scope: Scope) -> tuple[list[Row], tuple[Axis, ...]]:
         if not isinstance(tree, Comparison):
             body = numeric(self.expander.value(tree, scope))
-            return [(body.value, 0.0, 0.0)], body.axes
-        direction = self._direction(tree)
+            return [(body.value, 0.0, 0.0, 0)], body.axes
+        direction, strict = self._direction(tree), [_STRICT_ENDS.get(sign, 0) for sign in tree.signs]
         axes: tuple[Axis, ...] = ()
         sides: list[Any] = [self.expander.value(side, scope) for side in tree.operands]
         if Array in map(type, sides):
@@ -158,7 +160,7 @@ class Rows:
             except ExpressionError as error:
                 raise ExpressionError(error.message, tree.position) from None
         if len(sides) == 2:
-            return [(subtract(*sides), *_ENDS[direction])], axes
+            return [(subtract(*sides), *_ENDS[direction], strict[0])], axes
         is_range = len(sides) == 3 and direction != "="
         if is_range and self._like:
             is_range = self._like.blocks[name].size == scope.size * Array(0.0, axes).size
@@ -171,8 +173,10 @@ class Rows:
                     tree.position,
                 )
         if is_range:
-            return [(sides[1], sides[0], sides[2]) if direction == "<" else (sides[1], sides[2], sides[0])], axes
-        return [(subtract(left, right), *_ENDS[direction]) for left, right in pairwise(sides)], axes
+            lower, upper = sides[::2] if direction == "<" else sides[::-2]
+            return [(sides[1], lower, upper, _STRICT_LEFT_ENDS.get(tree.signs[0], 0) + strict[1])], axes
+        links = zip(pairwise(sides), strict, strict=True)
+        return [(subtract(*pair), *_ENDS[direction], ends) for pair, ends in links], axes
 
     def _direction(self, tree: Comparison) -> str:
         if "!=" in tree.signs:
@@ -183,6 +187,4 @@ class Rows:
                 "These comparisons do not run one way. Write a <= b <= c, or give each as a constraint of its own.",
                 tree.position,
             )
-        if "<" in tree.signs or ">" in tree.signs:
-            self.expander.warnings["A strict inequality is read as <= or >=: a solution may lie on its edge."] = None
         return directions.pop()

@@ -1,17 +1,18 @@
 """From a request's problem to a model, or to the list of all its faults."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from cmo_engine.arrays import largest, where_true
-from cmo_engine.graph.algebra import Form, scale
+from cmo_engine.graph.algebra import Form, constants_kept_apart, scale
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.model import Model, Statement
 from cmo_engine.graph.nodes import Graph
+from cmo_engine.graph.wholeness import with_strict_ends
 from cmo_engine.language import slips
 from cmo_engine.language.constraints import ParsedConstraint, Rows
 from cmo_engine.language.definitions import Definitions
@@ -149,7 +150,10 @@ def _parse_constraint(
 
 
 def build_model(parsed: ParsedProblem, limits: Limits, variation: Variation | None = None) -> Model:
-    return _Reading(parsed, limits, variation).model()
+    reading, declared = _Reading(parsed, limits, variation), (parsed.request.variables or {}).values()
+    has_integers = any(variable.integer or variable.binary for variable in declared)
+    with constants_kept_apart(reading.expander.algebra) if has_integers else nullcontext():
+        return reading.model()
 
 
 class _Reading:
@@ -225,13 +229,16 @@ class _Reading:
         statement = Statement(graph, objective, variables.nodes, *ends, integers=where_true(variables.is_integer))
         if not (largest(graph.weight) < np.inf and largest(graph.parameter) < np.inf):
             _refuse_overflow(graph, statement, parsed, rows)
+        if largest(table[5]):
+            statement, is_exact = with_strict_ends(statement, table[5].astype(np.intp))
+            warnings[:0] = ["A strict inequality is read as <= or >=: a solution may lie on its edge."] * (not is_exact)
         end_nodes = np.zeros((2, 0), np.intp)
         if self._varied:
             end_nodes = np.concatenate([np.array(table[3:5], np.intp), variables.bound_nodes], axis=1)
         warnings += slips.integer_workarounds(parsed.constraints)
         outputs = read_outputs(expander, parsed.outputs, statement) if parsed.outputs else None
         layouts = variables.layout, rows.layout
-        return Model(statement, sense, variables.start, table[5], *layouts, warnings[:20], end_nodes, outputs)
+        return Model(statement, sense, variables.start, table[6], *layouts, warnings[:20], end_nodes, outputs)
 
 
 def _check_forecast(expander: Expander, parsed: ParsedProblem) -> None:

@@ -24,6 +24,7 @@ _SUFFIXES = frozenset(
     "k K M G B bn mn mio pct percent pc deg rad i j kg g mg lb km cm mm nm ft mi ms sec min hr hrs day days "  # noqa: SIM905
     "W kW MW GW kWh MWh V mV kV mA Hz kHz MHz kN Pa kPa MPa bar psi mL ml L mol USD EUR".split()
 )
+_NO_COMPLEX_NUMBERS = "Complex numbers are not supported: write the real and the imaginary part separately."
 
 
 def derivatives(sources: list[Source], names: Names) -> list[Fault]:
@@ -52,9 +53,9 @@ def stray_names(sources: list[Source], names: Names, index_names: set[str]) -> l
         uses, after_a_number = Counter(name for _, name in words), Counter(name for number, name in words if number)
         for name in inferred:
             if name in _SUFFIXES and 0 < uses[name] == after_a_number[name]:
+                advice = _NO_COMPLEX_NUMBERS if name in "ij" else "Numbers take no unit or suffix: write 10000 for 10k."
                 warnings.append(
-                    f"{quoted(name)} only stands after a number, and is read as a variable that multiplies it. "
-                    "Numbers take no unit or suffix: write 10000 for 10k."
+                    f"{quoted(name)} only stands after a number, and is read as a variable that multiplies it. {advice}"
                 )
             warnings += _misspelt(name, names, uses)
     return warnings

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from cmo_engine.arrays import Floats
-from cmo_engine.spec.explanations import SearchState
+from cmo_engine.certificate.gate import Gate
 from cmo_engine.spec.result import StopReason
 
 AS_GOOD_AS_FEASIBLE = 1e-8
@@ -38,9 +38,6 @@ class Observer(Protocol):
     max_steps: int
 
     @property
-    def search(self) -> SearchState | None: ...
-
-    @property
     def seconds_left(self) -> float: ...
 
     @property
@@ -67,8 +64,8 @@ class Observer(Protocol):
     def improve(self, sample: Sample) -> None:
         """A search has a new best point."""
 
-    def searched(self, nodes: int, bound: float, objective: float) -> None:
-        """How far a search has come; and check in."""
+    def searched(self, gate: Gate) -> None:
+        """A search has come as far as this gate says. Also checks in."""
 
     def restart_run(self) -> None:
         """Forget the steps so far."""

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from cmo_engine.arrays import Floats
+from cmo_engine.certificate.gate import Claim
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.methods.flows.controllers.loop import ClosedLoop, Reading
 from cmo_engine.methods.observer import Observer
 from cmo_engine.reformulation.formulation import Formulation
-from cmo_engine.spec.explanations import SearchState
 from cmo_engine.spec.result import StopReason
 
 
@@ -30,8 +30,7 @@ class Run:
     integrator: dict[str, Any] | None = None
     advice: str = ""
     warnings: list[str] = field(default_factory=list)
-    search: SearchState | None = None
-    is_global: bool = False  # of a search
+    claim: Claim | None = None  # of a search
     closed_loop: tuple[ClosedLoop, Reading] | None = None  # at the final point, if the request asks for its analysis
 
 

@@ -13,7 +13,7 @@ from cmo_engine.arrays import Floats, Indices, add_up, any_true, distinct, irreg
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR
 from cmo_engine.reformulation.extension import Extension
-from cmo_engine.reformulation.rewrite import Solution
+from cmo_engine.reformulation.rewrite import Rewritten, Solution
 
 _NEARLY_PARALLEL = 1e-3  # the sine of a column's angle to those before it
 _PARALLEL = 1e-14
@@ -55,10 +55,11 @@ def _tables(statement: Statement) -> list[tuple[Indices, Indices]]:
         table = graph.edges_of(members := sums[group == each])
         table = table[variable_of[graph.child[table]] >= 0].reshape(len(members), -1)
         variables = variable_of[graph.child[table]]
-        # A variable with bounds comes last, where it stays itself.
+        # The last variable stays itself. So those with bounds come late, and integers last of all.
         is_bounded = np.isfinite([statement.lower[variables], statement.upper[variables]]).any(axis=0)
-        table = np.take_along_axis(table, (variables + count * is_bounded).argsort(axis=1), axis=1)
-        if len(set(columns := variable_of[graph.child[table[0]]])) == len(columns):
+        lateness = is_bounded + 2 * np.isin(variables, statement.integers)
+        table = np.take_along_axis(table, (variables + count * lateness).argsort(axis=1), axis=1)
+        if len(set(columns := variable_of[graph.child[table[0]]])) == len(columns) and lateness.min() < 2:
             tables.append((columns, table))
     return sorted(tables, key=lambda table: -table[1].size)
 
@@ -76,7 +77,7 @@ def _triangle(columns: Floats) -> Floats | None:
     return triangle / triangle.diagonal()[:, None] if _PARALLEL < sines.min() < _NEARLY_PARALLEL else None
 
 
-class Centring:
+class Centring(Rewritten):
     """The bounds of a variable that is now a sum of others are a row."""
 
     def __init__(self, original: Statement) -> None:
@@ -85,15 +86,18 @@ class Centring:
         self._unbound = np.zeros(0, np.intp)
 
     def add(self, variables: Indices, edges: Indices, triangle: Floats) -> None:
-        old, inverse = self.statement, solve_triangular(triangle, np.eye(len(triangle)))
+        old, identity = self.statement, np.eye(len(triangle))
+        count = np.count_nonzero(~np.isin(variables[:-1], old.integers))
+        triangle[count:] = identity[count:]
+        inverse = solve_triangular(triangle, identity)
         self._blocks.append((variables, triangle, inverse))
-        moved, nodes = variables[:-1], old.variables[variables]
+        moved, nodes = variables[:count], old.variables[variables]
         weight, lower, upper = old.graph.weight.copy(), old.lower.copy(), old.upper.copy()
         weight[edges], lower[moved], upper[moved] = weight[edges] @ inverse, -np.inf, np.inf
         extension = Extension(replace(old, graph=replace(old.graph, weight=weight), lower=lower, upper=upper))
         rows, columns = np.triu_indices(len(moved), m=len(nodes))
         sums = extension.add_sums(nodes[columns], inverse[rows, columns], np.bincount(rows))
-        extension.redirect(nodes[:-1], sums, np.append(edges, extension.statement.graph.edges_of(sums)))
+        extension.redirect(nodes[:count], sums, np.append(edges, extension.statement.graph.edges_of(sums)))
         is_bounded = np.isfinite([old.lower[moved], old.upper[moved]]).any(axis=0)
         extension.require(sums[is_bounded], old.lower[moved[is_bounded]], old.upper[moved[is_bounded]])
         self.statement, self._unbound = extension.statement, np.append(self._unbound, moved[is_bounded])

@@ -9,10 +9,10 @@ from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import GraphBuilder
 from cmo_engine.graph.operations import LINEAR, VARIABLE, Operation
 from cmo_engine.graph.tape import Tape
-from cmo_engine.reformulation.rewrite import Solution
+from cmo_engine.reformulation.rewrite import Rewritten, Solution
 
 
-class Extension:
+class Extension(Rewritten):
     def __init__(self, statement: Statement) -> None:
         self.statement = self._original = statement
 

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Indices, any_true, where_true
+from cmo_engine.arrays import Floats, Indices, any_true, where_true
 from cmo_engine.graph.intervals import intervals
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import FLOOR
+from cmo_engine.graph.terms import terms_of
+from cmo_engine.graph.wholeness import is_whole
 from cmo_engine.reformulation.extension import Extension
 
 OPEN_END = 1e-6  # how far short of 1 the fraction stops: well above what the solvers' tolerances allow
@@ -25,10 +27,20 @@ def floors_as_integers(statement: Statement) -> Extension | None:
     extension, (lower, upper) = Extension(statement), intervals(statement)[:, floors]
     arguments, count = statement.graph.argument(floors), len(statement.variables)
     extension.make_variables(floors, lower)
-    extension.require(fractions := extension.add_combinations(arguments, -1.0, floors), 0.0, 1 - OPEN_END)
+    extension.require(
+        fractions := extension.add_combinations(arguments, -1.0, floors), 0.0, 1 - _open_ends(statement, arguments)
+    )
     grown = extension.statement
     integers = np.append(grown.integers, count + np.arange(len(floors)))
     extension.statement = replace(
         grown, upper=np.append(statement.upper, upper), integers=integers, fractions=fractions
     )
     return extension
+
+
+def _open_ends(statement: Statement, arguments: Indices) -> Floats:
+    """Returns how far short of 1 each fraction stops. In floor(n/1e7), that must leave room for every whole n."""
+    terms, _ = terms_of(statement.graph, arguments, np.ones(len(arguments)))
+    ends, (owners, _, weights) = np.full(len(arguments), OPEN_END), terms.where(is_whole(statement)[terms.nodes])
+    np.minimum.at(ends, owners, np.abs(weights) / 2)
+    return ends

@@ -15,6 +15,7 @@ from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.graph.tape import Tape
 from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.bounds import absorb_bounds
+from cmo_engine.reformulation.fixing import Sums
 from cmo_engine.reformulation.lifting import LONG_SUM
 from cmo_engine.reformulation.naming import drop_names
 from cmo_engine.reformulation.pieces import join_pieces
@@ -42,9 +43,13 @@ class Formulation:
         self.model = model
         # Stable forms change no value but by rounding, so they are how the stated problem is evaluated too.
         self.stated = Chain(model.statement, [stabilize]).statement
-        self._chain = Chain(self.stated, rewrites)
-        self.is_as_stated = self._chain.statement is self.stated
-        self.program = compiler(self._chain.statement, nonzero_limit)
+        self.chain = Chain(self.stated, rewrites)
+        self.is_as_stated = self.chain.statement is self.stated
+        self.program = compiler(self.chain.statement, nonzero_limit)
+
+    @cached_property
+    def stated_sums(self) -> Sums:
+        return Sums(self.stated)
 
     @cached_property
     def _stated_tape(self) -> Tape:
@@ -75,14 +80,14 @@ class Formulation:
 
     def forward(self, stated: Solution) -> Solution:
         """From the user's terms to the program's."""
-        variables, multipliers, bound_multipliers = self._chain.forward(stated)
+        variables, multipliers, bound_multipliers = self.chain.forward(stated)
         return Solution(variables[self.program.free], multipliers, bound_multipliers[self.program.free])
 
     def backward(self, x: Floats, multipliers: Floats, bound_multipliers: Floats) -> Solution:
         """From the program's terms to the user's, with ν = 0 for a fixed variable."""
         bounds = np.zeros(len(self.program.statement.variables))
         bounds[self.program.free] = bound_multipliers
-        return self._chain.backward(Solution(self.program.with_fixed(x), multipliers, bounds))
+        return self.chain.backward(Solution(self.program.with_fixed(x), multipliers, bounds))
 
     def answer(self, candidate: Candidate, objective_weight: float = 1.0) -> Solution:
         """As `backward`, with each fixed variable's ν set to balance its part of the Lagrangian's gradient."""
@@ -93,7 +98,7 @@ class Formulation:
             places = part.program.tape.place[part.program.statement.variables[program.fixed]]
             adjoints = part.adjoints(candidate.multipliers[: part.program.m], objective_weight)
             bounds[program.fixed] -= where(places >= 0, adjoints[places], 0.0)
-        stated = self._chain.backward(Solution(program.with_fixed(x), candidate.multipliers, bounds))
+        stated = self.chain.backward(Solution(program.with_fixed(x), candidate.multipliers, bounds))
         if objective_weight != 1:  # some rows may have become part of the objective
             own = self.backward(x, np.zeros(program.m), np.zeros(program.n)).multipliers
             stated = stated._replace(multipliers=stated.multipliers + (objective_weight - 1) * own)
@@ -105,6 +110,10 @@ class Formulation:
     def values(self, variables: Floats) -> tuple[float, Floats, float]:
         """The objective, the rows and the largest violation of the problem as it was stated."""
         stated, program = self.model.statement, self.program
+        if len(stated.integers):
+            outputs, beyond = self.stated_sums.values(variables)
+            outside = np.maximum(stated.lower - variables, variables - stated.upper)
+            return float(outputs[0]), outputs[1:], largest(np.append(beyond, np.maximum(outside, 0.0)))
         if self.is_as_stated or isinstance(program, ProgramInParts):
             program = program if self.is_as_stated else self._stated_program
             point = program.at(variables[program.free])
@@ -112,5 +121,5 @@ class Formulation:
         else:  # values need no plan for derivatives, which may be too large without the rewrites
             outputs = self._stated_tape.values(variables)[self._stated_tape.outputs]
             objective, rows = float(outputs[0]), outputs[1:]
-        beyond = [stated.row_lower - rows, rows - stated.row_upper, stated.lower - variables, variables - stated.upper]
-        return objective, rows, largest(np.maximum(concatenate(beyond), 0.0))
+        gaps = [stated.row_lower - rows, rows - stated.row_upper, stated.lower - variables, variables - stated.upper]
+        return objective, rows, largest(np.maximum(concatenate(gaps), 0.0))

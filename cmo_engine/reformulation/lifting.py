@@ -1,6 +1,7 @@
 """A function of a very long sum has a dense Hessian. With the sum lifted into a variable, it has one dense row.
 
 The variable is tied to the sum, so the steps are those of the stated problem: only the linear algebra differs.
+Beside integers, a search needs rows that are plainly convex, so only affine sums are lifted, by an ordinary equality.
 """
 
 from dataclasses import replace
@@ -32,6 +33,8 @@ def lift_long_sums(statement: Statement) -> Extension | None:
         # Terms of a long sum share few variables or none, so the count of terms that vary stands for its width.
         varies = ((graph.arity > 0) | (graph.operation == VARIABLE.code))[graph.child[graph.edges_of(nodes)]]
         nodes = nodes[np.bincount(owners(graph.arity[nodes]), varies) > LONG_SUM]
+    if len(statement.integers):
+        nodes = nodes[~graph.spread_upward(~graph.is_a(LINEAR, VARIABLE))[nodes]]
     # With as many sums as variables the Hessian is dense anyway, and is best left so.
     if not 0 < len(nodes) < count / 2:
         return None
@@ -39,6 +42,7 @@ def lift_long_sums(statement: Statement) -> Extension | None:
     sums = extension.copies(nodes)
     extension.make_variables(nodes, np.full(len(nodes), -np.inf))
     extension.require(extension.add_combinations(sums, -1.0, nodes), 0.0, 0.0)
-    rows = np.arange(len(nodes)) + len(statement.rows)
-    extension.statement = replace(extension.statement, ties=Ties(nodes, sums, rows))
+    if not len(statement.integers):
+        rows = np.arange(len(nodes)) + len(statement.rows)
+        extension.statement = replace(extension.statement, ties=Ties(nodes, sums, rows))
     return extension

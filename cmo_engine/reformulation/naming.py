@@ -16,7 +16,7 @@ from cmo_engine.graph.tape import Tape
 from cmo_engine.graph.terms import terms_of
 from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.extension import Extension
-from cmo_engine.reformulation.rewrite import Chain, Solution
+from cmo_engine.reformulation.rewrite import Chain, FewerRows, Solution
 
 _MOST_LEVELS = 4  # of names for sums of names
 
@@ -31,13 +31,12 @@ def drop_names(statement: Statement) -> Chain | None:
     return Chain(statement, [lambda _: first, *[_one_level] * (_MOST_LEVELS - 1)])
 
 
-class _Substitution:
+class _Substitution(FewerRows):
     """Each variable is held at 0 and out of use, and its row is gone."""
 
     def __init__(self, original: Statement, places: Indices, rows: Indices, weights: Floats, slopes: Floats) -> None:
         self._places, self._rows, self._slopes, self._multipliers = places, rows, slopes, -weights / slopes
         self._ends = where(self._multipliers < 0, original.row_lower[rows], original.row_upper[rows])
-        self._kept = np.delete(np.arange(len(original.rows)), rows)
         extension = Extension(original)
         extension.redirect(original.variables[places], np.full(len(places), extension.add_constant(0.0)))
         self._bodies = extension.statement.rows[rows]
@@ -49,15 +48,8 @@ class _Substitution:
         )
         lower, upper = original.lower.copy(), original.upper.copy()
         lower[places] = upper[places] = 0.0
-        self.statement = replace(
-            extension.statement,
-            objective=int(objective),
-            lower=lower,
-            upper=upper,
-            rows=extension.statement.rows[self._kept],
-            row_lower=original.row_lower[self._kept],
-            row_upper=original.row_upper[self._kept],
-        )
+        substituted = replace(extension.statement, objective=int(objective), lower=lower, upper=upper)
+        super().__init__(substituted, np.delete(np.arange(len(original.rows)), rows))
 
     def spans(self) -> Floats:
         """The least and the largest values that the variables can come to."""
@@ -67,13 +59,10 @@ class _Substitution:
     def _tape(self) -> Tape:
         return Tape(self.statement.graph, self.statement.variables, self._bodies)
 
-    def forward(self, solution: Solution) -> Solution:
-        return solution._replace(multipliers=solution.multipliers[self._kept])
-
     def backward(self, solution: Solution) -> Solution:
-        variables, multipliers = solution.variables.copy(), np.empty(len(self._kept) + len(self._rows))
+        variables, multipliers = solution.variables.copy(), super().backward(solution).multipliers
         variables[self._places] = (self._ends - self._tape.values(variables)[self._tape.outputs]) / self._slopes
-        multipliers[self._kept], multipliers[self._rows] = solution.multipliers, self._multipliers
+        multipliers[self._rows] = self._multipliers
         return Solution(variables, multipliers, solution.bound_multipliers)
 
 

@@ -1,9 +1,12 @@
 """The one interface of all rewrites: apply one to a statement, and carry solutions between the two."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, Protocol
+from dataclasses import replace
+from typing import NamedTuple
 
-from cmo_engine.arrays import Floats
+import numpy as np
+
+from cmo_engine.arrays import Floats, Indices
 from cmo_engine.graph.model import Statement
 
 
@@ -15,19 +18,48 @@ class Solution(NamedTuple):
     bound_multipliers: Floats
 
 
-class Rewritten(Protocol):
-    statement: Statement
+class Rewritten:
+    """A rewritten statement. `forward` leads to it from the one before, and `backward` back; as such, neither changes
+    anything."""
+
+    def __init__(self, statement: Statement) -> None:
+        self.statement = statement
 
     def forward(self, solution: Solution) -> Solution:
-        """From the terms of the statement that was rewritten to those of this one."""
+        return solution
 
-    def backward(self, solution: Solution) -> Solution: ...
+    def backward(self, solution: Solution) -> Solution:
+        return solution
+
+    def objective_forward(self, value: float) -> float:
+        return value
+
+    def objective_backward(self, value: float) -> float:
+        return value
 
 
 Rewrite = Callable[[Statement], Rewritten | None]  # None where there is nothing to rewrite
 
 
-class Chain:
+class FewerRows(Rewritten):
+    """Only the rows `kept`. The others get the multiplier 0."""
+
+    def __init__(self, original: Statement, kept: Indices) -> None:
+        self._kept, self._count = kept, len(original.rows)
+        self.statement = replace(
+            original, rows=original.rows[kept], row_lower=original.row_lower[kept], row_upper=original.row_upper[kept]
+        )
+
+    def forward(self, solution: Solution) -> Solution:
+        return solution._replace(multipliers=solution.multipliers[self._kept])
+
+    def backward(self, solution: Solution) -> Solution:
+        multipliers = np.zeros(self._count)
+        multipliers[self._kept] = solution.multipliers
+        return solution._replace(multipliers=multipliers)
+
+
+class Chain(Rewritten):
     """Rewrites applied one after another, which is again a rewrite."""
 
     def __init__(self, statement: Statement, rewrites: Iterable[Rewrite]) -> None:
@@ -47,3 +79,13 @@ class Chain:
         for link in reversed(self._links):
             solution = link.backward(solution)
         return solution
+
+    def objective_forward(self, value: float) -> float:
+        for link in self._links:
+            value = link.objective_forward(value)
+        return value
+
+    def objective_backward(self, value: float) -> float:
+        for link in reversed(self._links):
+            value = link.objective_backward(value)
+        return value

@@ -3,6 +3,7 @@
 With the objective w·√S, the multipliers are w/(2·√S) times those for S.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from cmo_engine.graph.parts import compiled
 from cmo_engine.graph.program import Program
 from cmo_engine.graph.terms import are_squares, root_of, terms_of
 from cmo_engine.lazy import cached_property
-from cmo_engine.reformulation.rewrite import Solution
+from cmo_engine.reformulation.rewrite import Rewritten, Solution
 
 
 def drop_root(statement: Statement, nonzero_limit: int) -> "_Squared | None":
@@ -27,7 +28,7 @@ def drop_root(statement: Statement, nonzero_limit: int) -> "_Squared | None":
     return _Squared(replace(statement, objective=root.argument), root.weight, nonzero_limit)
 
 
-class _Squared:
+class _Squared(Rewritten):
     def __init__(self, statement: Statement, weight: float, nonzero_limit: int) -> None:
         self.statement, self._weight, self._nonzero_limit = statement, weight, nonzero_limit
 
@@ -48,3 +49,9 @@ class _Squared:
 
     def backward(self, solution: Solution) -> Solution:
         return self._scaled(solution, 1)
+
+    def objective_forward(self, value: float) -> float:
+        return (value / self._weight) ** 2
+
+    def objective_backward(self, value: float) -> float:
+        return self._weight * math.sqrt(max(value, 0.0))

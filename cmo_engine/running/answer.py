@@ -5,6 +5,7 @@ from typing import Any
 
 from cmo_engine.arrays import Floats, finite_or_none
 from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.certificate.gate import Claim, claim_without_search
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.matrices import with_matrices
 from cmo_engine.graph.model import Model
@@ -27,11 +28,11 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
     variables, multipliers, bounds = formulation.answer(verdict.candidate)
     objective, rows, violation = formulation.values(variables)
     _, stationarity, complementarity = verdict.residuals
-    is_global = run.is_global if run.search else verdict.outcome == "optimal" and _is_global(formulation)
+    claim = run.claim or claim_without_search(verdict, formulation)
     return Result(
         outcome=verdict.outcome,
         stop_reason=run.stop_reason,
-        message=message(formulation, run, violation, is_global),
+        message=message(formulation, run, violation, claim),
         objective=finite_or_none(model.sense * objective),
         variables=model.variable_layout.by_name(variables, model.statement.integers),
         constraints=model.row_layout.by_name(rows),
@@ -51,18 +52,13 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
         warnings=[*model.warnings, *run.warnings, *doubts(formulation, verdict)],
         runs=None,
         analysis=None,
-        is_global=is_global,
+        is_global=claim.is_global,
         clash=None,
         outputs=_outputs(model, variables),
         statistics=None,
         sensitivities=None,
-        search=run.search,
+        search=claim.search,
     )
-
-
-def _is_global(formulation: Formulation) -> bool:
-    """Without an objective, each feasible point is as good as any other."""
-    return not formulation.program.has_objective or formulation.is_convex
 
 
 def _outputs(model: Model, variables: Floats) -> dict[str, Any] | None:
@@ -80,14 +76,11 @@ def interim_result(formulation: Formulation, method: str, monitor: Monitor) -> R
     point = formulation.program.at(sample.x)
     conditions = FirstOrder(Candidate(point, sample.multipliers, sample.bound_multipliers), Scales.at(point))
     is_feasible = (
-        monitor.best is not None if monitor.search else point.is_defined and conditions.is_feasible(DEFAULT_TOLERANCE)
+        monitor.best is not None if monitor.gate else point.is_defined and conditions.is_feasible(DEFAULT_TOLERANCE)
     )
-    run = Run(
-        Verdict("feasible" if is_feasible else "unsolved", conditions),
-        "time_limit",
-        {"name": method},
-        search=monitor.search,
-    )
+    verdict = Verdict("feasible" if is_feasible else "unsolved", conditions)
+    state = monitor.gate.state if monitor.gate else None
+    run = Run(verdict, "time_limit", {"name": method}, claim=Claim(verdict, False, state))
     run.warnings.append("The run was stopped in the middle of a long step. This is the best point it had reported.")
     result = build_result(formulation, run, monitor.step)
     result.seconds = perf_counter() - monitor.began

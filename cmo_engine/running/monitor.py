@@ -5,10 +5,10 @@ from math import inf
 from time import perf_counter
 
 from cmo_engine.arrays import finite_or_none
+from cmo_engine.certificate.gate import Gate
 from cmo_engine.methods.observer import Interrupted, Sample, point_rank
 from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.running.trajectory import Recorder
-from cmo_engine.spec.explanations import SearchState
 from cmo_engine.spec.result import Progress
 
 OnProgress = Callable[[Progress], bool | None]
@@ -26,7 +26,7 @@ class Monitor:
         self.run, self.runs = 0, 1
         self.best: Sample | None = None  # of all runs
         self._best_rank = (inf, inf)
-        self._search: tuple[int, float, float] | None = None
+        self.gate: Gate | None = None  # of a search
         self._is_cancelled = False
         self.is_worth_keeping = False  # there is something new, that the next report should save
 
@@ -78,19 +78,9 @@ class Monitor:
     def report_at_once(self) -> None:
         self._next_look, self.is_worth_keeping = self.began, True
 
-    def searched(self, nodes: int, bound: float, objective: float) -> None:
-        self._search, self.step = (nodes, bound, objective), max(self.step, nodes)
+    def searched(self, gate: Gate) -> None:
+        self.gate, self.step = gate, max(self.step, gate.nodes)
         self.check_in()
-
-    @property
-    def search(self) -> SearchState | None:
-        if self._search is None:
-            return None
-        nodes, bound, objective = self._search
-        gap = (objective - bound) / abs(objective) if objective else 0.0 if bound > -1e-9 else inf
-        return SearchState(
-            nodes=nodes, bound=finite_or_none(self._formulation.model.sense * bound), gap=finite_or_none(gap)
-        )
 
     @property
     def seconds_left(self) -> float:
@@ -123,7 +113,7 @@ class Monitor:
         formulation = self._formulation
         objective = sample.objective if formulation.is_as_stated else formulation.stated_objective(sample.x)
         progress = Progress(
-            step=self.step if self._search else sample.step,
+            step=self.step if self.gate else sample.step,
             t=finite_or_none(sample.t),
             objective=finite_or_none(formulation.model.sense * objective),
             feasibility=finite_or_none(sample.feasibility),
@@ -131,7 +121,7 @@ class Monitor:
             seconds=perf_counter() - self.began,
             run=self.run,
             runs=self.runs,
-            **dict(self.search or {}),
+            **dict(self.gate.state if self.gate else {}),
         )
         progress._is_worth_keeping = self.is_worth_keeping
         progress._trajectory = self.recorder.trajectory

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, largest, where_true
+from cmo_engine.certificate.gate import Claim
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.program import Candidate
@@ -16,8 +17,8 @@ _MOST_NAMED = 12
 _NEGLIGIBLE = 1e-7  # of the largest part in a clash
 
 
-def message(formulation: Formulation, run: Run, violation: float, is_global: bool) -> str:
-    verdict, stop = run.verdict, STOPS[run.stop_reason]
+def message(formulation: Formulation, run: Run, violation: float, claim: Claim) -> str:
+    (verdict, is_global, search), stop = claim, STOPS[run.stop_reason]
     best, way = ("minimum", "falls") if formulation.model.sense > 0 else ("maximum", "rises")
     if verdict.outcome == "optimal":
         found = (
@@ -26,7 +27,7 @@ def message(formulation: Formulation, run: Run, violation: float, is_global: boo
             else "A feasible point"
         )
         doubt = " The search ran to its end, but that is no proof that none is better." * (
-            bool(run.search) and not is_global
+            bool(search) and not is_global
         )
         return f"{found} was found.{doubt} {stop}".strip()
     if verdict.outcome == "infeasible" and not verdict.clash:
@@ -41,8 +42,8 @@ def message(formulation: Formulation, run: Run, violation: float, is_global: boo
     if verdict.outcome == "saddle":
         what = f"The point is stationary, but no {best}: a better one lies nearby."
         advice = "Start elsewhere, or use the method 'auto', which leaves such points."
-    elif run.search:
-        gap = "" if run.search.gap is None else f", within {run.search.gap:.2%} of the {best}"
+    elif search:
+        gap = "" if search.gap is None else f", within {search.gap:.2%} of the {best}"
         what = (
             f"This is the best point so far{gap}." if verdict.is_feasible else "No point with whole numbers was found."
         )

@@ -20,15 +20,8 @@ from cmo_engine.methods.flows.controllers.theory import check_analysis_size
 from cmo_engine.methods.flows.controllers.tuning import complete_gains
 from cmo_engine.methods.observer import Interrupted, Observer, Sample
 from cmo_engine.methods.run import Run, Start
-from cmo_engine.reformulation.bounds import absorb_bounds
-from cmo_engine.reformulation.centring import centre_data
 from cmo_engine.reformulation.formulation import Formulation
-from cmo_engine.reformulation.kinks import smooth_kinks
-from cmo_engine.reformulation.lifting import lift_long_sums
-from cmo_engine.reformulation.naming import drop_names
-from cmo_engine.reformulation.pieces import join_pieces
-from cmo_engine.reformulation.rewrite import Rewrite
-from cmo_engine.reformulation.root import drop_root
+from cmo_engine.reformulation.order import rewrites_of_auto
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Method, Request
 from cmo_engine.spec.result import StopReason
@@ -37,12 +30,7 @@ from cmo_engine.spec.result import StopReason
 class AutoSolver:
     def __init__(self, request: Request, model: Model, limits: Limits) -> None:
         self._tolerances = Tolerances.of(request.stop.tolerance)
-        pieces = partial(join_pieces, nonzero_limit=limits.nonzeros)
-        # The loop that is analysed has the stated objective and rows.
-        plainer: list[Rewrite] = (
-            [] if request.analysis else [drop_names, partial(drop_root, nonzero_limit=limits.nonzeros)]
-        )
-        rewrites: list[Rewrite] = [absorb_bounds, *plainer, pieces, centre_data, smooth_kinks, lift_long_sums]
+        rewrites = rewrites_of_auto(limits.nonzeros, request.analysis)
         self.formulation = Formulation(model, limits.nonzeros, rewrites, Program if request.analysis else compiled)
         self._plant = Plant(self.formulation.program, has_slacks=False) if request.analysis else None
         if self._plant:

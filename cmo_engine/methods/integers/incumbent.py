@@ -1,22 +1,26 @@
-"""The best point of a search, and its bound. Each point comes from a solve with the integers held fixed."""
+"""What all searches share: the solve with the integers held fixed, and the way to the gate and to the observer."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, largest, where_true
+from cmo_engine.arrays import Floats, Mask, add_up, largest, where_true
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.certificate.gate import Basis, Gate
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.graph.model import Statement
+from cmo_engine.graph.program import Candidate
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.methods.auto.strategy import from_cold_start, locally
 from cmo_engine.methods.integers.subproblem import Subproblem
+from cmo_engine.methods.integers.tightening import Tightener
 from cmo_engine.methods.observer import Observer, Sample
+from cmo_engine.reformulation.big_m import BigMs
+from cmo_engine.reformulation.fixing import Sums
 from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.reformulation.units import Scales
 
-_LEAST_GAP = 1e-9  # of the objective's scale: what counts at an objective of 0
 _MOST_REMEMBERED = 100_000
 _CLEAR_OF_A_STEP = 1e-10  # of a floor's argument
 
@@ -28,34 +32,35 @@ class Unbounded(Exception):
 
 class Incumbent:
     def __init__(
-        self, formulation: Formulation, start: Point, tolerances: Tolerances, gap: float, observer: Observer
+        self, formulation: Formulation, x: Floats, tolerances: Tolerances, gap: float, observer: Observer
     ) -> None:
-        self._formulation, self._tolerances, self._gap, self.observer = formulation, tolerances, gap, observer
+        self._tolerances, self.observer, self.gate = tolerances, observer, Gate(formulation, tolerances, gap)
         program = self.program = formulation.program
         self.is_integer = np.isin(program.free, program.statement.integers)
-        self.integers, self.scales = where_true(self.is_integer), Scales.at(start)
-        self.best: Verdict | None = None
-        self.objective, self.bound, self.nodes = np.inf, -np.inf, 0
-        self._tried: dict[bytes, float] = {}
+        self.integers, self.sums = where_true(self.is_integer), Sums(formulation.chain.statement)
+        self.tightener = Tightener(formulation.chain.statement, self.is_integer)
+        self.start = program.at(np.clip(x, program.lower, program.upper))
+        self.scales = Scales.at(self.start)
+        self.big_ms = BigMs(self.sums, self.start.x, program.nonzero_limit)
+        self._tried: set[bytes] = set()
 
-    @property
-    def cutoff(self) -> float:
-        """What a point must be below, to be worth the search."""
-        if not self.best:
-            return np.inf
-        return self.objective - max(self._gap * abs(self.objective), _LEAST_GAP / self.scales.objective)
+    def shrunk(self, lower: Floats, upper: Floats) -> Statement:
+        """Returns the problem with its big Ms no larger than these bounds need."""
+        return self.big_ms.shrunk(self.program.with_fixed(lower), self.program.with_fixed(upper))
 
-    def note(self, nodes: int = 0, bound: float = -np.inf) -> None:
-        """More nodes were taken up, and the bound is now proved. Raises Interrupted if the run has to end."""
-        self.nodes, self.bound = self.nodes + nodes, min(max(self.bound, bound), self.objective)
-        self.observer.searched(self.nodes, self.bound, self.objective)
+    def note(self, nodes: int = 0, bound: float = -np.inf, basis: Basis = Basis.OWN_PROOF) -> None:
+        """More nodes were taken up, and this bound is known. Raises Interrupted if the run has to end."""
+        self.gate.nodes += nodes
+        self.gate.add_bound(bound, basis)
+        self.observer.searched(self.gate)
 
-    def solve_within(
-        self, lower: Floats, upper: Floats, x: Floats, is_thorough: bool = False, margin: float = 0.0
-    ) -> Verdict:
-        """The continuous problem in these bounds, judged in full; the verdict is in the terms of the whole program."""
-        subproblem = Subproblem(self.program, lower, upper, x, margin)
+    def solve(self, statement: Statement, x: Floats, is_thorough: bool = False) -> Verdict:
+        """Returns the certificate's verdict on a continuous problem in the program's variables and rows."""
+        subproblem = Subproblem(self.program, statement)
         program, origin = subproblem.program, subproblem.start(x)
+        if not subproblem.constants_hold:
+            there = self.program.at(program.with_fixed(origin.x)[self.program.free])
+            return Verdict("infeasible", FirstOrder(Candidate.bare(there), self.scales), is_proved=True)
         look_up = self.observer.look_up
         search = Search(origin, self._tolerances, lambda *_: look_up(), look_up, locally)
         if program.n and not origin.is_defined:
@@ -81,6 +86,18 @@ class Incumbent:
             branch=verdict.branch or verdict.conditions,
         )
 
+    def culprits(self, x: Floats, is_open: Mask) -> Mask:
+        """Returns the open integers with the largest terms in the row that x, rounded, breaks the most."""
+        program, sums, (owners, _, weights) = self.program, self.sums, self.sums.terms
+        variables = program.with_fixed(np.clip(x, *self.held_at(x)))
+        violations, sizes = sums.values(variables)[1], sums.terms_at(variables)[1]
+        shares = violations / (violations + add_up(owners, sizes * ~sums.is_integer, sums.count))
+        is_chosen, is_culprit = sums.is_integer & np.isin(sums.places, program.free[is_open]), np.zeros_like(is_open)
+        if largest(scores := np.nan_to_num(shares)[owners] * is_chosen) > self._tolerances.feasibility:
+            entries = np.abs(weights) * (is_chosen & (owners == owners[scores.argmax()]))
+            is_culprit[program.free.searchsorted(sums.places[entries > 0.1 * largest(entries)])] = True
+        return is_culprit
+
     def is_tried(self, x: Floats) -> bool:
         return self._key(x) in self._tried
 
@@ -88,46 +105,37 @@ class Incumbent:
         return hash((x[self.integers].round() + 0.0).tobytes()).to_bytes(8, signed=True)
 
     def held_at(self, x: Floats) -> tuple[Floats, Floats]:
-        """The bounds, with each integer fixed at its nearest value."""
+        """Returns the bounds, with each integer fixed at its nearest value."""
         program = self.program
         whole = np.clip(x.round(), np.ceil(program.lower), np.floor(program.upper)) + 0.0
         return np.where(self.is_integer, whole, program.lower), np.where(self.is_integer, whole, program.upper)
 
-    def offer(self, x: Floats, is_thorough: bool = False) -> Verdict:
-        """Solve with the integers nearest to x, and keep the point if it is the best."""
-        verdict = self.solve_within(*self.held_at(x), x, is_thorough)
-        if verdict.is_feasible and len(self.program.statement.fractions) and not self._is_true(verdict):
-            margin = _CLEAR_OF_A_STEP * max(largest(verdict.candidate.point.x[self.integers]), 1.0)
-            verdict = self.solve_within(*self.held_at(x), x, is_thorough, margin)
-            verdict = verdict if self._is_true(verdict) else replace(verdict, outcome="unsolved")
+    def offer(self, x: Floats, is_thorough: bool = False) -> tuple[Verdict, float]:
+        """Solves with the integers nearest to x, and hands in the point. Returns it with its objective, or ∞."""
+        statement = self.sums.put_in(*map(self.program.with_fixed, self.held_at(x)))
         if len(self._tried) < _MOST_REMEMBERED:
-            self._tried[self._key(x)] = verdict.candidate.point.objective
-        if verdict.outcome == "unbounded":
+            self._tried.add(self._key(x))
+        if (verdict := self.solve(statement, x, is_thorough)).outcome == "unbounded":
             raise Unbounded(verdict)
-        if verdict.is_feasible:
-            self.keep(verdict)
-        return verdict
+        objective, whole = self.hand_in(verdict), self.sums.statement
+        if objective == np.inf and verdict.is_feasible and len(whole.fractions):
+            # Rounding may have put a floor's argument just below its step.
+            margin = _CLEAR_OF_A_STEP * max(largest(verdict.candidate.point.x[self.integers]), 1.0)
+            row_lower = statement.row_lower + margin * np.isin(whole.rows, whole.fractions)
+            verdict = self.solve(replace(statement, row_lower=row_lower), x, is_thorough)
+            verdict, objective = replace(verdict, is_proved=False), self.hand_in(verdict)
+        return verdict, objective
 
-    def keep(self, verdict: Verdict) -> None:
-        """One that is judged in full takes the place of one that is as good, and only known to be feasible."""
-        candidate, point = verdict.candidate, verdict.candidate.point
-        is_surer = (
-            self.best and verdict.rank[0] < self.best.rank[0] and point.objective <= 2 * self.objective - self.cutoff
-        )
-        if point.objective < self.objective or is_surer:
-            self.best, self.objective = verdict, point.objective
-            vectors = point.x, candidate.multipliers, candidate.bound_multipliers
-            self.observer.improve(Sample(0, 0.0, point.objective, *verdict.residuals[:2], *vectors))
+    def offer_as_it_is(self, x: Floats) -> float:
+        """Hands in x with its integers rounded, without a solve. Returns its objective, or ∞ if it is not feasible."""
+        point = self.program.at(np.clip(x, *self.held_at(x)))
+        return self.hand_in(Verdict("feasible", FirstOrder(Candidate.bare(point), self.scales)))
+
+    def hand_in(self, verdict: Verdict) -> float:
+        objective = self.gate.add_point(verdict)
+        if self.gate.best is verdict:
+            candidate = verdict.candidate
+            vectors = candidate.point.x, candidate.multipliers, candidate.bound_multipliers
+            self.observer.improve(Sample(0, 0.0, objective, *verdict.residuals[:2], *vectors))
             self.note()
-
-    def _is_true(self, verdict: Verdict) -> bool:
-        """Whether each floor has the value of its integer. Rounding may have put its argument just below a step."""
-        formulation, point = self._formulation, verdict.candidate.point
-        stated = formulation.backward(point.x, verdict.candidate.multipliers, verdict.candidate.bound_multipliers)
-        objective, rows, _ = formulation.values(stated.variables)
-        if np.all(point.values[self.program.tape.place[self.program.statement.fractions]] >= 0):
-            return True
-        conditions, model = verdict.conditions, formulation.model.statement
-        excess = np.maximum(np.maximum(model.row_lower - rows, rows - model.row_upper), 0.0)
-        is_same = abs(objective - point.objective) <= 1e-9 * conditions.objective_scale
-        return bool(is_same and largest(excess) <= 1e-9 * largest(conditions.slopes[: self.program.m]))
+        return objective

@@ -11,15 +11,22 @@ import numpy as np
 from scipy import sparse
 
 from cmo_engine.arrays import Floats, Indices, Mask, add_up, distinct, where_true
+from cmo_engine.certificate.gate import Basis
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.program import Point, Program
+from cmo_engine.graph.intervals import intervals_within
+from cmo_engine.graph.parts import compiled
+from cmo_engine.graph.program import Program
 from cmo_engine.graph.terms import terms_of
-from cmo_engine.methods.integers.highs import Milp
+from cmo_engine.methods.integers.highs import Columns, Milp
 from cmo_engine.methods.integers.incumbent import Incumbent
+from cmo_engine.methods.integers.scaling import WIDEST_ROW, LinearRows, smallest_units
 from cmo_engine.reformulation.extension import Extension
+from cmo_engine.reformulation.units import Scales, suggested_units
 
 _LINEAR_ROUNDS = 5  # of tangents, before the integers count
-_MOST_POINTS = 3  # of HiGHS's own, that are solved for after each of its searches
+_MOST_POINTS = 4  # of those that HiGHS finds in one search, whose tangents are added
+_MOST_UNITS = 10.0  # of a variable's unit, over the smallest amount that a linear row speaks of
+_LEVEL, _WIDEST_TANGENT = 1e-11, 1e10  # of a term's size; and a tangent's largest entry over its smallest
 _MOST_REPEATS = 20
 _CUTTING = 1e-7  # of a term's size: a tangent that cuts off less is not added
 
@@ -61,6 +68,11 @@ class _Split:
             (point.jacobian, (program.jacobian_rows, program.jacobian_columns)), (program.m, program.n)
         )
 
+    def spans(self, lower: Floats, upper: Floats) -> Floats:
+        """Returns the least and the largest value of each term within these bounds."""
+        statement, box = self._program.statement, map(self._program.with_fixed, (lower, upper))
+        return intervals_within(statement, *box)[:, statement.rows[self._terms]]
+
     def terms_at(self, x: Floats) -> tuple[Floats, Any]:
         values, slopes = self._at(x)
         return values[self._terms], slopes[self._terms]
@@ -71,47 +83,53 @@ def _placed(rows: Indices, count: int) -> Any:
 
 
 class OuterApproximation:
-    def __init__(self, incumbent: Incumbent, relaxed: Point, gap: float) -> None:
-        self._incumbent, self._gap, program = incumbent, gap, incumbent.program
+    def __init__(self, incumbent: Incumbent, relaxed: Floats, box: tuple[Floats, Floats], gap: float) -> None:
+        """`relaxed` is the continuous minimum, and the box holds all points as good as the best so far."""
+        self._incumbent, self._gap, whole = incumbent, gap, incumbent.program
+        program = compiled(incumbent.shrunk(*box), whole.nonzero_limit, may_split=False)
         split = self._split = _Split(program)
-        self._n, self._inside = program.n, relaxed.x
-        units = np.maximum(np.abs(relaxed.x), incumbent.scales.variables)
-        values, slopes = split.terms_at(relaxed.x)
-        sizes = np.nan_to_num(np.abs(values) + abs(slopes) @ units, posinf=0.0)
-        self._sizes = np.maximum(
-            sizes, 1e-2 / np.append(incumbent.scales.objective, incumbent.scales.rows)[split.owners]
+        self._n, self._inside, point = program.n, relaxed, program.at(relaxed)
+        extents, (values, slopes) = np.maximum(np.abs(relaxed), suggested_units(point)), split.terms_at(relaxed)
+        scales = Scales.at(point, extents)
+        sizes = np.nan_to_num(np.abs(values) + abs(slopes) @ extents, posinf=0.0)
+        self._sizes = np.maximum(sizes, 1e-2 / np.append(scales.objective, scales.rows)[split.owners])
+        turned, nowhere = split.signs[1:] < 0, np.outer([-1, 1], np.full(len(values), np.inf))
+        lower = np.where(turned, -np.inf, program.row_lower)
+        upper = np.where(turned, -program.row_lower, program.row_upper)
+        rows = LinearRows(split.matrix[1:], lower - split.constants[1:], upper - split.constants[1:])
+        bounds = np.hstack([np.where(incumbent.is_integer, box, [program.lower, program.upper]), nowhere])
+        spans, is_integer = np.hstack([box, split.spans(*box)]), np.pad(incumbent.is_integer, (0, len(values)))
+        units = np.minimum(
+            np.append(extents, 1e-2 * self._sizes), _MOST_UNITS * smallest_units(rows, spans, is_integer)
         )
-        nowhere, turned = np.full(len(values), np.inf), split.signs[1:] < 0
-        ends = np.append(program.lower, -nowhere), np.append(program.upper, nowhere)
-        worth = 1e-2 * (abs(relaxed.objective) or 1 / incumbent.scales.objective)
         costs = split.matrix[[0]].toarray()[0]
-        self._milp = Milp(
-            costs, split.constants[0], ends, incumbent.integers, np.append(units, 1e-2 * self._sizes), worth
-        )
-        lower, upper = (
-            np.where(turned, -np.inf, program.row_lower),
-            np.where(turned, -program.row_lower, program.row_upper),
-        )
-        self._milp.add_rows(split.matrix[1:], lower - split.constants[1:], upper - split.constants[1:])
+        columns = Columns(costs, split.constants[0], bounds, spans, is_integer, np.where(is_integer, 1.0, units))
+        self._milp = Milp(columns, point.objective)
+        self._milp.add_rows(rows, WIDEST_ROW / _MOST_UNITS)
         self._milp.set(
             mip_heuristic_run_rins=False, mip_heuristic_run_rens=False, mip_heuristic_run_root_reduced_cost=False
         )
         self._milp.set(mip_heuristic_run_feasibility_jump=False, mip_allow_restart=False)
-        self._add_tangents(relaxed.x)
+        self._units = columns.units[: self._n]
+        self._add_tangents(relaxed)
 
     def _add_tangents(self, x: Floats, guesses: Floats | None = None) -> int:
         """With the linear problem's `guesses` of the terms, only where those fall short. Returns how many."""
         values, slopes = self._split.terms_at(x)
         if not np.isfinite(values.sum() + slopes.data.sum()):  # on the edge of a domain
             values, slopes = self._split.terms_at(x := x + 1e-3 * (self._inside - x))
+        # At a term's own minimum, rounding is all that is left of its slope.
+        slopes.data *= np.abs(slopes.data) * self._units[slopes.indices] > _LEVEL * self._sizes.repeat(
+            np.diff(slopes.indptr)
+        )
         is_cut: Mask = np.isfinite(offsets := slopes @ x - values) & (
             abs(slopes) @ np.abs(self._inside) < 1e9 * self._sizes
         )
         if guesses is not None:
             is_cut &= values - guesses > _CUTTING * self._sizes
         if len(cuts := where_true(is_cut)):
-            matrix = sparse.hstack([slopes[cuts], -_placed(cuts, len(values)).T])
-            self._milp.add_rows(matrix, np.full(len(cuts), -np.inf), offsets[cuts])
+            matrix = sparse.hstack([slopes[cuts], -_placed(cuts, len(values)).T], "csr")
+            self._milp.add_rows(LinearRows(matrix, np.full(len(cuts), -np.inf), offsets[cuts]), _WIDEST_TANGENT)
         return len(cuts)
 
     def _cut_off(self, point: Floats) -> int:
@@ -126,30 +144,33 @@ class OuterApproximation:
                 break
         self._milp.set_integrality(True)
 
-    def search(self) -> bool:
-        """Whether it ran to its end. If not, tangents cannot close the gap."""
-        incumbent, milp, n, repeats = self._incumbent, self._milp, self._n, 0
+    def _note(self, nodes: int, bound: float) -> None:
+        self._incumbent.note(nodes, bound, Basis.LIBRARY)
+
+    def search(self) -> None:
+        """Until the gap is closed, or tangents cannot close it."""
+        incumbent, gate, milp, n, repeats = self._incumbent, self._incumbent.gate, self._milp, self._n, 0
+        solved: list[Floats] = []  # points whose tangents have to wait until HiGHS has ended
+
+        def offer(point: Floats) -> None:
+            if not incumbent.is_tried(point[:n]):
+                solved.append(incumbent.offer(point[:n])[0].candidate.point.x)
+
         self._tighten_the_relaxation()
-        while incumbent.bound < incumbent.cutoff:
-            points, start = list[Floats](), None
-            if incumbent.best:
-                x = incumbent.best.candidate.point.x
+        while not (gate.is_closed or gate.is_void(Basis.LIBRARY)):
+            start = None
+            if gate.best:
+                x = gate.best.candidate.point.x
                 start = np.append(x, self._split.terms_at(x)[0])
             milp.set(time_limit=incumbent.observer.seconds_left)
-            ending = milp.solve(self._gap / 2, points.append, lambda _, bound: incumbent.note(0, bound), start)
-            if ending.status != "solved":
-                is_empty = ending.status == "infeasible" and not incumbent.best
-                incumbent.note(ending.nodes, np.inf if is_empty else -np.inf)
-                return is_empty
-            incumbent.note(ending.nodes, ending.bound)
-            if incumbent.bound >= incumbent.cutoff:
-                break
-            is_new = not incumbent.is_tried(ending.x[:n])
-            cuts = self._cut_off(ending.x)
-            for point in [ending.x, *points[::-1][:_MOST_POINTS]]:
-                if not incumbent.is_tried(point[:n]):
-                    self._add_tangents(incumbent.offer(point[:n]).candidate.point.x)
-            repeats = 0 if is_new else repeats + 1
-            if not is_new and (not cuts or repeats > _MOST_REPEATS):
-                return False
-        return True
+            ending = milp.solve(self._gap / 2, offer, lambda _, bound: self._note(0, bound), start)
+            self._note(ending.nodes, ending.bound)
+            if ending.status != "solved" or gate.is_closed:
+                return
+            offer(ending.x)
+            cuts, repeats = self._cut_off(ending.x), 0 if solved else repeats + 1
+            if not solved and (not cuts or repeats > _MOST_REPEATS):
+                return
+            for x in solved[-_MOST_POINTS:]:
+                self._add_tangents(x)
+            solved.clear()

@@ -1,28 +1,25 @@
-"""The method `auto`, set up for a problem with integers."""
+"""The method `auto`, set up for a problem with integers: which searches run, and in what order."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from cmo_engine.arrays import Floats, irregular
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.first_order import FirstOrder
-from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.certificate.gate import Basis
 from cmo_engine.graph.convexity import is_convex
 from cmo_engine.graph.model import Model
 from cmo_engine.graph.parts import compiled
 from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.methods.integers.incumbent import Incumbent, Unbounded
+from cmo_engine.methods.integers.relaxation import Relaxation
 from cmo_engine.methods.integers.tree import Tree
 from cmo_engine.methods.observer import Interrupted, Observer, Sample
 from cmo_engine.methods.run import Run, Start
-from cmo_engine.reformulation.bounds import absorb_bounds
-from cmo_engine.reformulation.floors import floors_as_integers
 from cmo_engine.reformulation.formulation import Formulation
-from cmo_engine.reformulation.kinks import smooth_kinks
-from cmo_engine.reformulation.pieces import join_pieces
+from cmo_engine.reformulation.order import rewrites_of_auto
 from cmo_engine.reformulation.rewrite import Solution
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Request
@@ -31,39 +28,37 @@ from cmo_engine.spec.result import StopReason
 _NODES_BEFORE_TANGENTS = 20  # a search that ends within these is quicker than setting up HiGHS
 _NARROW = 4  # entries in the Hessian's triangle, for each of its variables
 _OTHER_STARTS = 4
+_NOT_CONVEX = "The problem is not proved convex, so the search may have missed points. Try 'multistart'."
+_NOT_CLOSED = (
+    "Some of its subproblems could not be solved. Give the variables bounds, and check the sizes of the numbers."
+)
 
 
 class IntegerSolver:
     def __init__(self, request: Request, model: Model, limits: Limits) -> None:
         self._tolerances, self._gap = Tolerances.of(request.stop.tolerance), request.stop.gap
-        rewrites = absorb_bounds, floors_as_integers, partial(join_pieces, nonzero_limit=limits.nonzeros), smooth_kinks
+        rewrites = rewrites_of_auto(limits.nonzeros)
         self.formulation = Formulation(model, limits.nonzeros, rewrites, partial(compiled, may_split=False))
 
     def run(self, start: Start, observer: Observer) -> Run:
-        program = self.formulation.program
-        origin = program.at(np.clip(start.x, program.lower, program.upper))
-        incumbent = Incumbent(self.formulation, origin, self._tolerances, self._gap, observer)
-        blank = Candidate.bare(program.at(np.clip(origin.x, *incumbent.held_at(origin.x))))
+        incumbent = Incumbent(self.formulation, start.x, self._tolerances, self._gap, observer)
+        gate, x = incumbent.gate, incumbent.start.x
+        blank = Candidate.bare(incumbent.program.at(np.clip(x, *incumbent.held_at(x))))
         observer.record(
             Sample(0, 0.0, np.nan, np.nan, np.nan, blank.point.x, blank.multipliers, blank.bound_multipliers)
         )
         search = _Search(incumbent, self._gap)
-        reason: StopReason
+        reason: StopReason = "stalled"
         try:
-            verdict = search.run(start) or Verdict("unsolved", FirstOrder(blank, incumbent.scales))
-            reason = "converged" if verdict.outcome in ("optimal", "infeasible") else "stalled"
+            search.run(start)
         except Interrupted as stop:
-            verdict, reason = (
-                _as_feasible(incumbent.best) or Verdict("unsolved", FirstOrder(blank, incumbent.scales)),
-                stop.reason,
-            )
+            reason = stop.reason
         except Unbounded as found:
-            verdict, reason = found.verdict, "diverged"
-        run = Run(verdict, reason, {"name": "auto", "search": search.name}, search=observer.search)
-        run.is_global = verdict.outcome == "optimal" and incumbent.bound >= incumbent.cutoff
-        if reason == "stalled":
-            run.advice = "The problem is not proved convex, so the search may have missed points. Try 'multistart'."
-        return run
+            return Run(found.verdict, "diverged", search.method, claim=gate.claim_unbounded(found.verdict))
+        claim = gate.claim(FirstOrder(blank, incumbent.scales))
+        reason = "converged" if claim.verdict.outcome in ("optimal", "infeasible") else reason
+        advice = (_NOT_CLOSED if search.is_convex else _NOT_CONVEX) * (reason == "stalled")
+        return Run(claim.verdict, reason, search.method, advice=advice, claim=claim)
 
 
 def _has_narrow_terms(program: Program) -> bool:
@@ -72,53 +67,81 @@ def _has_narrow_terms(program: Program) -> bool:
     return len(pattern.rows) <= _NARROW * len(np.union1d(pattern.rows, pattern.columns))
 
 
-def _as_feasible(verdict: Verdict | None) -> Verdict | None:
-    return verdict and replace(verdict, outcome="feasible", accuracy=None)
-
-
 class _Search:
-    def __init__(self, incumbent: Incumbent, gap: float) -> None:
-        self._incumbent, self._gap, program = incumbent, gap, incumbent.program
-        self._is_linear = not program.is_curved and program.tape.degree[program.objective_node] <= 1 and program.n > 0
-        self.name = "highs" if self._is_linear else "branch_and_bound"
+    """It only hands evidence to the gate. HiGHS is loaded by the searches that need it."""
 
-    def run(self, start: Start) -> Verdict | None:
-        """None if nothing was found, and nothing proved."""
+    def __init__(self, incumbent: Incumbent, gap: float) -> None:
+        self._incumbent, self._gate, self._gap, program = incumbent, incumbent.gate, gap, incumbent.program
+        self._is_linear = not program.is_curved and program.tape.degree[program.objective_node] <= 1 and program.n > 0
+        self.is_convex = is_convex(program)
+        self._relaxation = cache(partial(Relaxation, incumbent, self.is_convex))
+        self.method = {"name": "auto", "search": "highs" if self._is_linear else "branch_and_bound"}
+
+    def run(self, start: Start) -> None:
         incumbent, program = self._incumbent, self._incumbent.program
         incumbent.note()
-        fixed = program.statement.lower[np.intersect1d(program.fixed, program.statement.integers)]
-        if np.any(fixed % 1) or np.any((np.ceil(program.lower) > program.upper)[incumbent.integers]):
-            return self._ending(is_complete=True, is_exhaustive=True)
+        if self._has_no_whole_point():
+            incumbent.note(0, np.inf)
+            return
         if start.is_warm or self._meets_the_rows(start):
             incumbent.offer(start.x)
-        if self._is_linear:
-            from cmo_engine.methods.integers.linear import by_highs  # HiGHS is only loaded by those who need it
+        root = Solution(start.x, start.multipliers, start.bound_multipliers)
+        if not program.n:
+            incumbent.note(1, incumbent.offer(start.x)[1])
+        elif self._is_linear:
+            self._search_linear(root)
+        elif self.is_convex:
+            self._search_convex(root)
+        else:
+            self._search_locally(root)
+        if (best := self._gate.best) and best.outcome != "optimal":  # for the multipliers, and the last digits
+            incumbent.offer(best.candidate.point.x, is_thorough=True)
 
-            return self._ending(is_complete := by_highs(incumbent, self._gap), is_complete)
-        tree = Tree(incumbent, convex := is_convex(program))
-        tree.plant(Solution(start.x, start.multipliers, start.bound_multipliers))
-        suits_tangents = convex and _has_narrow_terms(program)
+    def _tree(self, root: Solution, basis: Basis) -> Tree:
+        tree = Tree(self._incumbent, self._relaxation(), basis)
+        tree.plant(root)
+        return tree
+
+    def _search_linear(self, root: Solution) -> None:
+        from cmo_engine.methods.integers.linear import LinearRelaxation
+
+        tree = Tree(self._incumbent, LinearRelaxation(self._incumbent, self._gap, self._relaxation), Basis.LIBRARY)
+        tree.plant(root)
+        tree.search()
+        if self._gate.is_void(Basis.LIBRARY):
+            self.method["search"] = "branch_and_bound"
+            self._tree(root, Basis.OWN_PROOF).search()
+
+    def _search_convex(self, root: Solution) -> None:
+        incumbent, program, tree = self._incumbent, self._incumbent.program, self._tree(root, Basis.OWN_PROOF)
         if (
-            suits_tangents
+            _has_narrow_terms(program)
             and not tree.search(_NODES_BEFORE_TANGENTS)
             and tree.root
             and np.isfinite(tree.root.objective)
+            and (box := incumbent.tightener.tightened(program.lower, program.upper, self._gate.objective))
         ):
             from cmo_engine.methods.integers.outer import OuterApproximation
 
-            self.name = "outer_approximation"
-            if OuterApproximation(incumbent, program.at(tree.root.solution.variables), self._gap).search():
-                return self._ending(is_complete=True, is_exhaustive=True)
-            self.name = "branch_and_bound"
+            self.method["search"] = "outer_approximation"
+            OuterApproximation(incumbent, tree.root.solution.variables, box, self._gap).search()
+            if self._gate.is_closed:
+                return
+            self.method["search"] = "branch_and_bound"
         tree.search()
-        for x in () if convex else self._other_starts(start.x):
-            if tree.is_exhaustive:
+
+    def _search_locally(self, root: Solution) -> None:
+        incumbent, program, tree = self._incumbent, self._incumbent.program, self._tree(root, Basis.LOCAL_SOLVES)
+        tree.search()
+        for x in self._other_starts(root.variables):
+            if self._gate.is_closed:
                 break
-            if incumbent.best:
-                incumbent.offer(np.where(incumbent.is_integer, incumbent.best.candidate.point.x, x))
+            if best := self._gate.best:
+                incumbent.offer(np.where(incumbent.is_integer, best.candidate.point.x, x))
             tree.plant(Solution(x, np.zeros(program.m), np.zeros(program.n)))
             tree.search()
-        return self._ending(tree.is_complete, tree.is_exhaustive)
+        if tree.is_complete and self._gate.best:
+            self._gate.add_bound(self._gate.cutoff, Basis.LOCAL_SOLVES)
 
     def _other_starts(self, x: Floats) -> Iterator[Floats]:
         program, units = self._incumbent.program, self._incumbent.scales.variables
@@ -127,18 +150,13 @@ class _Search:
         for turn in range(_OTHER_STARTS):
             yield low + (high - low) * (1 + (-1) ** turn * 0.9 * irregular(program.n, turn // 2 / 3)) / 2
 
+    def _has_no_whole_point(self) -> bool:
+        """Whether an integer's bounds, or a strict range such as 0 < n < 1, hold no whole number."""
+        statement = self._incumbent.program.statement
+        is_empty = (np.ceil(statement.lower) > statement.upper)[statement.integers]
+        return bool(is_empty.any() or (statement.row_lower > statement.row_upper).any())
+
     def _meets_the_rows(self, start: Start) -> bool:
         incumbent = self._incumbent
         point = incumbent.program.at(np.clip(start.x, *incumbent.held_at(start.x)))
         return not np.count_nonzero(point.excess) and bool(np.isfinite(point.objective))
-
-    def _ending(self, is_complete: bool, is_exhaustive: bool) -> Verdict | None:
-        incumbent, program = self._incumbent, self._incumbent.program
-        if (best := incumbent.best) and best.outcome != "optimal":
-            incumbent.offer(best.candidate.point.x, is_thorough=True)
-        if best := incumbent.best:
-            return best if is_complete and best.outcome == "optimal" else _as_feasible(best)
-        if not is_exhaustive:
-            return None
-        x = np.clip(incumbent.scales.origin.x, *incumbent.held_at(incumbent.scales.origin.x))
-        return Verdict("infeasible", FirstOrder(Candidate.bare(program.at(x)), incumbent.scales), is_proved=True)
