@@ -22,9 +22,9 @@ from cmo_engine.graph.model import Model, Statement
 from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.linear.kkt import kkt_system
 from cmo_engine.reformulation.extension import Extension
+from cmo_engine.reformulation.formulation import evaluable
 from cmo_engine.reformulation.lifting import lift_long_sums
 from cmo_engine.reformulation.rewrite import Chain, Solution
-from cmo_engine.reformulation.stable import stabilize
 from cmo_engine.spec.explanations import Sensitivity
 from cmo_engine.spec.faults import quoted
 
@@ -99,7 +99,7 @@ def _watch_the_kinks(statement: Statement) -> Extension:
 class _Rates:
     def __init__(self, statement: Statement, answer: Solution, count: int, nonzero_limit: int) -> None:
         """The variables from `count` on are the parameters."""
-        chain = Chain(statement, (stabilize, _watch_the_kinks, lift_long_sums))
+        chain = Chain(evaluable(statement), (_watch_the_kinks, lift_long_sums))
         program = self._program = Program(chain.statement, nonzero_limit)
         conditions = conditions_at(program, chain.forward(answer))
         self._count, self._columns = count, program.free.searchsorted(np.arange(len(statement.variables)))

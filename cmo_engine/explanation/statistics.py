@@ -1,95 +1,102 @@
 """Standard errors of a least-squares or a maximum-likelihood fit."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 
-from cmo_engine.arrays import Floats, Indices, dot, plain, where_true
-from cmo_engine.explanation.covariance import Covariance, covariance
-from cmo_engine.explanation.held import conditions_at, holding_sides, with_integers_fixed
-from cmo_engine.graph import operations as op
+from cmo_engine.arrays import Floats, Indices, any_true, plain, where_true
+from cmo_engine.explanation.covariance import Covariance, Fit, covariance
+from cmo_engine.explanation.held import Unexplained, conditions_at, holding_sides, with_integers_fixed
+from cmo_engine.explanation.residuals import count_of_squares, squares_of, with_weights_inside
 from cmo_engine.graph.layout import Layout
-from cmo_engine.graph.model import Statement
+from cmo_engine.graph.model import Model, Statement
 from cmo_engine.graph.parts import compiled
 from cmo_engine.graph.program import Point
-from cmo_engine.graph.terms import Terms, are_squares, terms_of
+from cmo_engine.reformulation.extension import Extension
+from cmo_engine.reformulation.formulation import evaluable
 from cmo_engine.reformulation.rewrite import Solution
 from cmo_engine.spec.explanations import Statistics
-from cmo_engine.spec.faults import refusal
 
 _MOST_CORRELATED = 100  # variables
 
 
-def _squares_and_root(statement: Statement) -> tuple[Terms, Indices]:
-    """The terms of the objective, or else under its square root; and the node that they add up to."""
-    graph, root = statement.graph, np.array([statement.objective])
-    terms, _ = terms_of(graph, root, np.ones(1))
-    if len(terms.nodes) == 1 and graph.operation[terms.nodes[0]] == op.SQRT.code and terms.weights[0] > 0:
-        terms, _ = terms_of(graph, root := graph.argument(terms.nodes), np.ones(1))
-    return terms, root
-
-
-def count_of_squares(statement: Statement) -> int:
-    """Equal ones all count. Refuses an objective that has other terms."""
-    graph, (terms, root) = statement.graph, _squares_and_root(statement)
-    if not are_squares(graph, terms):
-        raise refusal(
-            "/statistics",
-            "'least_squares' needs an objective that is a sum of squares with positive weights, such as "
-            "sum(w*(model - y)**2). For a log-likelihood, ask for 'likelihood'.",
-        )
-    counting = type(graph)(
-        graph.operation, graph.parameter, graph.depth, graph.arity, graph.child, np.sign(graph.weight) ** 2
-    )
-    return round(float(terms_of(counting, root, np.ones(1))[0].weights.sum()))
-
-
 def statistics(
-    kind: str, stated: Statement, layout: Layout, answer: Solution, nonzero_limit: int, check_in: Callable[[], None]
+    kind: str,
+    model: Model,
+    answer: Solution,
+    nonzero_limit: int,
+    with_masks: Callable[[], Statement],
+    check_in: Callable[[], None],
 ) -> tuple[Statistics, list[str]]:
-    """With its warnings."""
+    """Returns them with their warnings. `with_masks` reads the problem again, as graph/masking.py does."""
+    layout, is_of_squares = model.variable_layout, kind != "likelihood"
+    stated = evaluable(with_weights_inside(model.statement) if is_of_squares else model.statement)
     program = compiled(with_integers_fixed(stated, answer.variables), nonzero_limit)
+    if is_of_squares and np.isnan(program.at(answer.variables[program.free]).objective):
+        raise Unexplained("a weight is negative at the answer")
     conditions = conditions_at(program, answer)
     point, is_held = conditions.point, holding_sides(conditions) != 0
-    free, pattern = where_true(~is_held[program.m :]), (program.jacobian_rows, program.jacobian_columns)
-    jacobian: Any = sparse.csr_array((point.jacobian, pattern), (program.m, program.n))
-    constraints, freedom, warnings = jacobian[where_true(is_held[: program.m])][:, free], None, []
-    if kind == "least_squares":
-        count = count_of_squares(program.statement)
-        blocks, sums = zip(*map(_slopes_and_sum, point.parts), strict=True)
+    free = where_true(~is_held[program.m :])
+    constraints = _jacobian(point)[where_true(is_held[: program.m])][:, free]
+    if is_of_squares:
+        blocks, residuals = zip(*map(_slopes_and_residuals, point.parts), strict=True)
         slopes = sparse.vstack(blocks, "csr") if len(blocks) > 1 else blocks[0]
-        found = covariance(slopes if len(free) == program.n else slopes[:, free], True, constraints, check_in)
-        freedom = count - found.rank
-        spread = np.sqrt(sum(sums) / freedom) if freedom > 0 else np.nan
-        reach = special.stdtrit(freedom, 0.975)
-        warnings += ["The fit has no more data than unknowns, so it has no standard errors."] * (freedom <= 0)
+        matrix = slopes if len(free) == program.n else slopes[:, free]
     else:
         upper: Any = sparse.csr_array(
             (conditions.hessian, (program.hessian.rows, program.hessian.columns)), (program.n, program.n)
         )
-        found = covariance((upper + sparse.triu(upper, 1).T).tocsr()[free][:, free], False, constraints, check_in)
-        spread, reach = 1.0, special.ndtri(0.975)
-    warnings += ["The fit is ill-conditioned, so its standard errors may have fewer than 4 digits."] * found.is_blurred
+        matrix = (upper + sparse.triu(upper, 1).T).tocsr()[free][:, free]
+    outputs = _slopes_of_outputs(model, answer.variables, nonzero_limit) if model.outputs else np.zeros((0, program.n))
+    fit = Fit(matrix, is_of_squares, constraints, sparse.csr_array(outputs)[:, free], conditions.extents[free])
+    found, freedom, spread, reach = covariance(fit, check_in), None, 1.0, float(special.ndtri(0.975))
+    warnings = ["The fit is ill-conditioned, so its standard errors may have fewer than 4 digits."] * found.is_blurred
+    if is_of_squares:
+        values = np.concatenate(residuals)
+        may_be_masked = any_true(abs(slopes[where_true(values == 0)]).sum(axis=1) == 0)
+        freedom = count_of_squares(with_masks() if may_be_masked else model.statement, not may_be_masked) - found.rank
+    if kind == "least_squares" and freedom is not None:
+        spread, reach = np.sqrt(values @ values / freedom) if freedom > 0 else np.nan, special.stdtrit(freedom, 0.975)
+        warnings += ["The fit has no more data than unknowns, so it has no standard errors."] * (freedom <= 0)
+    every = np.where(found.is_undetermined, np.nan, spread * np.sqrt(found.variances))
     errors, places = np.zeros(layout.size), program.free[free]
-    errors[places] = np.where(found.is_undetermined, np.nan, spread * np.sqrt(found.variances))
+    errors[places] = every[: len(free)]
     pairs = plain(answer.variables[:, None] + reach * np.outer(errors, [-1, 1]))
     return Statistics(
         standard_errors=layout.by_name(errors),
         intervals=layout.nested([None if None in pair else pair for pair in pairs]),
         correlations=_correlations(found, layout, places),
         degrees_of_freedom=freedom,
-        undetermined=layout.labels(places[found.is_undetermined]),
+        undetermined=layout.labels(places[found.is_undetermined[: len(free)]]),
+        output_errors=model.outputs.layout.by_name(every[len(free) :]) if model.outputs else None,
     ), warnings
 
 
-def _slopes_and_sum(point: Point) -> tuple[Any, float]:
-    """The Jacobian of the weighted residuals, and the sum of their squares."""
+def _jacobian(point: Point) -> Any:
+    program = point.program
+    return sparse.csr_array((point.jacobian, (program.jacobian_rows, program.jacobian_columns)), (program.m, program.n))
+
+
+def _slopes_of_outputs(model: Model, variables: Floats, nonzero_limit: int) -> Any:
+    """Returns their Jacobian, with NaN in the row of one that is undefined at the answer."""
+    assert model.outputs
+    extension = Extension(model.outputs.statement)
+    nothing = extension.add_constant(0.0)
+    statement = evaluable(replace(extension.statement, objective=nothing))
+    program = compiled(with_integers_fixed(statement, variables), nonzero_limit, may_split=False)
+    point = program.at(variables[program.free])
+    return sparse.diags_array(1 + 0 * point.rows) @ _jacobian(point)
+
+
+def _slopes_and_residuals(point: Point) -> tuple[Any, Floats]:
+    """Returns the Jacobian of the weighted residuals, and their values."""
     statement = point.program.statement
-    squares, _ = _squares_and_root(statement)
-    residuals = point.program.tape.place[statement.graph.argument(squares.nodes)]
-    return _jacobian_of(point, residuals, np.sqrt(squares.weights)), dot(squares.weights, point.values[residuals] ** 2)
+    _, squares, weights = squares_of(statement)
+    residuals = point.program.tape.place[statement.graph.argument(squares)]
+    return _jacobian_of(point, residuals, np.sqrt(weights)), np.sqrt(weights) * point.values[residuals]
 
 
 def _jacobian_of(point: Point, nodes: Indices, factors: Floats) -> Any:
@@ -115,7 +122,7 @@ def _correlations(found: Covariance, layout: Layout, places: Indices) -> dict[st
     if found.root is None or layout.size > _MOST_CORRELATED:
         return None
     directions: Floats = np.full((layout.size, found.root.shape[1] + 1), np.nan)
-    directions[places] = np.column_stack([found.root, np.where(found.is_undetermined, np.nan, 0.0)])
+    directions[places] = np.column_stack([found.root, np.where(found.is_undetermined[: len(places)], np.nan, 0.0)])
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     labels, table = layout.labels(np.arange(layout.size)), plain(np.clip(directions @ directions.T, -1, 1).round(15))
     return {label: dict(zip(labels, row, strict=True)) for label, row in zip(labels, table, strict=True)}

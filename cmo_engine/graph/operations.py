@@ -93,6 +93,11 @@ def _scaled_power(factor: Any, base: Any, exponent: Any) -> Any:
     return np.where(factor == 0, 0.0, factor * base**exponent)
 
 
+def _times_log(power: Any, base: Any) -> Any:
+    """A power of 0 does not change with its exponent, be it 0 or ∞."""
+    return np.where(base == 0, 0.0, special.xlogy(power, base))
+
+
 # The tape evaluates these five itself.
 VARIABLE = _operation("variable", _zero, ())
 MATRIX_ROW = _operation("matrix_row", _zero, ())
@@ -118,11 +123,11 @@ POWER = _operation("power", np.power, lambda x, p, y: p * x ** (p - 1), lambda x
 VARIABLE_POWER = _operation(
     "variable_power",
     np.power,
-    (lambda a, b, y: _scaled_power(b, a, b - 1), lambda a, b, y: special.xlogy(y, a)),
+    (lambda a, b, y: _scaled_power(b, a, b - 1), lambda a, b, y: _times_log(y, a)),
     {
         (0, 0): lambda a, b, y: _scaled_power(b * (b - 1), a, b - 2),
         (0, 1): lambda a, b, y: a ** (b - 1) + special.xlogy(b * a ** (b - 1), a),
-        (1, 1): lambda a, b, y: special.xlogy(special.xlogy(y, a), a),
+        (1, 1): lambda a, b, y: _times_log(_times_log(y, a), a),
     },
     domain=NONNEGATIVE,
 )

@@ -55,8 +55,10 @@ class Macro(NamedTuple):
 
 
 class Expander:
-    def __init__(self, infers_variables: bool, limits: Limits, faults: list[Fault]) -> None:
-        self.algebra = Algebra()
+    def __init__(
+        self, infers_variables: bool, limits: Limits, faults: list[Fault], algebra: Algebra | None = None
+    ) -> None:
+        self.algebra = algebra or Algebra()
         self.names = Names(self.algebra.builder, infers_variables, limits.variables)
         self.limits = limits
         self.faults = faults

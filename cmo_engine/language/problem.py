@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmo_engine.arrays import largest, where_true
-from cmo_engine.graph.algebra import Form, constants_kept_apart, scale
+from cmo_engine.graph.algebra import Algebra, Form, constants_kept_apart, scale
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.model import Model, Statement
 from cmo_engine.graph.nodes import Graph
@@ -149,17 +149,21 @@ def _parse_constraint(
     return ParsedConstraint(name, place, constraint, source, ranges, test) if source and len(faults) == known else None
 
 
-def build_model(parsed: ParsedProblem, limits: Limits, variation: Variation | None = None) -> Model:
-    reading, declared = _Reading(parsed, limits, variation), (parsed.request.variables or {}).values()
+def build_model(
+    parsed: ParsedProblem, limits: Limits, variation: Variation | None = None, algebra: Algebra | None = None
+) -> Model:
+    reading, declared = _Reading(parsed, limits, variation, algebra), (parsed.request.variables or {}).values()
     has_integers = any(variable.integer or variable.binary for variable in declared)
     with constants_kept_apart(reading.expander.algebra) if has_integers else nullcontext():
         return reading.model()
 
 
 class _Reading:
-    def __init__(self, parsed: ParsedProblem, limits: Limits, variation: Variation | None = None) -> None:
+    def __init__(
+        self, parsed: ParsedProblem, limits: Limits, variation: Variation | None, algebra: Algebra | None
+    ) -> None:
         self._parsed, self._variation, problem = parsed, variation, parsed.request
-        expander = self.expander = Expander(problem.variables is None, limits, parsed.faults)
+        expander = self.expander = Expander(problem.variables is None, limits, parsed.faults, algebra)
         declare(problem, expander.names, parsed.faults)
         self._varied = self._as_variables(variation.names) if variation else None
 

@@ -21,6 +21,7 @@ from cmo_engine.reformulation.naming import drop_names
 from cmo_engine.reformulation.pieces import join_pieces
 from cmo_engine.reformulation.rewrite import Chain, Rewrite, Solution
 from cmo_engine.reformulation.stable import stabilize
+from cmo_engine.reformulation.zeros import fold_zero_data
 from cmo_engine.spec.faults import RequestError
 
 
@@ -32,6 +33,11 @@ def most_nonzeros(statement: Statement) -> int:
     return 5 * (len(graph.child) + 1) * variables**2
 
 
+def evaluable(statement: Statement) -> Statement:
+    """Returns the statement with the same values, in forms that floating point can take. Every method gets these."""
+    return Chain(statement, [fold_zero_data, stabilize]).statement
+
+
 class Formulation:
     def __init__(
         self,
@@ -41,8 +47,7 @@ class Formulation:
         compiler: Callable[[Statement, int], Program] = Program,
     ) -> None:
         self.model = model
-        # Stable forms change no value but by rounding, so they are how the stated problem is evaluated too.
-        self.stated = Chain(model.statement, [stabilize]).statement
+        self.stated = evaluable(model.statement)
         self.chain = Chain(self.stated, rewrites)
         self.is_as_stated = self.chain.statement is self.stated
         self.program = compiler(self.chain.statement, nonzero_limit)

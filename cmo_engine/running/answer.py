@@ -12,9 +12,7 @@ from cmo_engine.graph.model import Model
 from cmo_engine.graph.program import Candidate
 from cmo_engine.graph.tape import Tape
 from cmo_engine.methods.run import Run
-from cmo_engine.reformulation.formulation import Formulation
-from cmo_engine.reformulation.rewrite import Chain
-from cmo_engine.reformulation.stable import stabilize
+from cmo_engine.reformulation.formulation import Formulation, evaluable
 from cmo_engine.reformulation.units import Scales
 from cmo_engine.running.monitor import Monitor
 from cmo_engine.running.wording import doubts, message
@@ -64,7 +62,7 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
 def _outputs(model: Model, variables: Floats) -> dict[str, Any] | None:
     if model.outputs is None:
         return None
-    statement = Chain(model.outputs.statement, [stabilize]).statement
+    statement = evaluable(model.outputs.statement)
     tape = Tape(with_matrices(statement.graph), statement.variables, statement.rows)
     return model.outputs.layout.by_name(tape.values(variables)[tape.outputs])
 

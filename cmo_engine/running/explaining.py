@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -11,7 +12,9 @@ from cmo_engine.explanation.clash import Clash
 from cmo_engine.explanation.held import Unexplained
 from cmo_engine.explanation.sensitivities import sensitivities
 from cmo_engine.explanation.statistics import statistics
-from cmo_engine.graph.model import Model
+from cmo_engine.graph.masking import MaskingAlgebra
+from cmo_engine.graph.model import Model, Statement
+from cmo_engine.language.problem import build_model, parse_problem
 from cmo_engine.methods.observer import Interrupted
 from cmo_engine.methods.run import Run
 from cmo_engine.running.monitor import Monitor
@@ -41,7 +44,7 @@ def explain(prepared: Prepared, run: Run, result: Result, monitor: Monitor, limi
     if request.statistics:
         with _or_a_warning("statistics", result):
             _check_is_solved(result, monitor.look_up)
-            given = formulation.stated, model.variable_layout, answer, 2 * limits.nonzeros, monitor.look_up
+            given = model, answer, 2 * limits.nonzeros, partial(_with_masks, request, limits), monitor.look_up
             result.statistics, warnings = statistics(request.statistics, *given)
             result.warnings += warnings
     if prepared.varied:
@@ -51,6 +54,10 @@ def explain(prepared: Prepared, run: Run, result: Result, monitor: Monitor, limi
                 model, prepared.varied, answer, limits.nonzeros, monitor.look_up
             )
             result.warnings += warnings
+
+
+def _with_masks(request: Request, limits: Limits) -> Statement:
+    return build_model(parse_problem(request.problem, limits), limits, algebra=MaskingAlgebra()).statement
 
 
 def _check_is_solved(result: Result, look_up: Callable[[], None]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from cmo_engine.explanation.statistics import count_of_squares
+from cmo_engine.explanation.residuals import count_of_squares
 from cmo_engine.graph.model import Model
 from cmo_engine.language.problem import Variation, read_problem
 from cmo_engine.language.source import read_source
@@ -149,11 +149,15 @@ def _sensitivity_values(request: Request, model: Model) -> int:
 def explanation_values(request: Request, model: Model) -> int:
     """How many numbers the explanations add to a result."""
     n, outputs = len(model.start), model.outputs.layout.size if model.outputs else 0
-    return outputs + _sensitivity_values(request, model) + bool(request.statistics) * (3 * n + 2 * min(n, 100) ** 2)
+    return (
+        outputs
+        + _sensitivity_values(request, model)
+        + bool(request.statistics) * (outputs + 3 * n + 2 * min(n, 100) ** 2)
+    )
 
 
 def _check_explanations(request: Request, model: Model, limits: Limits) -> Model | None:
-    if request.statistics == "least_squares":
+    if request.statistics in ("least_squares", "chi_squared"):
         count_of_squares(model.statement)
     if not (names := list(dict.fromkeys(request.sensitivities))):
         return None

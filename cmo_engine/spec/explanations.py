@@ -22,6 +22,9 @@ class Statistics(BaseModel):
     )
     degrees_of_freedom: int | None = Field(description="Squares less the unknowns they fix. null for a likelihood.")
     undetermined: list[str] = Field(description="The variables that the data do not fix.")
+    output_errors: dict[str, Value] | None = Field(
+        None, description="By output: its standard error, null if undetermined.", exclude_if=lambda value: value is None
+    )
 
 
 class Sensitivity(BaseModel):

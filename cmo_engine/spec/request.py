@@ -169,8 +169,10 @@ class Request(Part):
     )
     analysis: bool = Field(False, description="Add the theory's constants and the closed-loop poles to the result.")
     outputs: dict[str, Expression] = Field({}, description="Expressions by name, to be evaluated at the answer.")
-    statistics: Literal["least_squares", "likelihood"] | None = Field(
-        None, description="Add standard errors, taking the objective as a sum of squares or as a log-likelihood."
+    statistics: Literal["least_squares", "chi_squared", "likelihood"] | None = Field(
+        None,
+        description="Add standard errors. The objective is a sum of squares, one of residuals over their known errors, "
+        "or a log-likelihood.",
     )
     sensitivities: list[str] = Field([], description="Parameters in which to differentiate the answer.")
     name: str | None = Field(None, min_length=1, max_length=200, description="Labels the job in lists.")

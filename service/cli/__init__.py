@@ -47,7 +47,11 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     add("--sheet", type=_text, help="the workbook's sheet; default: the first with numbers")
     add("--decimal", choices=["point", "comma"], help="the data's decimal sign, where it is unclear")
     add("--encoding", help="the data's encoding; default: UTF-8, UTF-16 or Windows-1252")
-    add("--statistics", choices=["least_squares", "likelihood"], help="add standard errors and 95%% intervals")
+    add(
+        "--statistics",
+        choices=["least_squares", "chi_squared", "likelihood"],
+        help="add standard errors and 95%% intervals",
+    )
     add("--sensitivity", metavar="PARAMETER", action="append", type=_text, help="add the answer's derivatives in it")
     add("--output", metavar="NAME=EXPRESSION", action="append", type=_text, help="add its value at the answer")
     add("--name", type=_text, help="labels the job on a server")

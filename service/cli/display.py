@@ -143,7 +143,9 @@ def show_result(result: Result) -> None:
         "Shadow price": result.shadow_prices,
     }
     is_cut = _show_values(console, variables, "Variable") | _show_values(console, constraints, "Constraint")
-    is_cut |= _show_values(console, {"Value": result.outputs or {}}, "Output")
+    errors = result.statistics.output_errors if result.statistics else None
+    outputs = {"Value": result.outputs or {}} | ({"Standard error": errors} if errors else {})
+    is_cut |= _show_values(console, outputs, "Output")
     for name, sensitivity in (result.sensitivities or {}).items():
         rates = {"(objective)": sensitivity.objective, **sensitivity.variables}
         is_cut |= _show_sensitivity(console, printable(name), rates)

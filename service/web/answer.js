@@ -25,7 +25,7 @@ function columnsOf(values, statistics) {
   return {
     Value: { values },
     "Standard error": { values: statistics.standard_errors, show: (error) => (error === null ? "undetermined" : `± ${formatted(error, 3)}`) },
-    "95% interval": { values: statistics.intervals, show: interval },
+    ...(statistics.intervals && { "95% interval": { values: statistics.intervals, show: interval } }),
   };
 }
 
@@ -103,7 +103,7 @@ export function showAnswer(id, result) {
   return byId("answer").replaceChildren(
     ...(clash ? [heading("These cannot hold together"), element("ul", { className: "clash" }, ...clash.slice(0, MOST_ROWS).map((name) => element("li", {}, name)))] : []),
     ...valuesView("Variable", variables, statistics),
-    ...(outputs ? [heading("Outputs"), ...valuesView("Output", outputs)] : []),
+    ...(outputs ? [heading("Outputs"), ...valuesView("Output", outputs, statistics?.output_errors && { standard_errors: statistics.output_errors })] : []),
     ...(hasPrices ? activeView(result) : []),
     ...(sensitivities ? [heading("Sensitivities"), ...Object.entries(sensitivities).flatMap(([name, each]) => sensitivityView(name, each))] : []),
     element("div", { className: "row" },
