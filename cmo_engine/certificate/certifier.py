@@ -21,7 +21,7 @@ from cmo_engine.certificate.descent import find_descent
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.infeasibility import is_proof
 from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep, active_sides
-from cmo_engine.certificate.plateau import find_plateau, find_way_off
+from cmo_engine.certificate.plateau import find_joint_plateau, find_plateau
 from cmo_engine.certificate.unboundedness import falls_without_end
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.certificate.violation import least_violation, natural_units
@@ -37,6 +37,8 @@ _LOST = 1e4  # this far along a valley that falls for ever, its slope is lost in
 HORIZON = 1e20  # a point beyond it has run away
 _DEPTH = 1e100  # and so has one this many times below the start's objective
 _MOST_BOUGHT = 1e-2  # of the objective, by a violation within the tolerance, where no multipliers exist
+_EXACT_FIT = 1e4  # rounding errors: an objective this near its floor can be no lower anywhere
+_STALE = 1e6  # times the size that a variable has come to
 _LONG_STEP = 1e-2  # of a variable's size
 _DEFAULT_TOLERANCES = Tolerances()
 
@@ -56,6 +58,12 @@ class Certifier:
     @cached_property
     def system(self) -> KktSystem:
         return kkt_system(self.program)
+
+    def shrink_units(self, scales: Scales) -> None:
+        """A start that is decades too large leaves units in which no solution can be told from its neighbours."""
+        if any_true(_STALE * scales.variables < self.scales.variables):
+            self.scales = Scales.at(scales.origin, np.minimum(scales.variables, self.scales.variables))
+            self._conditions = self._step = self._accepted = None
 
     # What is known of the latest candidate is kept, as a method asks several things of each.
 
@@ -114,7 +122,7 @@ class Certifier:
         if not self.program.has_objective:
             # Newton's step may be long at a singular root; but then each row holds to its own terms, or to rounding.
             rounding = EPSILON * concatenate([ONE / self.scales.rows, self.scales.variables])
-            if all_true(conditions.violations <= tolerances.aim * conditions.magnitudes + rounding):
+            if all_true(conditions.violations <= tolerances.fallback * conditions.magnitudes + rounding):
                 return True
         if (step := self._step_if_needed(conditions)) is None:
             return True
@@ -225,11 +233,12 @@ class Certifier:
         if self.distance(conditions.point) > FAR and self._holds_only_in_the_limit(conditions):
             accuracy = accuracy._replace(meets_rows=False)
         loose = concatenate([accuracy.doubtful, accuracy.undetermined])
-        if len(loose) and self.program.has_objective and not self.program.has_constant_hessian:
-            if plateau := find_way_off(conditions, loose):
-                return Verdict("feasible", conditions, plateau=plateau)
-            if len(leaving := loose[(np.abs(conditions.point.x) > _LOST * self._sizes)[loose]]):
-                return Verdict("feasible", conditions, running_off=leaving)
+        leaving = loose[(np.abs(conditions.point.x) > _LOST * self._sizes)[loose]]
+        if len(leaving) and self.program.has_objective and not self.program.has_constant_hessian:
+            return Verdict("feasible", conditions, running_off=leaving)
+        plateau = find_joint_plateau(conditions, self.system, step.sides != 0) if step else None
+        if plateau and not conditions.point.objective - self._floor <= _EXACT_FIT * conditions.objective_rounding:
+            return Verdict("feasible", conditions, plateau=plateau)
         return Verdict("optimal", conditions, accuracy)
 
     def _is_unbounded(self, conditions: FirstOrder, witness: Point | None) -> bool:

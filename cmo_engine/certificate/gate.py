@@ -139,9 +139,10 @@ class Gate:
                 False,
                 self.state,
             )
-        has_ended = self.is_closed or self._bounds[Basis.LOCAL_SOLVES] >= self.cutoff
-        if has_ended and self.best.outcome == "optimal":
-            return Claim(self.best, self.is_closed, self.state)
+        if self.is_closed:  # the bound proves it, whether or not the point's multipliers do
+            return Claim(replace(self.best, outcome="optimal"), True, self.state)
+        if self._bounds[Basis.LOCAL_SOLVES] >= self.cutoff and self.best.outcome == "optimal":
+            return Claim(self.best, False, self.state)
         return Claim(replace(self.best, outcome="feasible", accuracy=None), False, self.state)
 
     def claim_unbounded(self, verdict: Verdict) -> Claim:

@@ -4,6 +4,7 @@ It is where exp(−t/τ) has vanished, and on the flat parts of floor and Piecew
 such variable is scanned over decades instead.
 """
 
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -22,12 +23,17 @@ from cmo_engine.arrays import (
     where,
     where_true,
 )
+from cmo_engine.certificate.active_set import ActiveSet
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.intervals import intervals
-from cmo_engine.graph.program import Point, Program
+from cmo_engine.graph.program import Candidate, Point, Program
+from cmo_engine.linear.kkt import KktSystem
+from cmo_engine.reformulation.units import suggested_units
 
 _DECADES = 10.0 ** np.arange(-3.0, 6.1, 1 / 3)  # of a variable's size
+_MULTIPLES = 10.0 ** np.arange(-18.0, 18.1)
+_SINGULAR, _REGULAR = 1e-11, 1e-8  # the least eigenvalue of the equilibrated Hessian
 _BESIDE = 1e-3
 _BISECTIONS = 12
 _MOST_SCANNED = 12  # one at a time; more than this are scanned all together
@@ -68,17 +74,43 @@ def find_plateau(conditions: FirstOrder) -> Plateau | None:
     return Plateau(variables, [each.point for each in exits], is_walled)
 
 
-def find_way_off(conditions: FirstOrder, variables: Indices) -> Plateau | None:
-    """Variables may also have no effect only together, as b and c in tanh(b·t + c) once that has become a step.
+def find_joint_plateau(conditions: FirstOrder, system: KktSystem, is_held: Mask) -> Plateau | None:
+    """Variables may also have no effect only together, as a and b in a·exp(−b·t) once that fits one reading alone.
 
-    That is no different from a valley of minima, unless a smaller multiple of them is lower.
+    The Hessian is then singular to round-off. That is a valley of minima if it is so at any multiple of them, as for
+    a·b. It is a plateau if some multiple gives each an effect of its own.
     """
-    if conditions.program.tape.is_polynomial:
+    program, point = conditions.program, conditions.point
+    if program.tape.is_polynomial or not program.tape.is_smooth or not program.has_objective:
         return None
-    scan = _Scan(conditions)
-    seen = scan.felt(scan.moved(variables, np.outer(1 / _DECADES[_DECADES > 1], conditions.point.x[variables])))
-    lower = [each for each in seen if each.is_feasible and each.change < 0]
-    return Plateau(variables, [min(lower, key=_Seen.rank).point]) if lower else None
+    if ActiveSet(conditions, system, is_held, conditions.hessian).factor(-_REGULAR):
+        return None
+    # Gauss–Newton's matrix tells more exactly, as what is left of a residual adds curvature of its own.
+    active = ActiveSet(conditions, system, is_held, point.gauss_newton(np.zeros(program.m)))
+    if active.factor(-_SINGULAR) or not active.factor(100 * _SINGULAR):
+        return None
+    direction: Floats = irregular(program.n) * active.units
+    for _ in range(2):  # inverse iteration
+        direction = active.solve(active.force_of_shift(1.0, direction), np.zeros(program.m), roughly=True)[0]
+    shares = np.nan_to_num(np.abs(direction / active.units))
+    flat = where_true(shares > _BESIDE * largest(shares))
+    # Where a and c cancel in a·exp(−b·t) + c, the flat direction has next to no share of b, which is at fault.
+    inner = where_true(_can_saturate(program))
+    own = np.intersect1d(flat, inner)
+    groups = [own, *(own[:, None] if 1 < len(own) <= _MOST_SCANNED else ())] if len(own) else [inner]
+
+    def is_regular(other: Point) -> bool:
+        there = FirstOrder(
+            Candidate.bare(other),
+            replace(conditions.scales, variables=where(other.x == 0, conditions.sizes, np.abs(other.x))),
+        )
+        return ActiveSet(there, system, is_held, other.gauss_newton(np.zeros(program.m))).factor(-_REGULAR)
+
+    for group, values in [*((each, point.x) for each in groups), (groups[0], suggested_units(point))]:
+        points = _Scan(conditions).moved(group, np.outer(_MULTIPLES, values[group]))
+        if exits := [each for each in points if each.is_defined and is_regular(each)]:
+            return Plateau(flat, sorted(exits, key=lambda each: each.objective))
+    return None
 
 
 class _Seen(NamedTuple):

@@ -59,7 +59,10 @@ def statistics(
         may_be_masked = any_true(abs(slopes[where_true(values == 0)]).sum(axis=1) == 0)
         freedom = count_of_squares(with_masks() if may_be_masked else model.statement, not may_be_masked) - found.rank
     if kind == "least_squares" and freedom is not None:
-        spread, reach = np.sqrt(values @ values / freedom) if freedom > 0 else np.nan, special.stdtrit(freedom, 0.975)
+        spread, reach = (
+            np.sqrt(values @ values / freedom) if freedom > 0 else np.nan,
+            float(special.stdtrit(freedom, 0.975)),
+        )
         warnings += ["The fit has no more data than unknowns, so it has no standard errors."] * (freedom <= 0)
     every = np.where(found.is_undetermined, np.nan, spread * np.sqrt(found.variances))
     errors, places = np.zeros(layout.size), program.free[free]

@@ -10,12 +10,17 @@ from cmo_engine.reformulation.lifting import lift_long_sums
 from cmo_engine.reformulation.naming import drop_names
 from cmo_engine.reformulation.pieces import join_pieces
 from cmo_engine.reformulation.rewrite import Rewrite
-from cmo_engine.reformulation.root import drop_root
+from cmo_engine.reformulation.root import drop_root, drop_squares
 
 
 def rewrites_of_auto(nonzero_limit: int, is_analysed: bool = False) -> list[Rewrite]:
     """A loop that is analysed keeps the stated objective and rows, and has no integers."""
-    recasting: list[Rewrite] = [drop_names, partial(drop_root, nonzero_limit=nonzero_limit), floors_as_integers]
+    recasting: list[Rewrite] = [
+        drop_names,
+        partial(drop_root, nonzero_limit=nonzero_limit),
+        drop_squares,
+        floors_as_integers,
+    ]
     return [
         absorb_bounds,
         *([] if is_analysed else recasting),

@@ -10,7 +10,7 @@ import numpy as np
 
 from cmo_engine.arrays import largest
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.operations import SQRT
+from cmo_engine.graph.operations import LINEAR, SQRT, SQUARE
 from cmo_engine.graph.parts import compiled
 from cmo_engine.graph.program import Program
 from cmo_engine.graph.terms import are_squares, root_of, terms_of
@@ -26,6 +26,19 @@ def drop_root(statement: Statement, nonzero_limit: int) -> "_Squared | None":
     if not (constant >= 0 and are_squares(graph, terms)):
         return None
     return _Squared(replace(statement, objective=root.argument), root.weight, nonzero_limit)
+
+
+def drop_squares(statement: Statement) -> Rewritten | None:
+    """r² = 0 becomes r = 0, which has a slope at its solution. Only without an objective: r² has no multiplier."""
+    graph = statement.graph
+    if not (graph.has(SQUARE) and graph.is_a(LINEAR)[statement.objective] and not graph.arity[statement.objective]):
+        return None
+    (owners, nodes, _), constants = terms_of(graph, statement.rows, np.ones(len(statement.rows)))
+    is_zero = (statement.row_lower == 0) & (statement.row_upper == 0) & (constants == 0)
+    is_chosen = is_zero[owners] & (np.bincount(owners)[owners] == 1) & graph.is_a(SQUARE)[nodes]
+    rows = statement.rows.copy()
+    rows[owners[is_chosen]] = graph.argument(nodes[is_chosen])
+    return Rewritten(replace(statement, rows=rows)) if is_chosen.any() else None
 
 
 class _Squared(Rewritten):

@@ -19,6 +19,7 @@ from cmo_engine.arrays import (
     irregular,
     largest,
     largest_by,
+    tally,
     where,
 )
 from cmo_engine.graph.dimensions import suggested_sizes
@@ -126,6 +127,8 @@ def _effects(point: Point, sizes: Floats) -> Floats:
     program = point.program
     changes, own = point.jacobian * sizes[program.jacobian_columns], np.abs(point.gradient) * sizes
     row_sizes = np.maximum(largest_by(program.jacobian_rows, changes, program.m), np.abs(point.rows))
+    # In x = 0, a start of 1e-15 would have the whole share.
+    row_sizes[(tally(program.jacobian_rows, program.m) == 1) & (program.constants == 0)] = INFINITY
     effects = largest_by(program.jacobian_columns, changes / row_sizes[program.jacobian_rows], program.n)
     shares: Floats = np.fmax(effects, own / max(largest(own), abs(point.objective) / max(program.n, 1)))
     return shares

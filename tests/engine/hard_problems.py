@@ -43,6 +43,16 @@ def _decay_fit(size, start):
 
 # name: (problem, objective or None, variables)
 SOLVABLE = {
+    "a winding strip that narrows to a point": (
+        minimize("x", "y >= sin(x)", "y <= sin(x) + 0.0002*x", variables=starting(x=1, y=5)),
+        0,
+        {"y": 0},
+    ),
+    "an idle limit beside a small one": (
+        minimize("x + y", "x >= y + 11", "x + 2*y <= 1e30", variables=positive("x", "y")),
+        11,
+        {"y": 0},
+    ),
     "maximum at the start": (minimize("x**4 - x**2"), -0.25, {}),
     "saddle at the start": (minimize("x*y + x**4 + y**4"), -0.125, {}),
     "flat maximum at the start": (minimize("x**6 - x**4"), -4 / 27, {}),

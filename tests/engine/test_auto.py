@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks.families import FAMILIES, optimal_control
 from cmo_engine import solve
+from cmo_engine.reformulation.units import units_at
 from experiments import data
 from experiments.nonconvex import is_shidoku_solved
 from tests.engine.hard_problems import INFEASIBLE, SOLVABLE, UNBOUNDED, minimize, starting
@@ -26,6 +27,21 @@ def test_it_solves(name):
     ]:
         if expected is not None:
             assert found == pytest.approx(expected, rel=1e-6, abs=0 if expected else 1e-6)
+
+
+def test_a_start_that_is_a_rounding_error_sets_no_unit():
+    point = program_of({"variables": starting(a=1e-14, b=2), "constraints": ["a = 0", "a + b = 3"]}).at(
+        np.array([1e-14, 2])
+    )
+    with np.errstate(all="ignore"):
+        assert units_at(point) == pytest.approx([2, 2], rel=0.9)
+
+
+def test_equations_that_are_written_as_squares_converge_as_plain_ones():
+    result = solve(
+        {"problem": {"constraints": ["(x*y - 2)**2 = 0", "3*(x - y - 1)**2 = 0"], "variables": starting(x=3, y=3)}}
+    )
+    assert result.variables == pytest.approx({"x": 2, "y": 1}, rel=1e-12) and result.steps < 10
 
 
 @pytest.mark.parametrize("name", INFEASIBLE)

@@ -7,6 +7,7 @@ from cmo_engine import solve
 from tests.engine.hard_problems import fit, minimize, positive, starting
 
 TIMES, YEARS = np.linspace(0, 5000, 20), np.linspace(1900, 2000, 21)
+SPARSE = np.array([0.5, 13, 18, 61, 113, 125, 149, 188])
 DECAY = 3 * np.exp(-TIMES / 1200) + 1
 FROM_A_PLATEAU = {
     "a time constant": (fit("a*exp(-t[k]/tau) + c", TIMES, DECAY, variables=starting(a=1, tau=1, c=1)), "tau", 1200),
@@ -21,6 +22,11 @@ FROM_A_PLATEAU = {
         "t0",
         1960,
     ),
+    "a rise that first fits one reading alone": (
+        fit("a*exp(-b*t[k]) + c", SPARSE, 0.55 - 0.03 * np.exp(-SPARSE / 22), variables=starting(a=1, b=1, c=1)),
+        "b",
+        1 / 22,
+    ),
     "a far well": (minimize("y**2 - exp(-(x - 50)**2)", variables=starting(x=0, y=1)), "x", 50),
     "a flat piece": (minimize("Piecewise((9, x < 10), ((x - 13)**2, True))", variables=starting(x=1)), "x", 13),
 }
@@ -32,6 +38,26 @@ def test_it_leaves_a_plateau(name):
     result = solve({"problem": problem})
     assert result.outcome == "optimal"
     assert result.variables[variable] == pytest.approx(value, rel=1e-6)
+
+
+def test_a_bell_so_wide_that_it_is_a_constant_is_no_minimum():
+    bell = np.exp(-(((YEARS - 1950) / 30) ** 2))
+    result = solve({"problem": fit("a*exp(-((t[k] - m)/s)**2)", YEARS, bell, variables=starting(a=1, m=1e15, s=1e21))})
+    assert (result.outcome == "optimal") == (result.objective < 1e-12)
+
+
+def test_a_start_decades_too_large_does_not_hide_the_minimum():
+    t = np.arange(11.0)
+    y = 0.03 / (1 + np.exp(-0.7 * (t - 5))) + 1e-4 * np.cos(t**2)
+    curve = fit("a/(1 + exp(-b*(t[k] - c)))", t, y, variables=starting(a=0.02, b=1, c=1e14))
+    result = solve({"problem": curve})
+    assert (result.outcome, result.variables["c"]) == ("optimal", pytest.approx(5, rel=0.01))
+
+
+@pytest.mark.parametrize("curve", ["a*b*exp(-c*t[k])", "a*exp(-c*t[k] + b)"])
+def test_a_valley_of_minima_is_no_plateau(curve):
+    result = solve({"problem": fit(curve, TIMES, DECAY, variables=starting(a=1, b=1, c=1e-3))})
+    assert result.outcome == "optimal"
 
 
 def test_the_tread_of_a_staircase_is_no_minimum():

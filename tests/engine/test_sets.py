@@ -156,6 +156,7 @@ def test_a_slip_that_would_change_the_meaning_is_refused(text, word):
     ("text", "words"),
     [
         ("x <= 10k", ["'k'"]),
+        ("x <= 1 + 2j", ["'j'", "Complex numbers"]),
         ("x <= 2.5 kg", ["'kg'"]),
         ("x <= budgte", ["'budgte'", "'budget'"]),
         ("x <= Budget", ["'Budget'", "'budget'"]),

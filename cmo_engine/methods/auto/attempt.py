@@ -59,7 +59,7 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
         if not error < np.inf or is_resisted or is_stuck or not loop.step():
             break
         report(loop.candidate, loop.dt, loop.unscaled_stationarity)
-    if error < _LAST_POLISH:
+    if min(error, loop.violation or error) < _LAST_POLISH:
         finish.try_from(candidate, error, _LAST_SETBACKS)
     if (nearest := finish.nearest).sides is not None:
         certifier.newton(nearest.candidate, nearest.sides)  # which the verdict then goes by

@@ -103,9 +103,11 @@ def restore_feasibility(search: Search, verdict: Verdict) -> Verdict:
     # With affine constraints the violation is convex, and the start is as good a place as any.
     is_lost = search.certifier.has_run_away(verdict.candidate.point) or not search.program.is_curved
     verdict = search.judge(search.restore(search.origin if is_lost else verdict.candidate.point))
-    if verdict.clash or verdict.is_final:
+    if verdict.clash or verdict.outcome == "unbounded":
         return verdict
-    return search.descend(Candidate.bare(verdict.candidate.point), FROM_FEASIBLE)
+    # Also from a solution: restoration stops at the tolerance, and only the finish makes the rows exact.
+    finished = search.descend(Candidate.bare(verdict.candidate.point), FROM_FEASIBLE)
+    return verdict if verdict.is_final and not finished.is_final else finished
 
 
 def in_a_slight_clash(search: Search, verdict: Verdict) -> bool:
@@ -140,7 +142,10 @@ def in_outgrown_units(search: Search, verdict: Verdict) -> bool:
 
 def renew_the_units(search: Search, verdict: Verdict) -> Verdict:
     point = verdict.candidate.point
-    renewed = search.descend(Candidate.bare(point), FROM_FEASIBLE, Scales.at(point))
+    scales = Scales.at(point)
+    if not verdict.is_final:
+        search.certifier.shrink_units(scales)
+    renewed = search.descend(Candidate.bare(point), FROM_FEASIBLE, scales)
     is_better = renewed.accuracy is not None and not renewed.accuracy.can_improve
     # What seemed a minimum may have been the tail of a fall without end.
     is_better |= len(renewed.running_off) > 0 and renewed.is_feasible and renewed.rank[1] < point.objective

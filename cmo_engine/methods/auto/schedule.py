@@ -37,6 +37,7 @@ FIRST = Settings(softness=SOFT.softness, predicts=True)
 VERY_SOFT = Settings(softness=1.0, barrier_weight=1.0)
 CAUTIOUS = Settings(softness=1e-5, drag=1.0, uses_squares=False)
 FROM_FEASIBLE = Settings(softness=1e-6, barrier_weight=1e-2, push=1e-3)
+STAYING_FEASIBLE = Settings(softness=1e-8, barrier_weight=1e-2, push=1e-6)
 NEARBY = Settings(softness=1e-6, barrier_weight=1e-4, push=1e-5, keeps_multipliers=True)
 
 

@@ -12,7 +12,7 @@ from cmo_engine.methods.auto.domain import inside_bounds
 from cmo_engine.methods.auto.escape import LARGEST_FLOW, follow_true_flow
 from cmo_engine.methods.auto.polish import polish
 from cmo_engine.methods.auto.remedies import SMOOTH_REMEDIES, remedied
-from cmo_engine.methods.auto.schedule import CAUTIOUS, FIRST, NEARBY, SOFT, STIFF, VERY_SOFT, Settings
+from cmo_engine.methods.auto.schedule import CAUTIOUS, FIRST, NEARBY, SOFT, STAYING_FEASIBLE, STIFF, VERY_SOFT, Settings
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.reformulation.units import Scales, suggested_units
 
@@ -51,6 +51,10 @@ def locally(search: Search) -> Verdict:
 def _starts(search: Search) -> Iterator[tuple[Point, Settings, Scales | None]]:
     program, origin, scales = search.program, search.origin, search.certifier.scales
     yield origin, FIRST, scales
+    # Feasibility first: steps that also follow the objective may have left a narrow feasible set behind for good.
+    is_outside = program.has_objective and program.is_curved and not search.certifier.is_feasible(origin)
+    if is_outside and search.certifier.is_feasible(start := search.restore(origin).point):
+        yield start, STAYING_FEASIBLE, None
     suggested = suggested_units(origin)
     # A start of all ones may be decades from what the problem's own numbers suggest.
     if any_true(is_off := (np.abs(np.log10(np.abs(origin.x) / suggested)) > _DECADES_OFF) & (origin.x != 0)):
@@ -83,5 +87,5 @@ def _is_infeasible(search: Search, endings: list[Verdict]) -> bool:
 
 
 def _runs_off_again(endings: list[Verdict], has_been_feasible: bool) -> bool:
-    """Once may be a long step into the wrong valley. After the cautious steps too, there is no minimum to find."""
+    """Once may be a long step into the wrong valley. After a second start too, there is no minimum to find."""
     return len(endings) > 1 and has_been_feasible and all(len(each.running_off) for each in endings)

@@ -29,6 +29,7 @@ _NODES_BEFORE_TANGENTS = 20  # a search that ends within these is quicker than s
 _NARROW = 4  # entries in the Hessian's triangle, for each of its variables
 _OTHER_STARTS = 4
 _NOT_CONVEX = "The problem is not proved convex, so the search may have missed points. Try 'multistart'."
+_NO_MULTIPLIERS = "The bound proves this answer, but its multipliers and shadow prices were not settled."
 _NOT_CLOSED = (
     "Some of its subproblems could not be solved. Give the variables bounds, and check the sizes of the numbers."
 )
@@ -58,7 +59,8 @@ class IntegerSolver:
         claim = gate.claim(FirstOrder(blank, incumbent.scales))
         reason = "converged" if claim.verdict.outcome in ("optimal", "infeasible") else reason
         advice = (_NOT_CLOSED if search.is_convex else _NOT_CONVEX) * (reason == "stalled")
-        return Run(claim.verdict, reason, search.method, advice=advice, claim=claim)
+        warnings = [_NO_MULTIPLIERS] * (claim.is_global and not claim.verdict.accuracy)
+        return Run(claim.verdict, reason, search.method, advice=advice, warnings=warnings, claim=claim)
 
 
 def _has_narrow_terms(program: Program) -> bool:
