@@ -20,7 +20,7 @@ _GAIN = 1e-9  # of the objective's scale
 _MARGIN = 1e-12  # of an argument's terms: keeps it on its own side of a jump, whichever way it is rounded
 
 
-def kinked_roots(conditions: FirstOrder) -> Indices:
+def _kinked_roots(conditions: FirstOrder) -> Indices:
     """The roots that are at 0, and that a bound from above may stand in for.
 
     In an equality that only relaxes the problem. But a minimum of the relaxed one that is feasible is a true minimum.
@@ -29,9 +29,13 @@ def kinked_roots(conditions: FirstOrder) -> Indices:
     return roots[preferences(conditions.program.statement)[0][roots]] if len(roots) else roots
 
 
-def settle_on_kinks(search: Search, verdict: Verdict) -> Verdict:
+def settle_on_kinks(search: Search, verdict: Verdict) -> Verdict | None:
     point = verdict.candidate.point
-    branches = Branches(point.whole, kinked_roots(verdict.conditions))
+    if verdict.is_final or verdict.plateau or len(verdict.running_off) or not np.isfinite(point.objective):
+        return None
+    if not (len(roots := _kinked_roots(verdict.conditions)) or search.program.tape.has_kinks):
+        return None
+    branches = Branches(point.whole, roots)
     states, no_margins = branches.states, np.zeros(len(branches.states))
 
     def solved(start: Point, states: Floats, margins: Floats = no_margins) -> Verdict:

@@ -1,39 +1,29 @@
-"""What is done when an attempt ends short of a solution: for each symptom, a remedy."""
+"""What is done when an attempt ends short of a solution. Each remedy returns a new verdict, or None if it has no cure."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import largest
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.program import Candidate, Point
-from cmo_engine.methods.auto.kinks import kinked_roots, settle_on_kinks
+from cmo_engine.methods.auto.kinks import settle_on_kinks
 from cmo_engine.methods.auto.multipliers import are_inflated
-from cmo_engine.methods.auto.roots import edges_reached, settle_on_edges
+from cmo_engine.methods.auto.roots import settle_on_edges
 from cmo_engine.methods.auto.schedule import FROM_FEASIBLE, NEARBY, SOFT
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.reformulation.rewrite import Chain
 from cmo_engine.reformulation.units import Scales
 
+Remedy = Callable[[Search, Verdict], Verdict | None]
 _MOST_EXITS = 6
 _DECADES = 3
 _SAME_HEIGHT = 1e-9
 
 
-class Remedy(NamedTuple):
-    symptom: Callable[[Search, Verdict], bool]
-    cure: Callable[[Search, Verdict], Verdict]
-    most_times: int
-
-
-def on_a_saddle(search: Search, verdict: Verdict) -> bool:
-    return verdict.better is not None
-
-
-def go_on_from_below(search: Search, verdict: Verdict) -> Verdict:
-    assert verdict.better
+def leave_the_saddle(search: Search, verdict: Verdict) -> Verdict | None:
+    if not verdict.better:
+        return None
     end, scales = verdict.candidate, search.certifier.scales
     # A barrier that outweighed the gain would pull the point back.
     gain = (end.point.objective - verdict.better.objective) * scales.objective
@@ -41,68 +31,40 @@ def go_on_from_below(search: Search, verdict: Verdict) -> Verdict:
     return search.descend(Candidate(verdict.better, end.multipliers, end.bound_multipliers), settings, scales)
 
 
-def on_a_plateau(search: Search, verdict: Verdict) -> bool:
+def leave_the_plateau(search: Search, verdict: Verdict) -> Verdict | None:
     """Unless the steps have come down to it from afar, or an earlier exit has led back to it."""
-    if not verdict.plateau:
-        return False
     height = verdict.candidate.point.objective
-    if len(verdict.running_off) and not verdict.plateau.exits[0].objective < height:
-        return False
+    if not verdict.plateau or (len(verdict.running_off) and not verdict.plateau.exits[0].objective < height):
+        return None
     earlier = (each.candidate.point.objective for each in search.verdicts if each.plateau and each is not verdict)
-    return not any(abs(other - height) <= _SAME_HEIGHT * abs(height) for other in earlier)
-
-
-def leave_the_plateau(search: Search, verdict: Verdict) -> Verdict:
-    """By several exits, as a start on a plateau says nothing of where to look."""
-    assert verdict.plateau
+    if any(abs(other - height) <= _SAME_HEIGHT * abs(height) for other in earlier):
+        return None
     return _lowest_from(search, verdict.plateau.exits)
 
 
 def _lowest_from(search: Search, exits: Sequence[Point]) -> Verdict:
+    """Tries several, as a point on a plateau says nothing of where to look."""
     ends = [search.descend(Candidate.bare(each), SOFT, Scales.at(each)) for each in exits[:_MOST_EXITS]]
     return min(ends, key=lambda each: (not each.is_feasible, each.rank[1]))
 
 
-def on_a_walled_plateau(search: Search, verdict: Verdict) -> bool:
-    return verdict.is_final and len(verdict.detours) > 0
-
-
-def look_beyond_the_wall(search: Search, verdict: Verdict) -> Verdict:
+def look_beyond_the_constraints(search: Search, verdict: Verdict) -> Verdict | None:
+    """For a minimum on a flat piece, from which a constraint blocks each way down."""
+    if not (verdict.is_final and verdict.detours):
+        return None
     found, height = _lowest_from(search, verdict.detours), verdict.candidate.point.objective
     is_lower = found.is_feasible and found.rank[1] < height - _SAME_HEIGHT * abs(height)
     return found if is_lower else replace(verdict, detours=())
 
 
-def at_a_kink(search: Search, verdict: Verdict) -> bool:
-    if (
-        verdict.is_final
-        or verdict.plateau
-        or len(verdict.running_off)
-        or not np.isfinite(verdict.candidate.point.objective)
-    ):
-        return False
-    return search.program.tape.has_kinks or len(kinked_roots(verdict.conditions)) > 0
-
-
-def at_the_zero_of_a_root(search: Search, verdict: Verdict) -> bool:
-    if not len(search.program.under_roots) or verdict.branch or len(verdict.running_off):
-        return False
-    return largest(edges_reached(verdict.conditions)) > 0
-
-
-def short_of_the_constraints(search: Search, verdict: Verdict) -> bool:
-    is_leaving = (
-        len(verdict.running_off) > 0
-        and search.has_been_feasible
-        and not search.certifier.has_run_away(verdict.candidate.point)
-    )
-    return not (verdict.is_final or is_leaving) and not search.certifier.is_feasible(verdict.candidate.point)
-
-
-def restore_feasibility(search: Search, verdict: Verdict) -> Verdict:
+def restore_feasibility(search: Search, verdict: Verdict) -> Verdict | None:
+    point, certifier = verdict.candidate.point, search.certifier
+    is_leaving = len(verdict.running_off) > 0 and search.has_been_feasible and not certifier.has_run_away(point)
+    if verdict.is_final or is_leaving or certifier.is_feasible(point):
+        return None
     # With affine constraints the violation is convex, and the start is as good a place as any.
-    is_lost = search.certifier.has_run_away(verdict.candidate.point) or not search.program.is_curved
-    verdict = search.judge(search.restore(search.origin if is_lost else verdict.candidate.point))
+    is_lost = certifier.has_run_away(point) or not search.program.is_curved
+    verdict = search.judge(search.restore(search.origin if is_lost else point))
     if verdict.clash or verdict.outcome == "unbounded":
         return verdict
     # Also from a solution: restoration stops at the tolerance, and only the finish makes the rows exact.
@@ -110,41 +72,36 @@ def restore_feasibility(search: Search, verdict: Verdict) -> Verdict:
     return verdict if verdict.is_final and not finished.is_final else finished
 
 
-def in_a_slight_clash(search: Search, verdict: Verdict) -> bool:
-    """The constraints hold within the tolerance and no better, so their multipliers grow until rounding hides ∇f."""
+def widen_the_constraints(search: Search, verdict: Verdict) -> Verdict | None:
+    """For constraints that hold within the tolerance and no better: their multipliers grow until rounding hides ∇f."""
     conditions, tolerances = verdict.conditions, search.certifier.tolerances
     if verdict.outcome != "feasible" or conditions.is_feasible(tolerances.aim):
-        return False
-    return conditions.is_feasible(tolerances.feasibility) and are_inflated(conditions)
-
-
-def widen_the_constraints(search: Search, verdict: Verdict) -> Verdict:
-    conditions, statement, m = verdict.conditions, search.program.statement, search.program.m
-    allowed = conditions.allowed_violations(search.certifier.tolerances.feasibility)[:m]
+        return None
+    if not (conditions.is_feasible(tolerances.feasibility) and are_inflated(conditions)):
+        return None
+    statement, m = search.program.statement, search.program.m
+    allowed = conditions.allowed_violations(tolerances.feasibility)[:m]
     room = (allowed + conditions.violations[:m]) / 2 * (conditions.violations[:m] > 1e-3 * allowed)
     widened = replace(statement, row_lower=statement.row_lower - room, row_upper=statement.row_upper + room)
     found = search.solve_rewritten(Chain(widened, ()), conditions.point)
     stated = search.certifier.conditions(search.narrowed(found.candidate))
-    if not (found.accuracy and stated.is_feasible(search.certifier.tolerances.feasibility)):
+    if not (found.accuracy and stated.is_feasible(tolerances.feasibility)):
         return verdict
     return search.keep(Verdict("optimal", stated, found.accuracy._replace(meets_rows=False, can_improve=False)))
 
 
-def in_outgrown_units(search: Search, verdict: Verdict) -> bool:
-    """It has stalled, or left a variable unsettled that is decades from its unit, such as a trace amount."""
+def rescale(search: Search, verdict: Verdict) -> Verdict | None:
+    """For a stall, or an unsettled variable that is decades from its unit, such as a trace amount."""
+    point, certifier = verdict.candidate.point, search.certifier
     if accuracy := verdict.accuracy:
-        shares = np.abs(verdict.candidate.point.x) / search.certifier.scales.variables
-        return accuracy.can_improve and bool((np.abs(np.log10(shares[accuracy.doubtful])) > _DECADES).any())
-    return verdict.outcome in ("feasible", "unsolved") and not (
-        verdict.plateau or search.certifier.has_run_away(verdict.candidate.point)
-    )
-
-
-def renew_the_units(search: Search, verdict: Verdict) -> Verdict:
-    point = verdict.candidate.point
+        decades = np.abs(np.log10(np.abs(point.x) / certifier.scales.variables))
+        if not (accuracy.can_improve and (decades[accuracy.doubtful] > _DECADES).any()):
+            return None
+    elif verdict.outcome not in ("feasible", "unsolved") or verdict.plateau or certifier.has_run_away(point):
+        return None
     scales = Scales.at(point)
     if not verdict.is_final:
-        search.certifier.shrink_units(scales)
+        certifier.shrink_units(scales)
     renewed = search.descend(Candidate.bare(point), FROM_FEASIBLE, scales)
     is_better = renewed.accuracy is not None and not renewed.accuracy.can_improve
     # What seemed a minimum may have been the tail of a fall without end.
@@ -152,29 +109,18 @@ def renew_the_units(search: Search, verdict: Verdict) -> Verdict:
     return verdict if verdict.is_final and not is_better else renewed
 
 
-SMOOTH_REMEDIES = (
-    Remedy(on_a_saddle, go_on_from_below, 50),
-    Remedy(short_of_the_constraints, restore_feasibility, 1),
-    Remedy(in_outgrown_units, renew_the_units, 1),
-)
-REMEDIES = (
-    SMOOTH_REMEDIES[0],
-    Remedy(at_the_zero_of_a_root, settle_on_edges, 2),
-    Remedy(on_a_plateau, leave_the_plateau, 10),
-    Remedy(on_a_walled_plateau, look_beyond_the_wall, 3),
-    Remedy(at_a_kink, settle_on_kinks, 2),
-    Remedy(in_a_slight_clash, widen_the_constraints, 1),
-    *SMOOTH_REMEDIES[1:],
-)
-
-
-def remedied(search: Search, verdict: Verdict, remedies: tuple[Remedy, ...] = REMEDIES) -> Verdict:
-    """Applies the first remedy whose symptom shows, for as long as there is one."""
-    used: list[Remedy] = []
+def remedied(search: Search, verdict: Verdict, is_smooth: bool = False) -> Verdict:
+    """Applies the first remedy that has a cure, for as long as there is one. Each may be used so many times."""
+    uses: dict[Remedy, int] = {leave_the_saddle: 50}
+    if not is_smooth:
+        uses |= {settle_on_edges: 2, leave_the_plateau: 10, look_beyond_the_constraints: 3}
+        uses |= {settle_on_kinks: 2, widen_the_constraints: 1}
+    uses |= {restore_feasibility: 1, rescale: 1}
     while not verdict.clash:
-        due = (each for each in remedies if used.count(each) < each.most_times and each.symptom(search, verdict))
-        if (remedy := next(due, None)) is None:
+        for remedy, left in uses.items():
+            if left and (cured := remedy(search, verdict)):
+                verdict, uses[remedy] = cured, left - 1
+                break
+        else:
             break
-        used.append(remedy)
-        verdict = remedy.cure(search, verdict)
     return verdict

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, all_true, where
+from cmo_engine.arrays import EPSILON, Floats, all_true, largest, where
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.program import Candidate
@@ -18,7 +18,7 @@ _NEAR = 1e-5  # of a variable's size
 _INSIDE = 1e-100  # any root of this is as good as 0, and its slope is still finite
 
 
-def edges_reached(conditions: FirstOrder) -> Floats:
+def _edges_reached(conditions: FirstOrder) -> Floats:
     """By variable: 1 or −1 if it is under a root, and pushed against the upper or the lower bound right beside it."""
     program, sides = conditions.program, np.zeros(conditions.program.n)
     roots = program.under_roots
@@ -28,8 +28,12 @@ def edges_reached(conditions: FirstOrder) -> Floats:
     return sides
 
 
-def settle_on_edges(search: Search, verdict: Verdict) -> Verdict:
-    program, sides, start = search.program, edges_reached(verdict.conditions), verdict.candidate
+def settle_on_edges(search: Search, verdict: Verdict) -> Verdict | None:
+    program, start = search.program, verdict.candidate
+    if not len(program.under_roots) or verdict.branch or len(verdict.running_off):
+        return None
+    if not largest(sides := _edges_reached(verdict.conditions)):
+        return None
     is_fixed, statement = sides != 0, program.statement
     ends = where(sides > 0, program.upper, program.lower)
     gaps = np.maximum(2 * EPSILON * np.abs(ends), _INSIDE)

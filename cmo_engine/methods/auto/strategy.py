@@ -11,7 +11,7 @@ from cmo_engine.graph.program import Candidate, Point
 from cmo_engine.methods.auto.domain import inside_bounds
 from cmo_engine.methods.auto.escape import LARGEST_FLOW, follow_true_flow
 from cmo_engine.methods.auto.polish import polish
-from cmo_engine.methods.auto.remedies import SMOOTH_REMEDIES, remedied
+from cmo_engine.methods.auto.remedies import remedied
 from cmo_engine.methods.auto.schedule import CAUTIOUS, FIRST, NEARBY, SOFT, STAYING_FEASIBLE, STIFF, VERY_SOFT, Settings
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.reformulation.units import Scales, suggested_units
@@ -45,31 +45,57 @@ def locally(search: Search) -> Verdict:
     if not search.program.n:
         return search.judge(Candidate.bare(search.origin))
     first = search.descend(Candidate.bare(search.origin), SOFT, search.certifier.scales)
-    return remedied(search, first, SMOOTH_REMEDIES)
+    return remedied(search, first, is_smooth=True)
 
 
-def _starts(search: Search) -> Iterator[tuple[Point, Settings, Scales | None]]:
-    program, origin, scales = search.program, search.origin, search.certifier.scales
-    yield origin, FIRST, scales
-    # Feasibility first: steps that also follow the objective may have left a narrow feasible set behind for good.
-    is_outside = program.has_objective and program.is_curved and not search.certifier.is_feasible(origin)
-    if is_outside and search.certifier.is_feasible(start := search.restore(origin).point):
-        yield start, STAYING_FEASIBLE, None
-    suggested = suggested_units(origin)
-    # A start of all ones may be decades from what the problem's own numbers suggest.
-    if any_true(is_off := (np.abs(np.log10(np.abs(origin.x) / suggested)) > _DECADES_OFF) & (origin.x != 0)):
-        x = inside_bounds(program, where(is_off, np.copysign(suggested, origin.x), origin.x), suggested)
-        if (start := program.at(x)).is_defined:
-            yield start, SOFT, Scales.at(start)
-    yield origin, CAUTIOUS, Scales.at(origin, suggested)
+Restart = tuple[Point, Settings, Scales | None]
+
+
+def _starts(search: Search) -> Iterator[Restart]:
+    yield search.origin, FIRST, search.certifier.scales
+    for restart in (_from_a_feasible_point, _at_suggested_sizes, _with_cautious_steps):
+        if found := restart(search):
+            yield found
     for turn, settings in enumerate((None, VERY_SOFT, SOFT)):
-        start = origin
-        if settings:
-            moves = 0.3 * turn * irregular(program.n, turn / 3) * np.maximum(np.abs(origin.x), scales.variables)
-            start = search.defined_near(program.at(inside_bounds(program, origin.x + moves, scales.variables)))
-            yield start, settings, None
-        if start.is_defined and _can_flow(search) and not search.has_been_feasible:
-            yield follow_true_flow(start, scales.variables, search.report), STIFF, None
+        start = search.origin
+        if settings and (found := _beside_the_start(search, turn, settings)):
+            start = found[0]
+            yield found
+        if found := _after_the_flow(search, start):
+            yield found
+
+
+def _from_a_feasible_point(search: Search) -> Restart | None:
+    """Steps that also follow the objective may have left a narrow feasible set behind for good."""
+    program, certifier = search.program, search.certifier
+    if not (program.has_objective and program.is_curved) or certifier.is_feasible(search.origin):
+        return None
+    start = search.restore(search.origin).point
+    return (start, STAYING_FEASIBLE, None) if certifier.is_feasible(start) else None
+
+
+def _at_suggested_sizes(search: Search) -> Restart | None:
+    """A start of all ones may be decades from what the problem's own numbers suggest."""
+    x, suggested = search.origin.x, suggested_units(search.origin)
+    is_off = (np.abs(np.log10(np.abs(x) / suggested)) > _DECADES_OFF) & (x != 0)
+    start = search.program.at(inside_bounds(search.program, where(is_off, np.copysign(suggested, x), x), suggested))
+    return (start, SOFT, Scales.at(start)) if any_true(is_off) and start.is_defined else None
+
+
+def _with_cautious_steps(search: Search) -> Restart | None:
+    return search.origin, CAUTIOUS, Scales.at(search.origin, suggested_units(search.origin))
+
+
+def _beside_the_start(search: Search, turn: int, settings: Settings) -> Restart | None:
+    program, x, units = search.program, search.origin.x, search.certifier.scales.variables
+    moves = 0.3 * turn * irregular(program.n, turn / 3) * np.maximum(np.abs(x), units)
+    return search.defined_near(program.at(inside_bounds(program, x + moves, units))), settings, None
+
+
+def _after_the_flow(search: Search, start: Point) -> Restart | None:
+    if start.is_defined and _can_flow(search) and not search.has_been_feasible:
+        return follow_true_flow(start, search.certifier.scales.variables, search.report), STIFF, None
+    return None
 
 
 def _can_flow(search: Search) -> bool:
