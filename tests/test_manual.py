@@ -11,7 +11,7 @@ import pytest
 
 from benchmarks.deployment import clean_environment
 from cmo_engine import Limits
-from cmo_engine.language.functions import FUNCTIONS
+from cmo_engine.language.expanding.functions import FUNCTIONS
 from service.settings import ServiceSettings
 from tests.paths import ROOT
 

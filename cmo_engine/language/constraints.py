@@ -11,14 +11,14 @@ import numpy as np
 from cmo_engine.arrays import owners, ranges, where_true
 from cmo_engine.graph.algebra import Form, Value, subtract
 from cmo_engine.graph.layout import Layout, Level
-from cmo_engine.language.expander import Abandoned, Expander
-from cmo_engine.language.members import scope_of
-from cmo_engine.language.ranges import holding, set_named
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.source import Source
-from cmo_engine.language.syntax import Comparison, ExpressionError, Node
-from cmo_engine.language.templates import Template
-from cmo_engine.language.values import Array, Axis, aligned, numeric
+from cmo_engine.language.expanding.expander import Abandoned, Expander
+from cmo_engine.language.expanding.members import scope_of
+from cmo_engine.language.expanding.ranges import holding, set_named
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import Array, Axis, aligned, numeric
+from cmo_engine.language.reading.source import Source
+from cmo_engine.language.reading.syntax import Comparison, ExpressionError, Node
+from cmo_engine.language.reading.templates import Template
 from cmo_engine.spec.faults import Fault, pointer, quoted
 from cmo_engine.spec.numbers import flatten
 from cmo_engine.spec.problem import Constraint

@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 from itertools import islice
 
-from cmo_engine.language.definitions import heading
-from cmo_engine.language.functions import function_named
+from cmo_engine.language.declaring.definitions import heading
+from cmo_engine.language.declaring.variables import Settings
+from cmo_engine.language.expanding.functions import function_named
 from cmo_engine.language.problem import parse_problem
-from cmo_engine.language.syntax import (
+from cmo_engine.language.reading.syntax import (
     Call,
     Comparison,
     Entry,
@@ -22,8 +23,7 @@ from cmo_engine.language.syntax import (
     is_condition,
     ranges_of,
 )
-from cmo_engine.language.tokens import canonical
-from cmo_engine.language.variables import Settings
+from cmo_engine.language.reading.tokens import canonical
 from cmo_engine.spec.faults import printable
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.problem import Problem, Variable

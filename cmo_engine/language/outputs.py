@@ -7,11 +7,11 @@ import numpy as np
 
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.model import Outputs, Statement
-from cmo_engine.language.expander import Abandoned, Expander
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.source import Source
-from cmo_engine.language.syntax import ExpressionError, Node
-from cmo_engine.language.values import Array, numeric
+from cmo_engine.language.expanding.expander import Abandoned, Expander
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import Array, numeric
+from cmo_engine.language.reading.source import Source
+from cmo_engine.language.reading.syntax import ExpressionError, Node
 from cmo_engine.spec.faults import RequestError
 
 

@@ -15,16 +15,16 @@ from cmo_engine.graph.nodes import Graph
 from cmo_engine.graph.wholeness import with_strict_ends
 from cmo_engine.language import slips
 from cmo_engine.language.constraints import ParsedConstraint, Rows
-from cmo_engine.language.definitions import Definitions
-from cmo_engine.language.expander import Abandoned, Expander, too_many_terms
-from cmo_engine.language.forecast import least_terms, members
+from cmo_engine.language.declaring.definitions import Definitions
+from cmo_engine.language.declaring.variables import Settings, Variables, declare, declare_variables, inferred_variables
+from cmo_engine.language.expanding.expander import Abandoned, Expander, too_many_terms
+from cmo_engine.language.expanding.forecast import least_terms, members
+from cmo_engine.language.expanding.values import as_array, operand
 from cmo_engine.language.outputs import read_outputs
-from cmo_engine.language.source import Source, read_source
-from cmo_engine.language.syntax import ExpressionError
-from cmo_engine.language.templates import FEWEST_MEMBERS, LONG_TEXT, Template, find_templates, is_suitable
-from cmo_engine.language.tokens import is_name
-from cmo_engine.language.values import as_array, operand
-from cmo_engine.language.variables import Settings, Variables, declare, declare_variables, inferred_variables
+from cmo_engine.language.reading.source import Source, read_source
+from cmo_engine.language.reading.syntax import ExpressionError
+from cmo_engine.language.reading.templates import FEWEST_MEMBERS, LONG_TEXT, Template, find_templates, is_suitable
+from cmo_engine.language.reading.tokens import is_name
 from cmo_engine.spec.faults import MOST_FAULTS, Fault, RequestError, pointer, quoted, refusal
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.problem import Constraint, Problem, Variable

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from cmo_engine.explanation.residuals import count_of_squares
 from cmo_engine.graph.model import Model
 from cmo_engine.language.problem import Variation, read_problem
-from cmo_engine.language.source import read_source
+from cmo_engine.language.reading.source import read_source
 from cmo_engine.methods.auto.solver import AutoSolver
 from cmo_engine.methods.flows.solver import FlowSolver
 from cmo_engine.methods.integers.solver import IntegerSolver

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from cmo_engine import Limits
-from cmo_engine.language.functions import function_named
-from cmo_engine.language.tokens import canonical, is_name
+from cmo_engine.language.expanding.functions import function_named
+from cmo_engine.language.reading.tokens import canonical, is_name
 from service.ampl.expressions import Text, multiple, number, read_expression, total
 from service.ampl.stream import Header, NlError, opened
 

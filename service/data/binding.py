@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
-from cmo_engine.language.tokens import is_name, tokenize
+from cmo_engine.language.reading.tokens import is_name, tokenize
 from cmo_engine.spec.faults import quoted
 from service.data.cells import DataError
 from service.data.table import Table

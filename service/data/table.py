@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from cmo_engine.language.tokens import is_name
+from cmo_engine.language.reading.tokens import is_name
 from cmo_engine.spec.faults import quoted
 from service.data.cells import DataError, Row, decimal_sign, is_number, number_in
 from service.data.delimited import decoded, delimited_rows

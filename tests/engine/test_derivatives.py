@@ -6,7 +6,7 @@ import sympy
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from cmo_engine.language.functions import FUNCTIONS
+from cmo_engine.language.expanding.functions import FUNCTIONS
 from tests.engine.helpers import dense_hessian, program_of
 
 X, Y, Z = SYMBOLS = sympy.symbols("x y z", real=True)

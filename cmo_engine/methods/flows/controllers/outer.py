@@ -8,10 +8,10 @@ from cmo_engine.arrays import Floats
 from cmo_engine.graph.algebra import Form
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.program import Program
-from cmo_engine.language.expander import Abandoned, Expander
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.source import read_source
-from cmo_engine.language.syntax import names_in
+from cmo_engine.language.expanding.expander import Abandoned, Expander
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.reading.source import read_source
+from cmo_engine.language.reading.syntax import names_in
 from cmo_engine.methods.flows.controllers.gain import Gain
 from cmo_engine.methods.flows.controllers.plant import Plant, dense
 from cmo_engine.spec.faults import Fault, RequestError

@@ -3,11 +3,11 @@
 import re
 from dataclasses import dataclass
 
-from cmo_engine.language.mistakes import PER_CENT
-from cmo_engine.language.parser import parse
-from cmo_engine.language.syntax import ExpressionError, Node
-from cmo_engine.language.templates import LONG_TEXT, Template, condense, is_suitable
-from cmo_engine.language.tokens import column_of, tokenize
+from cmo_engine.language.reading.mistakes import PER_CENT
+from cmo_engine.language.reading.parser import parse
+from cmo_engine.language.reading.syntax import ExpressionError, Node
+from cmo_engine.language.reading.templates import LONG_TEXT, Template, condense, is_suitable
+from cmo_engine.language.reading.tokens import column_of, tokenize
 from cmo_engine.spec.faults import Fault
 
 # Where the spaces tell: 10% budget, 10%-0.02 and 10 % - 0.02, but not 7 % -3.

@@ -4,8 +4,8 @@ import math
 import sys
 from collections.abc import Callable
 
-from cmo_engine.language import mistakes
-from cmo_engine.language.syntax import (
+from cmo_engine.language.reading import mistakes
+from cmo_engine.language.reading.syntax import (
     Call,
     Comparison,
     Entry,
@@ -19,7 +19,7 @@ from cmo_engine.language.syntax import (
     Slice,
     Terms,
 )
-from cmo_engine.language.tokens import END, FROM_SUPERSCRIPT, is_label, is_name, is_superscript
+from cmo_engine.language.reading.tokens import END, FROM_SUPERSCRIPT, is_label, is_name, is_superscript
 
 _RELATIONS = {"=": "=", "==": "=", "!=": "!=", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
 RELATION_CALLS = {"Eq": "=", "Ne": "!=", "Lt": "<", "Le": "<=", "Gt": ">", "Ge": ">="}

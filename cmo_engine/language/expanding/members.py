@@ -6,12 +6,12 @@ from itertools import chain
 import numpy as np
 
 from cmo_engine.graph.algebra import Form, Value
-from cmo_engine.language.evaluator import Evaluator
-from cmo_engine.language.reductions import by_owner
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.syntax import ExpressionError
-from cmo_engine.language.templates import Template
-from cmo_engine.language.values import Operand
+from cmo_engine.language.expanding.evaluator import Evaluator
+from cmo_engine.language.expanding.reductions import by_owner
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import Operand
+from cmo_engine.language.reading.syntax import ExpressionError
+from cmo_engine.language.reading.templates import Template
 
 
 def scope_of(expander: Evaluator, template: Template) -> Scope:

@@ -9,10 +9,10 @@ import numpy as np
 
 from cmo_engine.graph.algebra import Form, Value
 from cmo_engine.graph.nodes import GraphBuilder
-from cmo_engine.language.sets import Labels, Set
-from cmo_engine.language.syntax import ExpressionError
-from cmo_engine.language.tokens import canonical
-from cmo_engine.language.values import Operand
+from cmo_engine.language.declaring.sets import Labels, Set
+from cmo_engine.language.expanding.values import Operand
+from cmo_engine.language.reading.syntax import ExpressionError
+from cmo_engine.language.reading.tokens import canonical
 from cmo_engine.spec.faults import did_you_mean, quoted
 
 CONSTANTS = {

@@ -2,9 +2,9 @@
 
 import unicodedata
 
-from cmo_engine.language.functions import function_named
-from cmo_engine.language.syntax import Entry, ExpressionError, Node, Power
-from cmo_engine.language.tokens import END, is_name, is_superscript
+from cmo_engine.language.expanding.functions import function_named
+from cmo_engine.language.reading.syntax import Entry, ExpressionError, Node, Power
+from cmo_engine.language.reading.tokens import END, is_name, is_superscript
 from cmo_engine.spec.faults import quoted
 
 COMMA = (

@@ -4,12 +4,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmo_engine.language.conditions import settled
-from cmo_engine.language.evaluator import Evaluator
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.sets import Set
-from cmo_engine.language.syntax import Entry, ExpressionError, Listing, Node, Slice, is_condition, place_of, walk
-from cmo_engine.language.values import Array, Axis, Operand, as_array
+from cmo_engine.language.declaring.sets import Set
+from cmo_engine.language.expanding.conditions import settled
+from cmo_engine.language.expanding.evaluator import Evaluator
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import Array, Axis, Operand, as_array
+from cmo_engine.language.reading.syntax import (
+    Entry,
+    ExpressionError,
+    Listing,
+    Node,
+    Slice,
+    is_condition,
+    place_of,
+    walk,
+)
 from cmo_engine.spec.faults import did_you_mean, quoted
 
 _LARGEST_INDEX = 2.0**53

@@ -6,11 +6,11 @@ import numpy as np
 
 from cmo_engine.arrays import Floats
 from cmo_engine.graph.algebra import Form, Value, add, scale, subtract
-from cmo_engine.language.evaluator import Evaluator
-from cmo_engine.language.reductions import along
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.syntax import Call, ExpressionError
-from cmo_engine.language.values import Array, Operand, as_array, each_part, numeric, operand
+from cmo_engine.language.expanding.evaluator import Evaluator
+from cmo_engine.language.expanding.reductions import along
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import Array, Operand, as_array, each_part, numeric, operand
+from cmo_engine.language.reading.syntax import Call, ExpressionError
 
 
 def _table(expander: Evaluator, node: Call, scope: Scope) -> tuple[Array, Array, Array]:

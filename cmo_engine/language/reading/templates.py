@@ -13,9 +13,9 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from cmo_engine.language.parser import parse
-from cmo_engine.language.syntax import Node
-from cmo_engine.language.tokens import tokenize
+from cmo_engine.language.reading.parser import parse
+from cmo_engine.language.reading.syntax import Node
+from cmo_engine.language.reading.tokens import tokenize
 
 FEWEST_MEMBERS = 8  # below this, NumPy's overhead outweighs the saving
 LONG_TEXT = 1000  # characters

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, owners, ranges, where_true
-from cmo_engine.language.conditions import settled
-from cmo_engine.language.evaluator import Evaluator
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.sets import Set
-from cmo_engine.language.syntax import Call, Comparison, ExpressionError, Node, index_of, is_condition, place_of
-from cmo_engine.language.values import Array, as_array
+from cmo_engine.language.declaring.sets import Set
+from cmo_engine.language.expanding.conditions import settled
+from cmo_engine.language.expanding.evaluator import Evaluator
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import Array, as_array
+from cmo_engine.language.reading.syntax import Call, Comparison, ExpressionError, Node, index_of, is_condition, place_of
 from cmo_engine.spec.faults import did_you_mean, quoted
 
 _USAGE = "A range is written (k, first, last) or (p, set), as in Sum(x[k], (k, 0, 9)). A condition may come last."

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
 
-from cmo_engine.language.expander import Abandoned, Expander, Macro
-from cmo_engine.language.parser import make_room_for
-from cmo_engine.language.source import Source
-from cmo_engine.language.syntax import index_of, names_in, ranges_of, walk
+from cmo_engine.language.expanding.expander import Abandoned, Expander, Macro
+from cmo_engine.language.reading.parser import make_room_for
+from cmo_engine.language.reading.source import Source
+from cmo_engine.language.reading.syntax import index_of, names_in, ranges_of, walk
 from cmo_engine.spec.faults import Fault, quoted
 
 _HEADING = re.compile(r"\s*([^()]*?)\s*\((.*)\)\s*")

@@ -9,16 +9,16 @@ import numpy as np
 from cmo_engine.arrays import Floats, Indices, Mask, filled, where_true
 from cmo_engine.graph.algebra import Form
 from cmo_engine.graph.layout import Layout
-from cmo_engine.language.definitions import heading
-from cmo_engine.language.expander import Abandoned, Expander
-from cmo_engine.language.names import Names
-from cmo_engine.language.parameters import DataError, data_of
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.sets import Set
-from cmo_engine.language.source import Source
-from cmo_engine.language.syntax import ExpressionError, Node
-from cmo_engine.language.tokens import is_name
-from cmo_engine.language.values import Array, Axis, aligned, as_array, numeric
+from cmo_engine.language.declaring.definitions import heading
+from cmo_engine.language.declaring.names import Names
+from cmo_engine.language.declaring.parameters import DataError, data_of
+from cmo_engine.language.declaring.sets import Set
+from cmo_engine.language.expanding.expander import Abandoned, Expander
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import Array, Axis, aligned, as_array, numeric
+from cmo_engine.language.reading.source import Source
+from cmo_engine.language.reading.syntax import ExpressionError, Node
+from cmo_engine.language.reading.tokens import is_name
 from cmo_engine.spec.faults import Fault, pointer, quoted, refusal
 from cmo_engine.spec.problem import Problem, Variable
 

@@ -10,9 +10,9 @@ import numpy as np
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.algebra import Algebra, Form, Value, add, checked, scale, subtract
 from cmo_engine.graph.operations import Operation
-from cmo_engine.language import linear_algebra, piecewise, reductions, tables
-from cmo_engine.language.reductions import Special
-from cmo_engine.language.syntax import ExpressionError
+from cmo_engine.language.expanding import linear_algebra, piecewise, reductions, tables
+from cmo_engine.language.expanding.reductions import Special
+from cmo_engine.language.reading.syntax import ExpressionError
 
 Rule = Callable[..., Value]  # takes the Algebra, then the arguments
 _ANY = 10**9

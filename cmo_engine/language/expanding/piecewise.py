@@ -6,12 +6,12 @@ import numpy as np
 
 from cmo_engine.arrays import Indices
 from cmo_engine.graph.algebra import Form, undefined_allowed
-from cmo_engine.language.conditions import condition
-from cmo_engine.language.evaluator import Evaluator
-from cmo_engine.language.reductions import by_owner
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.syntax import Call, ExpressionError, Group, Node
-from cmo_engine.language.values import Array, Operand, as_array
+from cmo_engine.language.expanding.conditions import condition
+from cmo_engine.language.expanding.evaluator import Evaluator
+from cmo_engine.language.expanding.reductions import by_owner
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import Array, Operand, as_array
+from cmo_engine.language.reading.syntax import Call, ExpressionError, Group, Node
 
 
 def piecewise(expander: Evaluator, node: Call, scope: Scope) -> Operand:

@@ -2,12 +2,12 @@
 
 from typing import NoReturn
 
-from cmo_engine.language.functions import FUNCTIONS, Function, function_named
-from cmo_engine.language.mistakes import COMMA, DERIVATIVE
-from cmo_engine.language.names import Names
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.syntax import Call, Comparison, Entry, ExpressionError, Group, Node, place_of
-from cmo_engine.language.values import Array
+from cmo_engine.language.declaring.names import Names
+from cmo_engine.language.expanding.functions import FUNCTIONS, Function, function_named
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import Array
+from cmo_engine.language.reading.mistakes import COMMA, DERIVATIVE
+from cmo_engine.language.reading.syntax import Call, Comparison, Entry, ExpressionError, Group, Node, place_of
 from cmo_engine.spec.faults import did_you_mean
 
 _ELSEWHERE = {  # functions of other tools, and what to do without them

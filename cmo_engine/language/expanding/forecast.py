@@ -3,9 +3,18 @@
 from collections.abc import Iterable
 
 from cmo_engine.graph.algebra import UndefinedConstant
-from cmo_engine.language.expander import Expander
-from cmo_engine.language.scope import free_names
-from cmo_engine.language.syntax import Call, ExpressionError, Factors, Node, index_of, is_condition, ranges_of, walk
+from cmo_engine.language.expanding.expander import Expander
+from cmo_engine.language.expanding.scope import free_names
+from cmo_engine.language.reading.syntax import (
+    Call,
+    ExpressionError,
+    Factors,
+    Node,
+    index_of,
+    is_condition,
+    ranges_of,
+    walk,
+)
 
 
 def members(expander: Expander, ranges: Iterable[list[Node]], bound: set[str]) -> float:

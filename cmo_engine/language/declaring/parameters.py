@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cmo_engine.language.names import Names
-from cmo_engine.language.sets import Set
-from cmo_engine.language.values import Array, Axis, Operand, operand
+from cmo_engine.language.declaring.names import Names
+from cmo_engine.language.declaring.sets import Set
+from cmo_engine.language.expanding.values import Array, Axis, Operand, operand
 from cmo_engine.spec.faults import did_you_mean, quoted
 from cmo_engine.spec.numbers import flatten, number
 

@@ -11,12 +11,12 @@ from cmo_engine.arrays import Indices, owners, ranges
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.algebra import Algebra, Form, Value, checked, scale
 from cmo_engine.graph.matrices import LARGE_MATRIX
-from cmo_engine.language.evaluator import Evaluator
-from cmo_engine.language.ranges import Range, members, outermost_first
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.sets import Set
-from cmo_engine.language.syntax import Call, Comparison, ExpressionError, Factors, Node, ranges_of, walk
-from cmo_engine.language.values import Array, Operand, aligned, each_part, numeric, operand
+from cmo_engine.language.declaring.sets import Set
+from cmo_engine.language.expanding.evaluator import Evaluator
+from cmo_engine.language.expanding.ranges import Range, members, outermost_first
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import Array, Operand, aligned, each_part, numeric, operand
+from cmo_engine.language.reading.syntax import Call, Comparison, ExpressionError, Factors, Node, ranges_of, walk
 from cmo_engine.spec.faults import quoted
 
 Special = Callable[[Evaluator, Call, Scope], Operand]

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple, TypeVar
 
 from cmo_engine.arrays import Floats
 from cmo_engine.graph.algebra import Algebra, Form, UndefinedConstant, Value, add
-from cmo_engine.language import hints, indexing, linear_algebra, reductions
-from cmo_engine.language.functions import function_named
-from cmo_engine.language.members import total_of
-from cmo_engine.language.names import Names
-from cmo_engine.language.scope import Scope, free_names
-from cmo_engine.language.source import Source, locate
-from cmo_engine.language.syntax import (
+from cmo_engine.language.declaring.names import Names
+from cmo_engine.language.expanding import hints, indexing, linear_algebra, reductions
+from cmo_engine.language.expanding.functions import function_named
+from cmo_engine.language.expanding.members import total_of
+from cmo_engine.language.expanding.scope import Scope, free_names
+from cmo_engine.language.expanding.values import Array, Operand, aligned, as_array, numeric, operand
+from cmo_engine.language.reading.source import Source, locate
+from cmo_engine.language.reading.syntax import (
     CONNECTIVES,
     Call,
     Comparison,
@@ -27,7 +28,6 @@ from cmo_engine.language.syntax import (
     Terms,
     place_of,
 )
-from cmo_engine.language.values import Array, Operand, aligned, as_array, numeric, operand
 from cmo_engine.spec.faults import MOST_FAULTS, Fault, did_you_mean, quoted
 from cmo_engine.spec.limits import Limits
 

@@ -3,11 +3,20 @@
 import numpy as np
 
 from cmo_engine.graph.algebra import Form, checked
-from cmo_engine.language.evaluator import Evaluator
-from cmo_engine.language.reductions import along, by_owner
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.syntax import Call, ExpressionError, Listing
-from cmo_engine.language.values import Array, Operand, aligned, as_array, each_part, in_order_of, numeric, operand
+from cmo_engine.language.expanding.evaluator import Evaluator
+from cmo_engine.language.expanding.reductions import along, by_owner
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import (
+    Array,
+    Operand,
+    aligned,
+    as_array,
+    each_part,
+    in_order_of,
+    numeric,
+    operand,
+)
+from cmo_engine.language.reading.syntax import Call, ExpressionError, Listing
 
 _FLOPS_A_TERM = 1000  # a product of data makes no nodes, but takes time
 

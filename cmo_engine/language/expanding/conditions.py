@@ -4,10 +4,10 @@ from functools import partial
 
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.algebra import Algebra, Form, Value, add, subtract
-from cmo_engine.language.evaluator import Evaluator
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.syntax import CONNECTIVES, Call, Comparison, ExpressionError, Node, place_of
-from cmo_engine.language.values import Operand, as_array, operand
+from cmo_engine.language.expanding.evaluator import Evaluator
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import Operand, as_array, operand
+from cmo_engine.language.reading.syntax import CONNECTIVES, Call, Comparison, ExpressionError, Node, place_of
 
 
 def condition(expander: Evaluator, node: Node, scope: Scope) -> Operand:

@@ -5,10 +5,10 @@ from typing import Protocol
 
 from cmo_engine.arrays import Floats
 from cmo_engine.graph.algebra import Algebra, Value
-from cmo_engine.language.names import Names
-from cmo_engine.language.scope import Scope
-from cmo_engine.language.syntax import Node
-from cmo_engine.language.values import Operand
+from cmo_engine.language.declaring.names import Names
+from cmo_engine.language.expanding.scope import Scope
+from cmo_engine.language.expanding.values import Operand
+from cmo_engine.language.reading.syntax import Node
 
 
 class Evaluator(Protocol):

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices
-from cmo_engine.language.sets import Set
-from cmo_engine.language.syntax import Call, Factors, Node, index_of, is_condition, ranges_of
-from cmo_engine.language.values import Array, Operand, members_of
+from cmo_engine.language.declaring.sets import Set
+from cmo_engine.language.expanding.values import Array, Operand, members_of
+from cmo_engine.language.reading.syntax import Call, Factors, Node, index_of, is_condition, ranges_of
 
 
 @dataclass(slots=True)

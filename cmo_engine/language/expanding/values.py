@@ -15,8 +15,8 @@ from numpy import ndarray
 from cmo_engine.arrays import Indices
 from cmo_engine.graph.algebra import Form, Value
 from cmo_engine.graph.layout import Level, levels_of
-from cmo_engine.language.sets import Set
-from cmo_engine.language.syntax import ExpressionError
+from cmo_engine.language.declaring.sets import Set
+from cmo_engine.language.reading.syntax import ExpressionError
 
 Axis: TypeAlias = int | Set
 

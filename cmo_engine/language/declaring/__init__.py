@@ -1,0 +1,1 @@
+"""What each name stands for: sets, parameters, variables and definitions."""
