@@ -9,7 +9,7 @@ from benchmarks.families import FAMILIES, identification, optimal_control, writt
 from benchmarks.peers import casadi_derivatives
 from benchmarks.report import print_header, print_machine, print_row, timed
 from cmo_engine import Limits, Request
-from cmo_engine.graph.program import Program
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.language.problem import read_problem
 from cmo_engine.running.preparation import no_collection
 

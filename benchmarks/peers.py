@@ -15,9 +15,9 @@ from scipy.optimize import Bounds, minimize
 
 from benchmarks.report import PeerRun
 from cmo_engine import Limits
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.graph.model import Model
 from cmo_engine.graph.operations import OPERATIONS
-from cmo_engine.graph.program import Program
 
 _RULES = {
     "product": operator.mul,

@@ -55,7 +55,7 @@ def test_the_engine_has_no_import_circle(levels):
                 targets = [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
                 imports.setdefault(name, set()).update(set(map(unit, targets)) - {name})
     order = list(TopologicalSorter(imports).static_order())
-    assert order.index(unit("cmo_engine.graph.program")) < order.index(unit("cmo_engine.running.solving"))
+    assert order.index(unit("cmo_engine.graph.evaluation.program")) < order.index(unit("cmo_engine.running.solving"))
 
 
 @pytest.mark.parametrize("m", [2, 26])

@@ -25,8 +25,8 @@ from cmo_engine.certificate.plateau import find_joint_plateau, find_plateau
 from cmo_engine.certificate.unboundedness import falls_without_end
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.certificate.violation import least_violation, natural_units
-from cmo_engine.graph.intervals import intervals
-from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.graph.analysis.intervals import intervals
+from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.lazy import cached_property
 from cmo_engine.linear.kkt import KktSystem, kkt_system
 from cmo_engine.reformulation.units import Scales

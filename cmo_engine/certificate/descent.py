@@ -14,8 +14,8 @@ from cmo_engine.certificate.active_set import ActiveSet
 from cmo_engine.certificate.first_order import ROUNDING, FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.certificate.sampling import is_singular, sample_around
-from cmo_engine.graph.convexity import is_convex
-from cmo_engine.graph.program import Point
+from cmo_engine.graph.analysis.convexity import is_convex
+from cmo_engine.graph.evaluation.program import Point
 from cmo_engine.linear.kkt import KktSystem
 
 _CLEAR_CURVATURE = 1e-8  # in the active set's units; with less, higher derivatives may decide

@@ -22,8 +22,8 @@ from cmo_engine.arrays import (
     where,
     where_true,
 )
+from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.graph.operations import SQUARE
-from cmo_engine.graph.program import Candidate
 from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.units import Scales
 

@@ -14,8 +14,8 @@ from cmo_engine.arrays import finite_or_none, smallest_entry, total_size
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.first_order import ROUNDING, FirstOrder
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.graph.parts import compiled
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.evaluation.parts import compiled
+from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.reformulation.fixing import constant_rows
 from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.reformulation.units import Scales

@@ -3,10 +3,10 @@
 import numpy as np
 
 from cmo_engine.arrays import largest
-from cmo_engine.graph.convexity import are_convex_outputs
-from cmo_engine.graph.intervals import intervals
-from cmo_engine.graph.program import Candidate, Program
-from cmo_engine.graph.quadratic import is_semidefinite
+from cmo_engine.graph.analysis.convexity import are_convex_outputs
+from cmo_engine.graph.analysis.intervals import intervals
+from cmo_engine.graph.analysis.quadratic import is_semidefinite
+from cmo_engine.graph.evaluation.program import Candidate, Program
 
 _INVOLVED = 1e-9  # of the largest share in the violation
 

@@ -25,7 +25,7 @@ from cmo_engine.arrays import (
 )
 from cmo_engine.certificate.active_set import ActiveSet
 from cmo_engine.certificate.first_order import ACTIVE, ROUNDING, FirstOrder
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.lazy import cached_property
 from cmo_engine.linear.kkt import KktSystem
 

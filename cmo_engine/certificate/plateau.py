@@ -26,8 +26,8 @@ from cmo_engine.arrays import (
 from cmo_engine.certificate.active_set import ActiveSet
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.intervals import intervals
-from cmo_engine.graph.program import Candidate, Point, Program
+from cmo_engine.graph.analysis.intervals import intervals
+from cmo_engine.graph.evaluation.program import Candidate, Point, Program
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.reformulation.units import suggested_units
 

@@ -16,7 +16,7 @@ from cmo_engine.arrays import (
     where_true,
 )
 from cmo_engine.certificate.first_order import FirstOrder
-from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.linear.kkt import KktSystem
 
 _LENGTH = 1e-2  # relative to the variables' sizes

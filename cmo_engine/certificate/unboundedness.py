@@ -4,7 +4,7 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, all_true, any_true, concatenate, dot, where
 from cmo_engine.certificate.first_order import FirstOrder
-from cmo_engine.graph.program import Point
+from cmo_engine.graph.evaluation.program import Point
 
 _FARTHER = (1e3, 1e10, 1e30)  # times the way that it has come
 

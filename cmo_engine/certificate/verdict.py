@@ -9,7 +9,7 @@ from cmo_engine.arrays import NO_INDICES, Indices, largest
 from cmo_engine.certificate.accuracy import Accuracy
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.plateau import Plateau
-from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.spec.result import Outcome
 
 # A feasible point anywhere disproves "infeasible", so that ranks below it.

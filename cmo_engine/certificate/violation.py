@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from cmo_engine.arrays import Floats, add_up, concatenate, where
+from cmo_engine.graph.evaluation.program import Candidate, Point, Program
 from cmo_engine.graph.operations import SQUARE
-from cmo_engine.graph.program import Candidate, Point, Program
 from cmo_engine.reformulation.extension import Extension
 from cmo_engine.reformulation.units import Scales
 

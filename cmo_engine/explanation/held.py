@@ -6,8 +6,8 @@ import numpy as np
 
 from cmo_engine.arrays import Floats
 from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.graph.evaluation.program import Candidate, Program
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.reformulation.rewrite import Solution
 from cmo_engine.reformulation.units import Scales
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from cmo_engine.arrays import Indices, Mask, all_true, any_true
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.analysis.terms import Terms, terms_of
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
-from cmo_engine.graph.terms import Terms, terms_of
 from cmo_engine.reformulation.extension import Extension
 from cmo_engine.spec.faults import refusal
 

@@ -18,8 +18,8 @@ from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.explanation.held import TOUCHING, conditions_at, holding_sides, touched_sides, with_integers_fixed
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.evaluation.program import Candidate, Program
 from cmo_engine.graph.model import Model, Statement
-from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.linear.kkt import kkt_system
 from cmo_engine.reformulation.extension import Extension
 from cmo_engine.reformulation.formulation import evaluable

@@ -11,10 +11,10 @@ from cmo_engine.arrays import Floats, Indices, any_true, plain, where_true
 from cmo_engine.explanation.covariance import Covariance, Fit, covariance
 from cmo_engine.explanation.held import Unexplained, conditions_at, holding_sides, with_integers_fixed
 from cmo_engine.explanation.residuals import count_of_squares, squares_of, with_weights_inside
+from cmo_engine.graph.evaluation.parts import compiled
+from cmo_engine.graph.evaluation.program import Point
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.model import Model, Statement
-from cmo_engine.graph.parts import compiled
-from cmo_engine.graph.program import Point
 from cmo_engine.reformulation.extension import Extension
 from cmo_engine.reformulation.formulation import evaluable
 from cmo_engine.reformulation.rewrite import Solution

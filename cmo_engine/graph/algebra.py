@@ -17,7 +17,7 @@ from numpy import ndarray
 
 from cmo_engine.arrays import Floats, Indices, add_up, concatenate, owners, ranges, where, where_true
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.matrices import LARGE_MATRIX
+from cmo_engine.graph.evaluation.matrices import LARGE_MATRIX
 from cmo_engine.graph.nodes import Curve, GraphBuilder, each_on_its_curve
 from cmo_engine.graph.operations import Operation
 

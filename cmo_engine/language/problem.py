@@ -9,10 +9,10 @@ import numpy as np
 
 from cmo_engine.arrays import largest, where_true
 from cmo_engine.graph.algebra import Algebra, Form, constants_kept_apart, scale
+from cmo_engine.graph.analysis.wholeness import with_strict_ends
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.model import Model, Statement
 from cmo_engine.graph.nodes import Graph
-from cmo_engine.graph.wholeness import with_strict_ends
 from cmo_engine.language import slips
 from cmo_engine.language.constraints import ParsedConstraint, Rows
 from cmo_engine.language.declaring.definitions import Definitions

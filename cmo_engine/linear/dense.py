@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dsytrf, dsytrs
 
 from cmo_engine.arrays import Floats, add_spaced
-from cmo_engine.graph.program import Program
+from cmo_engine.graph.evaluation.program import Program
 
 _ZERO_INDEX = np.array(0, np.int32)
 

@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from cmo_engine.arrays import NO_INDICES, Floats, Indices
-from cmo_engine.graph.program import Program
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.linear.dense import DenseKkt
 from cmo_engine.linear.sparse import SparseKkt
 

@@ -8,7 +8,7 @@ import qdldl
 from scipy import sparse
 
 from cmo_engine.arrays import NO_INDICES, Floats, Indices, add_up, distinct, dot, irregular, owners
-from cmo_engine.graph.program import Program
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.lazy import cached_property
 from cmo_engine.linear.symmetric import Symmetric
 

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from cmo_engine.arrays import Floats, add_up, any_true, distinct, largest_by, where_true
-from cmo_engine.graph.intervals import intervals_within
+from cmo_engine.graph.analysis.intervals import intervals_within
+from cmo_engine.graph.analysis.terms import Terms, merged
+from cmo_engine.graph.evaluation.parts import compiled
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.parts import compiled
-from cmo_engine.graph.terms import Terms, merged
 from cmo_engine.reformulation.fixing import Sums
 from cmo_engine.reformulation.units import Scales, suggested_units
 

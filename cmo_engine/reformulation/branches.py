@@ -11,8 +11,8 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, Mask, ranges, where_true
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.evaluation.program import Point
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.program import Point
 from cmo_engine.reformulation.extension import Extension
 from cmo_engine.reformulation.rewrite import Chain
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from cmo_engine.arrays import NO_INDICES, Floats, Indices
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import GraphBuilder
 from cmo_engine.graph.operations import LINEAR, VARIABLE, Operation
-from cmo_engine.graph.tape import Tape
 from cmo_engine.reformulation.rewrite import Rewritten, Solution
 
 

@@ -21,9 +21,9 @@ from cmo_engine.arrays import (
     where_true,
 )
 from cmo_engine.graph.algebra import FAR_SMALLER
+from cmo_engine.graph.analysis.terms import Terms, merged, terms_as_written
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.tape import Tape
-from cmo_engine.graph.terms import Terms, merged, terms_as_written
 from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.extension import Extension
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, any_true, where_true
-from cmo_engine.graph.intervals import intervals
+from cmo_engine.graph.analysis.intervals import intervals
+from cmo_engine.graph.analysis.terms import terms_of
+from cmo_engine.graph.analysis.wholeness import is_whole
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import FLOOR
-from cmo_engine.graph.terms import terms_of
-from cmo_engine.graph.wholeness import is_whole
 from cmo_engine.reformulation.extension import Extension
 
 OPEN_END = 1e-6  # how far short of 1 the fraction stops: well above what the solvers' tolerances allow

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from cmo_engine.arrays import Floats, concatenate, largest, where
-from cmo_engine.graph.convexity import is_convex
-from cmo_engine.graph.matrices import with_matrices
+from cmo_engine.graph.analysis.convexity import is_convex
+from cmo_engine.graph.evaluation.matrices import with_matrices
+from cmo_engine.graph.evaluation.parts import ProgramInParts, compiled
+from cmo_engine.graph.evaluation.program import Candidate, Program
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.model import Model, Statement
 from cmo_engine.graph.operations import LINEAR
-from cmo_engine.graph.parts import ProgramInParts, compiled
-from cmo_engine.graph.program import Candidate, Program
-from cmo_engine.graph.tape import Tape
 from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.bounds import absorb_bounds
 from cmo_engine.reformulation.fixing import Sums

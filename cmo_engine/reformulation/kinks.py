@@ -10,7 +10,7 @@ import numpy as np
 
 from cmo_engine.arrays import EPSILON, Floats, Indices, Mask, ranges, where_true
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.intervals import intervals
+from cmo_engine.graph.analysis.intervals import intervals
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.graph.operations import OPERATIONS

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from cmo_engine.arrays import INFINITY, Floats, Indices, Mask, any_true, tally, where, where_true
-from cmo_engine.graph.intervals import intervals
+from cmo_engine.graph.analysis.intervals import intervals
+from cmo_engine.graph.analysis.terms import terms_of
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR
-from cmo_engine.graph.tape import Tape
-from cmo_engine.graph.terms import terms_of
 from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.extension import Extension
 from cmo_engine.reformulation.rewrite import Chain, FewerRows, Solution

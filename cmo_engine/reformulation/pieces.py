@@ -11,9 +11,9 @@ from scipy import sparse
 
 from cmo_engine.arrays import Floats, Indices, Mask, any_true, irregular, where_true
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
-from cmo_engine.graph.program import Program
 from cmo_engine.reformulation.extension import Extension
 
 _EXACT = 1e-12  # relative: what rounding leaves of a table's slopes

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from cmo_engine.arrays import largest
+from cmo_engine.graph.analysis.terms import are_squares, root_of, terms_of
+from cmo_engine.graph.evaluation.parts import compiled
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR, SQRT, SQUARE
-from cmo_engine.graph.parts import compiled
-from cmo_engine.graph.program import Program
-from cmo_engine.graph.terms import are_squares, root_of, terms_of
 from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.rewrite import Rewritten, Solution
 

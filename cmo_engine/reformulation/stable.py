@@ -14,7 +14,7 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, Mask, add_up, any_true, distinct, owners, where_true
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.intervals import intervals
+from cmo_engine.graph.analysis.intervals import intervals
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.reformulation.bounds import absorb_bounds

@@ -22,8 +22,8 @@ from cmo_engine.arrays import (
     tally,
     where,
 )
-from cmo_engine.graph.dimensions import suggested_sizes
-from cmo_engine.graph.program import Point
+from cmo_engine.graph.analysis.dimensions import suggested_sizes
+from cmo_engine.graph.evaluation.program import Point
 
 _OBJECTIVE_SLOPE, _ROW_SLOPE = 10.0, 5.0  # in the scaled problem
 _NOTICEABLE = 1e-4  # of a function's largest change: a start that changes less says nothing of its variable's size

@@ -9,9 +9,9 @@ import numpy as np
 
 from cmo_engine.arrays import Mask, any_true, tally, where_true
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
-from cmo_engine.graph.tape import Tape
 from cmo_engine.reformulation.rewrite import Rewritten
 
 _SINGULAR = (op.POWER, op.RECIPROCAL, op.XLOGY, *(each for each in op.OPERATIONS if each.domain != op.ANYWHERE))

@@ -7,10 +7,10 @@ from cmo_engine.arrays import Floats, finite_or_none
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.gate import Claim, claim_without_search
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.graph.matrices import with_matrices
+from cmo_engine.graph.evaluation.matrices import with_matrices
+from cmo_engine.graph.evaluation.program import Candidate
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.model import Model
-from cmo_engine.graph.program import Candidate
-from cmo_engine.graph.tape import Tape
 from cmo_engine.methods.run import Run
 from cmo_engine.reformulation.formulation import Formulation, evaluable
 from cmo_engine.reformulation.units import Scales

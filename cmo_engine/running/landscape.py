@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cmo_engine.arrays import plain
-from cmo_engine.graph.tape import Tape
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.language.problem import read_problem
 from cmo_engine.running.preparation import read_request
 from cmo_engine.spec.faults import refusal

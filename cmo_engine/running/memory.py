@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from cmo_engine.arrays import where_true
-from cmo_engine.graph.matrices import with_matrices
+from cmo_engine.graph.evaluation.matrices import with_matrices
+from cmo_engine.graph.evaluation.splitting import split
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import ABS, FLOOR, MAXIMUM, SELECT
-from cmo_engine.graph.splitting import split
 from cmo_engine.reformulation.rewrite import Chain
 from cmo_engine.reformulation.root import drop_root
 from cmo_engine.spec.faults import refusal

@@ -5,8 +5,8 @@ import numpy as np
 from cmo_engine.arrays import Floats, Indices, largest, where_true
 from cmo_engine.certificate.gate import Claim
 from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.graph.layout import Layout
-from cmo_engine.graph.program import Candidate
 from cmo_engine.methods.run import Run
 from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.reformulation.rewrite import Solution

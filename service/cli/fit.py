@@ -8,8 +8,8 @@ import numpy as np
 from cmo_engine import Limits, RequestError, Result
 from cmo_engine.arrays import Floats
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.tape import Tape
-from cmo_engine.graph.terms import terms_of
+from cmo_engine.graph.analysis.terms import terms_of
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.language.problem import read_problem
 from cmo_engine.running.preparation import read_request
 

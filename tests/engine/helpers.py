@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cmo_engine import Limits, Request, RequestError, solve, validate
-from cmo_engine.graph.program import Program
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.language.problem import read_problem
 
 LINE = {"minimize": "x**2 + y**2", "constraints": ["x + y = 1"]}

@@ -6,8 +6,8 @@ from scipy import interpolate, special, stats
 
 from benchmarks.dense import decay, least_squares
 from cmo_engine import Limits, RequestError, solve, validate
-from cmo_engine.graph.matrices import with_matrices
-from cmo_engine.graph.program import Program
+from cmo_engine.graph.evaluation.matrices import with_matrices
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.running.memory import check_memory
 from tests.engine.helpers import dense_hessian, faults_of, model_of, program_of
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cmo_engine.certificate.certifier import Certifier
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.evaluation.program import Candidate
 from tests.engine.hard_problems import boxed, minimize, satisfy
 from tests.engine.helpers import LINE, program_of
 

@@ -6,7 +6,7 @@ from scipy import linalg, stats
 
 from cmo_engine import Limits, solve
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.convexity import is_convex
+from cmo_engine.graph.analysis.convexity import is_convex
 from cmo_engine.reformulation.formulation import Formulation
 from tests.engine.helpers import faults_of, model_of, program_of
 

@@ -5,10 +5,10 @@ import pytest
 
 from cmo_engine import solve
 from cmo_engine.certificate.first_order import FirstOrder
-from cmo_engine.graph import splitting
-from cmo_engine.graph.parts import ProgramInParts, compiled
-from cmo_engine.graph.program import Candidate, Program
-from cmo_engine.graph.squares import bend
+from cmo_engine.graph.analysis.squares import bend
+from cmo_engine.graph.evaluation import splitting
+from cmo_engine.graph.evaluation.parts import ProgramInParts, compiled
+from cmo_engine.graph.evaluation.program import Candidate, Program
 from cmo_engine.reformulation.units import Scales
 from tests.engine.helpers import dense_hessian, model_of
 

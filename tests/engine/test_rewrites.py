@@ -6,8 +6,8 @@ from scipy import special, stats
 
 from cmo_engine import Limits, solve
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.intervals import intervals
-from cmo_engine.graph.program import Program
+from cmo_engine.graph.analysis.intervals import intervals
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.reformulation.kinks import smooth_kinks
 from cmo_engine.reformulation.pieces import join_pieces
 from cmo_engine.reformulation.stable import stabilize

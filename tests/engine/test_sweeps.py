@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cmo_engine.graph.sweeps import sweep
+from cmo_engine.graph.evaluation.sweeps import sweep
 
 
 def in_a_loop(values, targets, sources, factors):

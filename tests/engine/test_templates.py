@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cmo_engine import Limits, Request
-from cmo_engine.graph.program import Program
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.language.problem import build_model, parse_problem
 from tests.engine.helpers import dense_hessian, faults_of
 

@@ -10,7 +10,7 @@ from scipy import special
 from cmo_engine.arrays import Indices, owners, ranges
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.algebra import Algebra, Form, Value, checked, scale
-from cmo_engine.graph.matrices import LARGE_MATRIX
+from cmo_engine.graph.evaluation.matrices import LARGE_MATRIX
 from cmo_engine.language.declaring.sets import Set
 from cmo_engine.language.expanding.evaluator import Evaluator
 from cmo_engine.language.expanding.ranges import Range, members, outermost_first

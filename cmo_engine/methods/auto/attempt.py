@@ -6,7 +6,7 @@ import numpy as np
 
 from cmo_engine.arrays import largest
 from cmo_engine.certificate.certifier import Certifier
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.methods.auto.finish import Finish
 from cmo_engine.methods.auto.implicit import ImplicitLoop, Report
 from cmo_engine.methods.auto.predictor import GuardedPredictorLoop, PredictorCorrectorLoop, is_convex_quadratic

@@ -7,8 +7,8 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, irregular
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.evaluation.program import Point, Program
 from cmo_engine.graph.model import NO_TIES
-from cmo_engine.graph.program import Point, Program
 from cmo_engine.reformulation.extension import Extension
 
 _DOMAINS = {

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from cmo_engine.arrays import Floats, any_true, concatenate, largest
-from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.methods.auto.implicit import Report
 from cmo_engine.methods.flows.controllers.gain import Gain
 from cmo_engine.methods.flows.controllers.pi import PiLoop

@@ -5,7 +5,7 @@ import numpy as np
 from cmo_engine.arrays import Floats, all_true, any_true
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.newton import active_sides
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.methods.auto.implicit import ImplicitLoop, Report
 from cmo_engine.methods.auto.polish import NEAR, TOO_FAR, Polished, polish
 from cmo_engine.methods.auto.predictor import GuardedPredictorLoop, PredictorCorrectorLoop

@@ -17,7 +17,7 @@ from cmo_engine.arrays import (
     total_size,
     where,
 )
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.methods.auto.line_search import LineSearch, Step, room
 from cmo_engine.methods.auto.scaled import ScaledProgram

@@ -8,7 +8,7 @@ from cmo_engine.arrays import Floats, Indices, dot, where_true
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.sampling import roots_at_zero
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.reformulation.branches import Branches
 from cmo_engine.reformulation.kinks import preferences

@@ -17,7 +17,7 @@ from cmo_engine.arrays import (
     smallest_entry,
     total_size,
 )
-from cmo_engine.graph.squares import bend
+from cmo_engine.graph.analysis.squares import bend
 from cmo_engine.methods.auto.scaled import Position, ScaledProgram
 from cmo_engine.methods.auto.schedule import Schedule
 from cmo_engine.methods.auto.step_system import Direction, StepSystem

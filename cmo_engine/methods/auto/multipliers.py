@@ -5,7 +5,7 @@ from scipy.optimize import nnls
 
 from cmo_engine.arrays import concatenate, largest, where_true
 from cmo_engine.certificate.first_order import FirstOrder
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.evaluation.program import Candidate
 
 _INFLATED = 1e2  # times ∇f: a pull this large is mostly cancelled by another
 _SMALL_SYSTEM, _LARGEST_SYSTEM = 10**3, 10**6  # entries: where a look costs nothing, and where it is still affordable

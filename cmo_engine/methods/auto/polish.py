@@ -11,7 +11,7 @@ import numpy as np
 from cmo_engine.arrays import ZERO, Floats, all_true, any_true, largest, where
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.methods.auto.implicit import LONGEST_DT, Report
 
 _MOST_STEPS = 60

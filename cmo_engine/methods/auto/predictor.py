@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmo_engine.arrays import Floats, dot, plus_times, smallest_entry
-from cmo_engine.graph.convexity import is_convex
-from cmo_engine.graph.program import Candidate, Program
+from cmo_engine.graph.analysis.convexity import is_convex
+from cmo_engine.graph.evaluation.program import Candidate, Program
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.methods.auto.implicit import HARD_CUT, LONGEST_DT, ImplicitLoop
 from cmo_engine.methods.auto.scaled import ScaledProgram

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmo_engine.certificate.certifier import WELL_OUT
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.evaluation.program import Candidate
 
 NOISE = 1e-8  # a scaled error below this that does not fall is probably rounding
 _FAR_OUT = 1e3  # sizes of the start

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.methods.auto.kinks import settle_on_kinks
 from cmo_engine.methods.auto.multipliers import are_inflated
 from cmo_engine.methods.auto.roots import settle_on_edges

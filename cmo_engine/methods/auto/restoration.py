@@ -3,7 +3,7 @@
 from cmo_engine.arrays import largest
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.violation import least_violation, natural_units
-from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.methods.auto.attempt import attempt
 from cmo_engine.methods.auto.implicit import Report
 from cmo_engine.methods.auto.schedule import Settings

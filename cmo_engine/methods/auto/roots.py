@@ -10,7 +10,7 @@ import numpy as np
 from cmo_engine.arrays import EPSILON, Floats, all_true, largest, where
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.reformulation.rewrite import Chain
 

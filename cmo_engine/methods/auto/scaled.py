@@ -22,7 +22,7 @@ from cmo_engine.arrays import (
     where,
     where_true,
 )
-from cmo_engine.graph.program import Candidate, Point, Program
+from cmo_engine.graph.evaluation.program import Candidate, Point, Program
 from cmo_engine.reformulation.units import Scales
 
 _DAMPING = 0.1  # a variable with one bound and no other concern comes to rest 1/this units from it

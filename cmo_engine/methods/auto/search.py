@@ -10,8 +10,8 @@ from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.certifier import FAR, Certifier
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.graph.dimensions import suggested_sizes
-from cmo_engine.graph.program import Candidate, Point, Program
+from cmo_engine.graph.analysis.dimensions import suggested_sizes
+from cmo_engine.graph.evaluation.program import Candidate, Point, Program
 from cmo_engine.methods.auto.attempt import attempt
 from cmo_engine.methods.auto.domain import defined_start
 from cmo_engine.methods.auto.implicit import Report

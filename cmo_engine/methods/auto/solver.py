@@ -7,9 +7,9 @@ import numpy as np
 from cmo_engine.arrays import largest
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.graph.evaluation.parts import compiled
+from cmo_engine.graph.evaluation.program import Candidate, Program
 from cmo_engine.graph.model import Model
-from cmo_engine.graph.parts import compiled
-from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.methods.auto.multipliers import deflated
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.methods.auto.strategy import from_cold_start, from_warm_start, locally

@@ -7,7 +7,7 @@ import numpy as np
 from cmo_engine.arrays import any_true, irregular, where
 from cmo_engine.certificate.newton import active_sides
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.methods.auto.domain import inside_bounds
 from cmo_engine.methods.auto.escape import LARGEST_FLOW, follow_true_flow
 from cmo_engine.methods.auto.polish import polish

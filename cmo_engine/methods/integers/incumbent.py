@@ -9,8 +9,8 @@ from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.gate import Basis, Gate
 from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.program import Candidate
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.methods.auto.strategy import from_cold_start, locally
 from cmo_engine.methods.integers.subproblem import Subproblem

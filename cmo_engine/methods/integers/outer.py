@@ -13,10 +13,10 @@ from scipy import sparse
 from cmo_engine.arrays import Floats, Indices, Mask, add_up, distinct, where_true
 from cmo_engine.certificate.gate import Basis
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.intervals import intervals_within
-from cmo_engine.graph.parts import compiled
-from cmo_engine.graph.program import Program
-from cmo_engine.graph.terms import terms_of
+from cmo_engine.graph.analysis.intervals import intervals_within
+from cmo_engine.graph.analysis.terms import terms_of
+from cmo_engine.graph.evaluation.parts import compiled
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.methods.integers.highs import Columns, Milp
 from cmo_engine.methods.integers.incumbent import Incumbent
 from cmo_engine.methods.integers.scaling import WIDEST_ROW, LinearRows, smallest_units

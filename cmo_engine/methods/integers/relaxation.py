@@ -7,8 +7,8 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, largest, total_size
 from cmo_engine.certificate.first_order import ROUNDING
-from cmo_engine.graph.parts import compiled
-from cmo_engine.graph.program import Candidate
+from cmo_engine.graph.evaluation.parts import compiled
+from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.linear.kkt import kkt_system
 from cmo_engine.methods.auto.implicit import ImplicitLoop
 from cmo_engine.methods.auto.predictor import PredictorCorrectorLoop, is_convex_quadratic

@@ -9,10 +9,10 @@ from cmo_engine.arrays import Floats, irregular
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.gate import Basis
-from cmo_engine.graph.convexity import is_convex
+from cmo_engine.graph.analysis.convexity import is_convex
+from cmo_engine.graph.evaluation.parts import compiled
+from cmo_engine.graph.evaluation.program import Candidate, Program
 from cmo_engine.graph.model import Model
-from cmo_engine.graph.parts import compiled
-from cmo_engine.graph.program import Candidate, Program
 from cmo_engine.methods.integers.incumbent import Incumbent, Unbounded
 from cmo_engine.methods.integers.relaxation import Relaxation
 from cmo_engine.methods.integers.tree import Tree

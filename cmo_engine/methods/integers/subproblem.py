@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from cmo_engine.arrays import NO_INDICES, Floats, Indices, where_true
+from cmo_engine.graph.evaluation.parts import compiled
+from cmo_engine.graph.evaluation.program import Candidate, Point, Program
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.parts import compiled
-from cmo_engine.graph.program import Candidate, Point, Program
 from cmo_engine.reformulation.bounds import absorb_bounds
 from cmo_engine.reformulation.fixing import constant_rows
 from cmo_engine.reformulation.rewrite import Chain, FewerRows, Solution

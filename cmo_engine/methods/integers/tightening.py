@@ -3,9 +3,9 @@
 import numpy as np
 
 from cmo_engine.arrays import Floats, Mask, add_up, any_true, where_true
-from cmo_engine.graph.intervals import intervals_within
+from cmo_engine.graph.analysis.intervals import intervals_within
+from cmo_engine.graph.analysis.terms import terms_of
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.terms import terms_of
 
 _MOST_ROUNDS = 6
 _ROUNDING = 1e-9  # of a row's terms

@@ -7,7 +7,7 @@ bounds touch one variable each, so they are eliminated by hand, and only the row
 import numpy as np
 
 from cmo_engine.arrays import Floats, Mask, largest, smallest_entry
-from cmo_engine.graph.program import Point
+from cmo_engine.graph.evaluation.program import Point
 from cmo_engine.linear.gram import Gram
 from cmo_engine.methods.flows.controllers.plant import Plant
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices
-from cmo_engine.graph.program import Candidate, Point
+from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.methods.flows.controllers.plant import Matrix, Plant, dense
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from cmo_engine.arrays import Floats
 from cmo_engine.graph.algebra import Form
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.program import Program
 from cmo_engine.language.expanding.expander import Abandoned, Expander
 from cmo_engine.language.expanding.scope import Scope
 from cmo_engine.language.reading.source import read_source

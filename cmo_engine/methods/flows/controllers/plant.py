@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from cmo_engine.arrays import Floats, Indices, add_up, owners
-from cmo_engine.graph.program import Candidate, Point, Program
+from cmo_engine.graph.evaluation.program import Candidate, Point, Program
 
 _DENSE_STATES = 300  # up to this many, the closed loop's matrices are dense
 _SMALLEST_SLACK = 1e-3

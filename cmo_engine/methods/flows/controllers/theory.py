@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from cmo_engine.arrays import Floats, irregular
-from cmo_engine.graph.program import Point
+from cmo_engine.graph.evaluation.program import Point
 from cmo_engine.linear.kkt import kkt_system
 from cmo_engine.methods.flows.controllers.plant import Matrix, Plant, dense
 from cmo_engine.spec.faults import refusal

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cmo_engine.arrays import largest
-from cmo_engine.graph.program import Point
+from cmo_engine.graph.evaluation.program import Point
 from cmo_engine.methods.flows.controllers.plant import Plant
 from cmo_engine.methods.flows.controllers.theory import Constants, balancing_multipliers, critical_kp, spectral_radius
 from cmo_engine.spec.request import Method

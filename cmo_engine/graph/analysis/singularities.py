@@ -3,9 +3,9 @@
 import numpy as np
 
 from cmo_engine.arrays import NO_INDICES, Indices, Mask
-from cmo_engine.graph.gradients import Gradients
+from cmo_engine.graph.evaluation.gradients import Gradients
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.operations import LOG, POWER, PRODUCT, RECIPROCAL, SQRT, SQUARE, XLOGY
-from cmo_engine.graph.tape import Tape
 
 
 def factors_under_logs(tape: Tape) -> Mask:

@@ -21,9 +21,9 @@ from cmo_engine.arrays import (
     where,
     where_true,
 )
-from cmo_engine.graph.gradients import Gradients, check_nonzeros
-from cmo_engine.graph.matrices import HessianInInputs, Leaves
-from cmo_engine.graph.tape import Tape
+from cmo_engine.graph.evaluation.gradients import Gradients, check_nonzeros
+from cmo_engine.graph.evaluation.matrices import HessianInInputs, Leaves
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.lazy import cached_property
 
 _WIDE = 64  # entries in ∇a·∇bᵀ from which a curvature may join the dense block

@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.linalg.lapack import dpotrf
 
 from cmo_engine.arrays import EPSILON, Floats, Indices, add_up, all_true, concatenate, distinct, largest, owners, ranges
-from cmo_engine.graph.matrices import JacobianInInputs
-from cmo_engine.graph.program import Program
-from cmo_engine.graph.terms import Terms
+from cmo_engine.graph.analysis.terms import Terms
+from cmo_engine.graph.evaluation.matrices import JacobianInInputs
+from cmo_engine.graph.evaluation.program import Program
 
 _ALWAYS_DENSE, _DENSE_FILL = 150, 0.05
 _MOST_PRODUCTS = 2e8  # of entries, in multiplying out the forms

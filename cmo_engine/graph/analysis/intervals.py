@@ -10,10 +10,10 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, concatenate, where, where_true
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.evaluation.sweeps import times_or_zero
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.graph.operations import OPERATIONS, Operation
-from cmo_engine.graph.sweeps import times_or_zero
 
 
 def intervals(statement: Statement) -> Floats:

@@ -12,12 +12,12 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, any_true, distinct, where, where_true
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.intervals import intervals
+from cmo_engine.graph.analysis.intervals import intervals
+from cmo_engine.graph.analysis.perspective import are_perspectives
+from cmo_engine.graph.analysis.quadratic import are_convex, is_semidefinite
+from cmo_engine.graph.analysis.terms import Terms, factors_of, merged, terms_of
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.graph.operations import OPERATIONS, Operation
-from cmo_engine.graph.perspective import are_perspectives
-from cmo_engine.graph.program import Program
-from cmo_engine.graph.quadratic import are_convex, is_semidefinite
-from cmo_engine.graph.terms import Terms, factors_of, merged, terms_of
 from cmo_engine.lazy import cached_property
 
 _ROUNDING = 1e-12  # in a sum of exponents

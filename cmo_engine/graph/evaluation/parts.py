@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, where
-from cmo_engine.graph.matrices import with_matrices
+from cmo_engine.graph.evaluation.matrices import with_matrices
+from cmo_engine.graph.evaluation.program import Inner, Point, Program
+from cmo_engine.graph.evaluation.splitting import Repeat, Split, split
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR
-from cmo_engine.graph.program import Inner, Point, Program
-from cmo_engine.graph.splitting import Repeat, Split, split
 from cmo_engine.lazy import cached_property
 
 

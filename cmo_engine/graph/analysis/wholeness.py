@@ -6,8 +6,8 @@ import numpy as np
 
 from cmo_engine.arrays import Indices, Mask, where_true
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.analysis.terms import terms_of
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.terms import terms_of
 
 
 def is_whole(statement: Statement) -> Mask:

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from cmo_engine.arrays import NO_INDICES, Floats, Indices, Mask, add_up, largest_by, tally, where_true
-from cmo_engine.graph.tape import Tape
+from cmo_engine.graph.evaluation.tape import Tape
 
 _SHORTEST = 10  # links; fewer move no size by a decade
 _NONE = NO_INDICES, np.zeros(0)

@@ -25,10 +25,10 @@ from cmo_engine.arrays import (
     where_true,
 )
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.chains import differences
+from cmo_engine.graph.analysis.chains import differences
+from cmo_engine.graph.evaluation.program import Program
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.nodes import Matrix
-from cmo_engine.graph.program import Program
-from cmo_engine.graph.tape import Tape
 
 _SUMS = (op.LINEAR, op.MAXIMUM, op.PEAK, op.SELECT)
 _POWERS = {op.PRODUCT: 1.0, op.ABS: 1.0, op.SQUARE: 2.0, op.SQRT: 0.5, op.RECIPROCAL: -1.0}

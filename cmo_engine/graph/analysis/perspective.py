@@ -7,7 +7,7 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, Mask, where, where_true
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.program import Program
+from cmo_engine.graph.evaluation.program import Program
 
 
 def are_perspectives(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmo_engine.arrays import Floats, add_up
-from cmo_engine.graph.program import Point
+from cmo_engine.graph.evaluation.program import Point
 
 
 def bend(origin: Point, trial: Point, straight: Floats) -> Floats:

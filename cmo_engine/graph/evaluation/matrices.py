@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from cmo_engine.arrays import Floats, Indices, add_up, concatenate, distinct, where, where_true
-from cmo_engine.graph.gradients import check_nonzeros
+from cmo_engine.graph.evaluation.gradients import check_nonzeros
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.nodes import Graph, Matrix
 from cmo_engine.graph.operations import LINEAR, MATRIX_ROW, VARIABLE
-from cmo_engine.graph.tape import Tape
 
 LARGE_MATRIX = 20_000  # entries; with fewer, edges are as quick
 _NARROWEST = 8  # rows or columns

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cmo_engine.arrays import NO_INDICES, Floats, Indices, concatenate, where_true
+from cmo_engine.graph.analysis.terms import Terms, terms_of
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.graph.operations import LINEAR
-from cmo_engine.graph.terms import Terms, terms_of
 
 _PART = 20_000  # nodes: the calls for a part cost little beside its arithmetic, and its arrays stay in the cache
 _SMALLEST_GRAPH = 750_000  # nodes, which take about 500 MB as one. In parts, each step evaluates them more often

@@ -26,13 +26,13 @@ from cmo_engine.arrays import (
     where,
     where_true,
 )
-from cmo_engine.graph.gradients import Gradients
-from cmo_engine.graph.hessian import Hessian
-from cmo_engine.graph.matrices import JacobianInInputs, Leaves
+from cmo_engine.graph.analysis.singularities import alone_under_roots, factors_under_logs
+from cmo_engine.graph.evaluation.gradients import Gradients
+from cmo_engine.graph.evaluation.hessian import Hessian
+from cmo_engine.graph.evaluation.matrices import JacobianInInputs, Leaves
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR, SQUARE
-from cmo_engine.graph.singularities import alone_under_roots, factors_under_logs
-from cmo_engine.graph.tape import Tape
 from cmo_engine.lazy import cached_property
 
 Inner = tuple[list[list[Floats]], Floats, Floats]  # a point's operands, partials, and the gradients of all its nodes

@@ -26,6 +26,7 @@ from cmo_engine.arrays import (
     where,
     where_true,
 )
+from cmo_engine.graph.evaluation.sweeps import Places, sweep, times_or_zero
 from cmo_engine.graph.model import NO_TIES, Ties
 from cmo_engine.graph.nodes import Graph, Matrix, each_on_its_curve
 from cmo_engine.graph.operations import (
@@ -43,7 +44,6 @@ from cmo_engine.graph.operations import (
     Formula,
     Operation,
 )
-from cmo_engine.graph.sweeps import Places, sweep, times_or_zero
 from cmo_engine.lazy import cached_property
 
 _DEGREE_FACTORS = np.array([{LINEAR: 1.0, PRODUCT: 1.0, SQUARE: 2.0}.get(operation, 3.0) for operation in OPERATIONS])

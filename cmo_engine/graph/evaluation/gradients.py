@@ -14,9 +14,9 @@ from cmo_engine.arrays import (
     ranges,
     running_total,
 )
+from cmo_engine.graph.evaluation.sweeps import sweep
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.operations import PEAK
-from cmo_engine.graph.sweeps import sweep
-from cmo_engine.graph.tape import Tape
 from cmo_engine.spec.faults import refusal
 
 _NO_PLACES = np.zeros(0, np.int32)
