@@ -12,11 +12,11 @@ from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.analysis.dimensions import suggested_sizes
 from cmo_engine.graph.evaluation.program import Candidate, Point, Program
-from cmo_engine.methods.auto.attempt import attempt
-from cmo_engine.methods.auto.domain import defined_start
-from cmo_engine.methods.auto.implicit import Report
-from cmo_engine.methods.auto.restoration import restore
-from cmo_engine.methods.auto.schedule import STIFF, Settings
+from cmo_engine.methods.auto.recovery.domain import defined_start
+from cmo_engine.methods.auto.recovery.restoration import restore
+from cmo_engine.methods.auto.stepping.attempt import attempt
+from cmo_engine.methods.auto.stepping.implicit import Report
+from cmo_engine.methods.auto.stepping.schedule import STIFF, Settings
 from cmo_engine.reformulation.rewrite import Chain, Solution
 from cmo_engine.reformulation.units import Scales
 

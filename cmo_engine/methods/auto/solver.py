@@ -10,7 +10,7 @@ from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.evaluation.parts import compiled
 from cmo_engine.graph.evaluation.program import Candidate, Program
 from cmo_engine.graph.model import Model
-from cmo_engine.methods.auto.multipliers import deflated
+from cmo_engine.methods.auto.recovery.multipliers import deflated
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.methods.auto.strategy import from_cold_start, from_warm_start, locally
 from cmo_engine.methods.flows.controllers.gain import Gain

@@ -8,12 +8,21 @@ from cmo_engine.arrays import any_true, irregular, where
 from cmo_engine.certificate.newton import active_sides
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.evaluation.program import Candidate, Point
-from cmo_engine.methods.auto.domain import inside_bounds
-from cmo_engine.methods.auto.escape import LARGEST_FLOW, follow_true_flow
-from cmo_engine.methods.auto.polish import polish
-from cmo_engine.methods.auto.remedies import remedied
-from cmo_engine.methods.auto.schedule import CAUTIOUS, FIRST, NEARBY, SOFT, STAYING_FEASIBLE, STIFF, VERY_SOFT, Settings
+from cmo_engine.methods.auto.recovery.domain import inside_bounds
+from cmo_engine.methods.auto.recovery.escape import LARGEST_FLOW, follow_true_flow
+from cmo_engine.methods.auto.recovery.remedies import remedied
 from cmo_engine.methods.auto.search import Search
+from cmo_engine.methods.auto.stepping.polish import polish
+from cmo_engine.methods.auto.stepping.schedule import (
+    CAUTIOUS,
+    FIRST,
+    NEARBY,
+    SOFT,
+    STAYING_FEASIBLE,
+    STIFF,
+    VERY_SOFT,
+    Settings,
+)
 from cmo_engine.reformulation.units import Scales, suggested_units
 
 _WARM_SETBACKS = 3

@@ -10,11 +10,11 @@ from cmo_engine.certificate.first_order import ROUNDING
 from cmo_engine.graph.evaluation.parts import compiled
 from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.linear.kkt import kkt_system
-from cmo_engine.methods.auto.implicit import ImplicitLoop
-from cmo_engine.methods.auto.predictor import PredictorCorrectorLoop, is_convex_quadratic
-from cmo_engine.methods.auto.progress import Progress
-from cmo_engine.methods.auto.scaled import ScaledProgram
-from cmo_engine.methods.auto.schedule import Settings
+from cmo_engine.methods.auto.stepping.implicit import ImplicitLoop
+from cmo_engine.methods.auto.stepping.predictor import PredictorCorrectorLoop, is_convex_quadratic
+from cmo_engine.methods.auto.stepping.progress import Progress
+from cmo_engine.methods.auto.stepping.scaled import ScaledProgram
+from cmo_engine.methods.auto.stepping.schedule import Settings
 from cmo_engine.methods.integers.incumbent import Incumbent
 from cmo_engine.reformulation.fixing import Sums
 from cmo_engine.reformulation.rewrite import Solution

@@ -7,12 +7,12 @@ import numpy as np
 from cmo_engine.arrays import largest
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.graph.evaluation.program import Candidate
-from cmo_engine.methods.auto.finish import Finish
-from cmo_engine.methods.auto.implicit import ImplicitLoop, Report
-from cmo_engine.methods.auto.predictor import GuardedPredictorLoop, PredictorCorrectorLoop, is_convex_quadratic
-from cmo_engine.methods.auto.progress import NOISE, Departure, Progress
-from cmo_engine.methods.auto.scaled import ScaledProgram
-from cmo_engine.methods.auto.schedule import Settings
+from cmo_engine.methods.auto.stepping.finish import Finish
+from cmo_engine.methods.auto.stepping.implicit import ImplicitLoop, Report
+from cmo_engine.methods.auto.stepping.predictor import GuardedPredictorLoop, PredictorCorrectorLoop, is_convex_quadratic
+from cmo_engine.methods.auto.stepping.progress import NOISE, Departure, Progress
+from cmo_engine.methods.auto.stepping.scaled import ScaledProgram
+from cmo_engine.methods.auto.stepping.schedule import Settings
 from cmo_engine.reformulation.units import Scales
 
 _MOST_STEPS = 3000

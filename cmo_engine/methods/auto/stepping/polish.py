@@ -12,7 +12,7 @@ from cmo_engine.arrays import ZERO, Floats, all_true, any_true, largest, where
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep
 from cmo_engine.graph.evaluation.program import Candidate
-from cmo_engine.methods.auto.implicit import LONGEST_DT, Report
+from cmo_engine.methods.auto.stepping.implicit import LONGEST_DT, Report
 
 _MOST_STEPS = 60
 # Distances to a solution, in the variables' sizes.

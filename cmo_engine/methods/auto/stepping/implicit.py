@@ -19,10 +19,10 @@ from cmo_engine.arrays import (
 )
 from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.linear.kkt import KktSystem
-from cmo_engine.methods.auto.line_search import LineSearch, Step, room
-from cmo_engine.methods.auto.scaled import ScaledProgram
-from cmo_engine.methods.auto.schedule import Schedule, Settings
-from cmo_engine.methods.auto.step_system import StepSystem
+from cmo_engine.methods.auto.stepping.line_search import LineSearch, Step, room
+from cmo_engine.methods.auto.stepping.scaled import ScaledProgram
+from cmo_engine.methods.auto.stepping.schedule import Schedule, Settings
+from cmo_engine.methods.auto.stepping.step_system import StepSystem
 
 Report = Callable[[Candidate, float, float | None], None]  # a step's candidate, its dt and, if known, its stationarity
 

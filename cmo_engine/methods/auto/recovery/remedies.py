@@ -7,11 +7,11 @@ import numpy as np
 
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.evaluation.program import Candidate, Point
-from cmo_engine.methods.auto.kinks import settle_on_kinks
-from cmo_engine.methods.auto.multipliers import are_inflated
-from cmo_engine.methods.auto.roots import settle_on_edges
-from cmo_engine.methods.auto.schedule import FROM_FEASIBLE, NEARBY, SOFT
+from cmo_engine.methods.auto.recovery.kinks import settle_on_kinks
+from cmo_engine.methods.auto.recovery.multipliers import are_inflated
+from cmo_engine.methods.auto.recovery.roots import settle_on_edges
 from cmo_engine.methods.auto.search import Search
+from cmo_engine.methods.auto.stepping.schedule import FROM_FEASIBLE, NEARBY, SOFT
 from cmo_engine.reformulation.rewrite import Chain
 from cmo_engine.reformulation.units import Scales
 

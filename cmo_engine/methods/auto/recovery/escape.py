@@ -6,7 +6,7 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, any_true, concatenate, largest
 from cmo_engine.graph.evaluation.program import Candidate, Point
-from cmo_engine.methods.auto.implicit import Report
+from cmo_engine.methods.auto.stepping.implicit import Report
 from cmo_engine.methods.flows.controllers.gain import Gain
 from cmo_engine.methods.flows.controllers.pi import PiLoop
 from cmo_engine.methods.flows.controllers.plant import Plant

@@ -6,10 +6,10 @@ from cmo_engine.arrays import Floats, all_true, any_true
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.newton import active_sides
 from cmo_engine.graph.evaluation.program import Candidate
-from cmo_engine.methods.auto.implicit import ImplicitLoop, Report
-from cmo_engine.methods.auto.polish import NEAR, TOO_FAR, Polished, polish
-from cmo_engine.methods.auto.predictor import GuardedPredictorLoop, PredictorCorrectorLoop
-from cmo_engine.methods.auto.progress import NOISE, Progress
+from cmo_engine.methods.auto.stepping.implicit import ImplicitLoop, Report
+from cmo_engine.methods.auto.stepping.polish import NEAR, TOO_FAR, Polished, polish
+from cmo_engine.methods.auto.stepping.predictor import GuardedPredictorLoop, PredictorCorrectorLoop
+from cmo_engine.methods.auto.stepping.progress import NOISE, Progress
 
 # The scaled errors at which to try it first. Without a barrier the steps are Newton's already, and cheaper.
 _FIRST, _FIRST_WITHOUT_BARRIER = 1e-3, 1e-6

@@ -18,9 +18,9 @@ from cmo_engine.arrays import (
     total_size,
 )
 from cmo_engine.graph.analysis.squares import bend
-from cmo_engine.methods.auto.scaled import Position, ScaledProgram
-from cmo_engine.methods.auto.schedule import Schedule
-from cmo_engine.methods.auto.step_system import Direction, StepSystem
+from cmo_engine.methods.auto.stepping.scaled import Position, ScaledProgram
+from cmo_engine.methods.auto.stepping.schedule import Schedule
+from cmo_engine.methods.auto.stepping.step_system import Direction, StepSystem
 
 _ARMIJO, _ARMIJO_IN_FUNNEL = 1e-4, 0.1
 _FUNNEL_NARROWING = 0.9

@@ -14,8 +14,8 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, constant, largest, plus_times
 from cmo_engine.linear.kkt import KktSystem
-from cmo_engine.methods.auto.scaled import ScaledProgram
-from cmo_engine.methods.auto.schedule import Schedule
+from cmo_engine.methods.auto.stepping.scaled import ScaledProgram
+from cmo_engine.methods.auto.stepping.schedule import Schedule
 
 _FIRST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e30
 _SHIFT_GROWTH, _FIRST_SHIFT_GROWTH, _SHIFT_DECAY = 4.0, 10.0, 3.0

@@ -4,9 +4,9 @@ from cmo_engine.arrays import largest
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.violation import least_violation, natural_units
 from cmo_engine.graph.evaluation.program import Candidate, Point
-from cmo_engine.methods.auto.attempt import attempt
-from cmo_engine.methods.auto.implicit import Report
-from cmo_engine.methods.auto.schedule import Settings
+from cmo_engine.methods.auto.stepping.attempt import attempt
+from cmo_engine.methods.auto.stepping.implicit import Report
+from cmo_engine.methods.auto.stepping.schedule import Settings
 
 _FIRST = Settings(softness=1e-5, barrier_weight=1e-2, push=1e-3, patience=30, drag=0.1)
 _OFF_A_SADDLE = Settings(softness=1e-5, barrier_weight=1e-6, push=1e-6, patience=30, drag=0.1)

@@ -12,10 +12,10 @@ from cmo_engine.arrays import Floats, dot, plus_times, smallest_entry
 from cmo_engine.graph.analysis.convexity import is_convex
 from cmo_engine.graph.evaluation.program import Candidate, Program
 from cmo_engine.linear.kkt import KktSystem
-from cmo_engine.methods.auto.implicit import HARD_CUT, LONGEST_DT, ImplicitLoop
-from cmo_engine.methods.auto.scaled import ScaledProgram
-from cmo_engine.methods.auto.schedule import Settings
-from cmo_engine.methods.auto.step_system import Direction
+from cmo_engine.methods.auto.stepping.implicit import HARD_CUT, LONGEST_DT, ImplicitLoop
+from cmo_engine.methods.auto.stepping.scaled import ScaledProgram
+from cmo_engine.methods.auto.stepping.schedule import Settings
+from cmo_engine.methods.auto.stepping.step_system import Direction
 
 _REGULARIZATION = 1e-9  # 1/dt and δ: enough for a factorization without pivoting
 _MOST_OF_THE_WAY = 0.995  # to the nearest bound
