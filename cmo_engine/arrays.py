@@ -26,6 +26,7 @@ def constant(number: float) -> Floats:
 
 
 EPSILON = float(np.finfo(float).eps)
+ROUNDING = 8 * EPSILON  # of a value that took a few operations
 _FEW = 2000
 NO_INDICES: Indices = np.zeros(0, np.intp)
 ZERO, ONE, INFINITY = constant(0.0), constant(1.0), constant(np.inf)

@@ -17,10 +17,11 @@ from cmo_engine.arrays import (
     where_true,
 )
 from cmo_engine.certificate.accuracy import Accuracy, Tolerances, is_doubtful
+from cmo_engine.certificate.active_set import active_set_of
 from cmo_engine.certificate.descent import find_descent
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.infeasibility import is_proof
-from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep, active_sides
+from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep
 from cmo_engine.certificate.plateau import find_joint_plateau, find_plateau
 from cmo_engine.certificate.unboundedness import falls_without_end
 from cmo_engine.certificate.verdict import Verdict
@@ -79,7 +80,7 @@ class Certifier:
         self._step, conditions = None, self.conditions(candidate)
         self._step = (
             candidate,
-            NewtonStep(conditions, self.system, active_sides(conditions) if sides is None else sides),
+            NewtonStep(conditions, self.system, active_set_of(conditions) if sides is None else sides),
         )
         return self._step[1]
 
@@ -151,8 +152,7 @@ class Certifier:
     @cached_property
     def _floor(self) -> float:
         """What the objective cannot go below, by interval arithmetic."""
-        statements = (part.statement for part in self.program.parts)
-        return sum(intervals(each).item(0, each.objective) for each in statements)
+        return intervals(self.program.statement).item(0, self.program.statement.objective)
 
     def _step_if_needed(self, conditions: FirstOrder) -> NewtonStep | None:
         program = self.program

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import EPSILON, Floats, Mask, any_true, dot, irregular, largest, where
-from cmo_engine.certificate.active_set import ActiveSet
-from cmo_engine.certificate.first_order import ROUNDING, FirstOrder
+from cmo_engine.arrays import EPSILON, Floats, any_true, dot, irregular, largest, where
+from cmo_engine.certificate.active_set import is_strongly_active
+from cmo_engine.certificate.active_system import ActiveSystem
+from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.certificate.sampling import is_singular, sample_around
 from cmo_engine.graph.analysis.convexity import is_convex
@@ -36,30 +37,18 @@ def find_descent(conditions: FirstOrder, step: NewtonStep, system: KktSystem) ->
     program = conditions.program
     if program.tape.is_linear or (not program.has_ties and is_convex(program)):
         return None
-    is_held, hessian = _is_firmly_held(conditions), conditions.hessian
+    is_held, hessian = is_strongly_active(conditions), conditions.hessian
     if step.is_downhill and not program.has_constant_hessian:
         ahead = program.at(conditions.point.x + _AHEAD * step.changes * ~is_held[program.m :])
         hessian = conditions.finite(ahead.hessian(conditions.candidate.multipliers)) if ahead.is_defined else hessian
     for _ in range(_MOST_ROUNDS):
-        search = _Search(conditions, ActiveSet(conditions, system, is_held, hessian, _FAINT))
+        search = _Search(conditions, ActiveSystem(conditions, system, is_held, hessian, _FAINT))
         if better := search.run():
             return better
         if not any_true(search.is_blocking):
             break
         is_held = is_held | search.is_blocking
     return sample_around(conditions, system) if is_singular(conditions) else None
-
-
-def _is_firmly_held(conditions: FirstOrder) -> Mask:
-    """By value: whether it is at an end whose multiplier is clearly not 0."""
-    program, m, forces = conditions.program, conditions.program.m, np.abs(conditions.multipliers)
-    pull = forces * conditions.slopes / (conditions.objective_scale or 1.0)
-    is_felt = pull > 1e-9
-    # On a fine grid, each bound bears a tiny share of the whole, but a clear one of the forces on its own variable.
-    is_felt[m:] |= (pull[m:] > 10 * ROUNDING) & (forces[m:] > 1e-6 * (conditions.gradient_terms + conditions.pulls))
-    is_held: Mask = is_felt & (pull * conditions.slopes > 1e3 * conditions.distances)
-    is_held[:m] |= program.is_equality
-    return is_held
 
 
 class _Trial(NamedTuple):
@@ -69,7 +58,7 @@ class _Trial(NamedTuple):
 
 
 class _Search:
-    def __init__(self, conditions: FirstOrder, active: ActiveSet) -> None:
+    def __init__(self, conditions: FirstOrder, active: ActiveSystem) -> None:
         self.conditions, self.active = conditions, active
         self.program, self.point = conditions.program, conditions.point
         self.is_held_row, self.is_blocking = active.is_held_row, np.zeros(len(conditions.values), bool)

@@ -9,6 +9,7 @@ from cmo_engine.arrays import (
     EPSILON,
     INFINITY,
     ONE,
+    ROUNDING,
     ZERO,
     Floats,
     Mask,
@@ -20,14 +21,11 @@ from cmo_engine.arrays import (
     largest_by,
     total_size,
     where,
-    where_true,
 )
 from cmo_engine.graph.evaluation.program import Candidate
-from cmo_engine.graph.operations import SQUARE
 from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.units import Scales
 
-ROUNDING = 8 * EPSILON
 ACTIVE = 1e-4  # of a value's slope: with a multiplier, an end this near is taken to hold it
 _STIFF = 1e10
 _RESIDUE = 1e-12  # of a scaled row
@@ -96,19 +94,8 @@ class FirstOrder:
     @cached_property
     def _magnitudes(self) -> tuple[Floats, float]:
         """Of each value, and of the objective."""
-        rows, own = [], 0.0
-        for point in self.point.parts:
-            program, tape = point.program, point.program.tape
-            by_node = tape.magnitudes(point.values, point.partials)
-            if not total_size(by_node) < np.inf:
-                by_node = where(by_node < np.inf, by_node, 0.0)
-            rows.append(by_node[program.row_nodes])
-            own += by_node.item(program.objective_node)
-            if not self.point.objective:  # a residual that has been rounded to 0 is not known to be 0
-                squares = where_true(tape.operation == SQUARE.code)
-                residuals = by_node[tape.child[tape.first_edge[squares]]]
-                own += ROUNDING * dot(np.abs(program.objective_weights[squares]), residuals * residuals)
-        return concatenate([*rows, np.abs(self.point.x)]), own
+        rows, own = self.point.magnitudes()
+        return concatenate([rows, np.abs(self.point.x)]), own
 
     @property
     def magnitudes(self) -> Floats:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import finite_or_none, smallest_entry, total_size
+from cmo_engine.arrays import ROUNDING, finite_or_none, smallest_entry, total_size
 from cmo_engine.certificate.accuracy import Tolerances
-from cmo_engine.certificate.first_order import ROUNDING, FirstOrder
+from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.evaluation.parts import compiled
 from cmo_engine.graph.evaluation.program import Candidate
@@ -20,6 +20,7 @@ from cmo_engine.reformulation.fixing import constant_rows
 from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.reformulation.units import Scales
 from cmo_engine.spec.explanations import SearchState
+from cmo_engine.trace import trace
 
 # Whatever gap is asked for, objectives count as equal within these shares: of themselves, and of a variable's effect.
 _LEAST_GAP, _LEAST_EFFECT = 1e-12, 1e-7
@@ -66,6 +67,7 @@ class Gate:
         # A point that is judged in full takes the place of one that is as good, and only known to be feasible.
         is_surer = self.best and verdict.rank[0] < self.best.rank[0] and objective <= self.objective + self._error
         if objective < self.objective or is_surer:
+            trace("gate: a point with the objective %.8e holds as stated, after %d nodes", objective, self.nodes)
             self.best, self.objective, self._least_gap = verdict, objective, _least_gap(verdict.conditions, objective)
             self.cutoff = min(self.cutoff, objective - max(self._gap * abs(objective), self._least_gap))
         return objective
@@ -87,8 +89,8 @@ class Gate:
         there = program.at(variables[program.free])
         # A row without a constant is measured in the units of the solve that found the point, or else by its own terms.
         units = np.full(len(point.program.statement.variables), _NO_UNIT)
-        if solved := verdict.branch:
-            units[solved.program.free] = solved.scales.variables
+        if verdict.inner:
+            units[verdict.inner.conditions.program.free] = verdict.inner.conditions.scales.variables
         judged = FirstOrder(Candidate.bare(there), Scales.at(there, np.maximum(np.abs(there.x), units[program.free])))
         if not (constant_rows(statement)[1] and judged.is_feasible(self._tolerances.feasibility)):
             return np.inf
@@ -133,6 +135,8 @@ class Gate:
 
     def claim(self, blank: FirstOrder) -> Claim:
         """`blank` is the point to show if none was found."""
+        for basis, bound in self._bounds.items():
+            trace("gate: the bound by %s is %.8e%s", basis.name, bound, ", and a point beats it" * self.is_void(basis))
         if not self.best:
             return Claim(
                 Verdict("infeasible" if self.is_closed else "unsolved", blank, is_proved=self.is_closed),

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from cmo_engine.arrays import (
-    INFINITY,
+    ROUNDING,
     ZERO,
     Floats,
     Mask,
@@ -23,8 +23,8 @@ from cmo_engine.arrays import (
     total_size,
     where,
 )
-from cmo_engine.certificate.active_set import ActiveSet
-from cmo_engine.certificate.first_order import ACTIVE, ROUNDING, FirstOrder
+from cmo_engine.certificate.active_system import ActiveSystem
+from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.lazy import cached_property
 from cmo_engine.linear.kkt import KktSystem
@@ -36,16 +36,6 @@ _GROWING = 1.05  # of a multiplier, in one step
 NOISE_MARGIN = 300.0  # the noise is one draw, which falls far short for a few among thousands of variables
 _NOTHING = 1e-30  # of a variable's unit
 _FREE = constant(1e-3)  # of a variable's size: rounding that can move it this far shows a flat direction
-
-
-def active_sides(conditions: FirstOrder, reach: float = ACTIVE) -> Floats:
-    """By value: 1 if its upper end holds it, −1 if its lower end does, else 0."""
-    program = conditions.program
-    sides: Floats = np.sign(conditions.multipliers) * (conditions.distances <= reach * conditions.slopes)
-    sides *= where(sides > ZERO, conditions.room_above, conditions.room_below) < INFINITY
-    sides[conditions.room_above < ZERO], sides[conditions.room_below < ZERO] = 1.0, -1.0
-    sides[: program.m][program.is_equality] = 1.0
-    return sides
 
 
 @lru_cache(1)
@@ -100,7 +90,7 @@ class NewtonStep:
     def _solve(self, is_held: Mask) -> None:
         conditions, moves, hessian = self.conditions, self._moves, self._hessian
         program, point, m = conditions.program, conditions.point, conditions.program.m
-        active = self.active = ActiveSet(conditions, self._system, is_held, hessian)
+        active = self.active = ActiveSystem(conditions, self._system, is_held, hessian)
         slope = point.lagrangian_gradient(self._kept)
         forces, shortfall = -slope, moves[:m]
         if largest(moves[m:]):

@@ -23,11 +23,13 @@ from cmo_engine.arrays import (
     where,
     where_true,
 )
-from cmo_engine.certificate.active_set import ActiveSet
+from cmo_engine.certificate.active_system import ActiveSystem
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.analysis.intervals import intervals
+from cmo_engine.graph.analysis.terms import terms_of
 from cmo_engine.graph.evaluation.program import Candidate, Point, Program
+from cmo_engine.graph.evaluation.values import is_under, node_values
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.reformulation.units import suggested_units
 
@@ -83,10 +85,10 @@ def find_joint_plateau(conditions: FirstOrder, system: KktSystem, is_held: Mask)
     program, point = conditions.program, conditions.point
     if program.tape.is_polynomial or not program.tape.is_smooth or not program.has_objective:
         return None
-    if ActiveSet(conditions, system, is_held, conditions.hessian).factor(-_REGULAR):
+    if ActiveSystem(conditions, system, is_held, conditions.hessian).factor(-_REGULAR):
         return None
     # Gauss–Newton's matrix tells more exactly, as what is left of a residual adds curvature of its own.
-    active = ActiveSet(conditions, system, is_held, point.gauss_newton(np.zeros(program.m)))
+    active = ActiveSystem(conditions, system, is_held, point.gauss_newton(np.zeros(program.m)))
     if active.factor(-_SINGULAR) or not active.factor(100 * _SINGULAR):
         return None
     direction: Floats = irregular(program.n) * active.units
@@ -104,7 +106,7 @@ def find_joint_plateau(conditions: FirstOrder, system: KktSystem, is_held: Mask)
             Candidate.bare(other),
             replace(conditions.scales, variables=where(other.x == 0, conditions.sizes, np.abs(other.x))),
         )
-        return ActiveSet(there, system, is_held, other.gauss_newton(np.zeros(program.m))).factor(-_REGULAR)
+        return ActiveSystem(there, system, is_held, other.gauss_newton(np.zeros(program.m))).factor(-_REGULAR)
 
     for group, values in [*((each, point.x) for each in groups), (groups[0], suggested_units(point))]:
         points = _Scan(conditions).moved(group, np.outer(_MULTIPLES, values[group]))
@@ -224,15 +226,8 @@ def _is_exactly_level(conditions: FirstOrder) -> Mask:
 
 def _is_as_good_as_can_be(conditions: FirstOrder, multipliers: Floats) -> Mask:
     """By variable: whether it only acts on terms of the objective that are at their least, as in a dead zone."""
-    program, is_excused = conditions.program, np.ones(conditions.program.n, bool)
-    is_excused[program.jacobian_columns[multipliers[program.jacobian_rows] != 0]] = False
-    for part in conditions.point.parts:
-        is_excused[part.program.variables_under(_terms_that_could_fall(part))] = False
-    return is_excused
-
-
-def _terms_that_could_fall(point: Point) -> Indices:
-    program, tape, weights = point.program, point.program.tape, point.program.objective_weights
-    ends, nodes = np.zeros((2, tape.size)), where_true(tape.place >= 0)
-    ends[:, tape.place[nodes]] = intervals(program.statement)[:, nodes]
-    return where_true((weights != 0) & ~tape.is_sum & (point.values != where(weights > 0, *ends)))
+    program, statement = conditions.program, conditions.program.statement
+    _, terms, weights = terms_of(statement.graph, statement.outputs[:1], np.ones(1))[0]
+    values = node_values(statement, program.with_fixed(conditions.point.x))[terms]
+    could_fall = terms[values != where(weights > 0, *intervals(statement)[:, terms])]
+    return ~is_under(statement, np.append(could_fall, statement.rows[multipliers != 0]))[program.free]

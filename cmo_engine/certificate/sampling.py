@@ -17,6 +17,8 @@ from cmo_engine.arrays import (
 )
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph.evaluation.program import Candidate, Point
+from cmo_engine.graph.evaluation.values import node_values
+from cmo_engine.graph.operations import POWER, SQRT
 from cmo_engine.linear.kkt import KktSystem
 
 _LENGTH = 1e-2  # relative to the variables' sizes
@@ -36,21 +38,14 @@ def is_singular(conditions: FirstOrder) -> bool:
 
 def roots_at_zero(conditions: FirstOrder) -> Indices:
     """The graph's roots whose argument is all but 0, beside what a change of the variables would make of it."""
-    point = conditions.point
-    if conditions.program.tape.is_polynomial:
+    program, x, statement = conditions.program, conditions.point.x, conditions.program.statement
+    if program.tape.is_polynomial or not program.tape.has(POWER, SQRT):
         return NO_INDICES
-    step = _LENGTH * conditions.sizes * irregular(len(point.x))
-    has_any = any(len(_vanishing_roots(part, step)) for part in point.parts)
-    return _vanishing_roots(point.whole, step) if has_any else NO_INDICES
-
-
-def _vanishing_roots(point: Point, step: Floats) -> Indices:
-    program, place, exponents = point.program, point.program.tape.place, point.program.statement.graph.exponents
-    if not len(roots := where_true((exponents > 0) & (exponents % 1 != 0) & (place >= 0))):
-        return roots
-    arguments = place[program.statement.graph.argument(roots)]
-    nearby = program.at(point.x + step).values[arguments]
-    return roots[where_true(np.abs(point.values[arguments]) < _VANISHING * np.abs(nearby))]
+    exponents = statement.graph.exponents
+    roots = where_true((exponents > 0) & (exponents % 1 != 0) & statement.graph.needed_for(statement.outputs))
+    arguments, step = statement.graph.argument(roots), _LENGTH * conditions.sizes * irregular(len(x))
+    here, nearby = (node_values(statement, program.with_fixed(each), arguments)[arguments] for each in (x, x + step))
+    return roots[where_true(np.abs(here) < _VANISHING * np.abs(nearby))]
 
 
 def sample_around(conditions: FirstOrder, system: KktSystem) -> Point | None:

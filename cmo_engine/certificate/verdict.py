@@ -10,6 +10,8 @@ from cmo_engine.certificate.accuracy import Accuracy
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.plateau import Plateau
 from cmo_engine.graph.evaluation.program import Candidate, Point
+from cmo_engine.reformulation.rewrite import Subproblem
+from cmo_engine.reformulation.units import Scales
 from cmo_engine.spec.result import Outcome
 
 # A feasible point anywhere disproves "infeasible", so that ranks below it.
@@ -34,7 +36,23 @@ class Verdict:
     plateau: Plateau | None = None
     detours: Sequence[Point] = ()  # from a minimum: starts beyond a constraint, which may lead to a lower one
     running_off: Indices = field(default_factory=lambda: NO_INDICES)
-    branch: FirstOrder | None = None  # at a kink no one slope can balance, so the residuals are those of a branch
+    inner: "Verdict | None" = None  # on the subproblem that the point came from, such as one branch of a kink
+
+    def in_parent(self, subproblem: Subproblem, scales: Scales) -> "Verdict":
+        """Returns the same finding in the terms of the subproblem's parent, whose scales these are."""
+        columns, accuracy = subproblem.columns_in_parent, self.accuracy
+        return Verdict(
+            self.outcome,
+            FirstOrder(subproblem.in_parent(self.candidate), scales),
+            accuracy
+            and accuracy._replace(
+                doubtful=columns(accuracy.doubtful), undetermined=columns(accuracy.undetermined), can_improve=False
+            ),
+            clash=self.clash and subproblem.in_parent(self.clash, objective_weight=0.0),
+            is_proved=self.is_proved,
+            running_off=columns(self.running_off),
+            inner=self,
+        )
 
     @property
     def candidate(self) -> Candidate:
@@ -42,7 +60,8 @@ class Verdict:
 
     @property
     def residuals(self) -> tuple[float, float, float]:
-        return (self.branch or self.conditions).residuals
+        """At a kink no one slope can balance, so they are those of the subproblem."""
+        return (self.inner or self.conditions).residuals
 
     @property
     def rank(self) -> tuple[int, float]:

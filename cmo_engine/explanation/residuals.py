@@ -6,23 +6,12 @@ import numpy as np
 
 from cmo_engine.arrays import Indices, Mask, all_true, any_true
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.analysis.terms import Terms, terms_of
+from cmo_engine.graph.analysis.squares import loss_of
+from cmo_engine.graph.analysis.terms import terms_of
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.reformulation.extension import Extension
 from cmo_engine.spec.faults import refusal
-
-
-def _sum_node(statement: Statement) -> Indices:
-    """Returns the objective, or what stands under its square root."""
-    graph, root = statement.graph, np.array([statement.objective])
-    _, nodes, weights = terms_of(graph, root, np.ones(1))[0]
-    is_root = len(nodes) == 1 and graph.operation[nodes[0]] == op.SQRT.code and weights[0] > 0
-    return graph.argument(nodes) if is_root else root
-
-
-def squares_of(statement: Statement) -> Terms:
-    return terms_of(statement.graph, _sum_node(statement), np.ones(1))[0]
 
 
 def _has_a_square_factor(graph: Graph) -> Mask:
@@ -36,15 +25,15 @@ def count_of_squares(statement: Statement, counts_zeros: bool = True) -> int:
 
     A zero is the square of the constant node 0.
     """
-    graph, terms = statement.graph, squares_of(statement)
-    is_square = graph.is_a(op.SQUARE) if all_true(graph.is_a(op.SQUARE)[terms.nodes]) else _has_a_square_factor(graph)
-    if not (len(terms.nodes) and all_true(is_square[terms.nodes] & (terms.weights > 0))):
+    graph, loss = statement.graph, loss_of(statement)
+    _, nodes, weights = loss.terms
+    if not (loss.is_sum_of_squares or (len(nodes) and all_true(_has_a_square_factor(graph)[nodes] & (weights > 0)))):
         raise refusal(
             "/statistics",
             "This needs an objective that is a sum of squares with positive weights, such as sum(w*(model - y)**2). "
             "For a log-likelihood, ask for 'likelihood'.",
         )
-    _, nodes, counts = terms_of(replace(graph, weight=np.sign(graph.weight) ** 2), _sum_node(statement), np.ones(1))[0]
+    _, nodes, counts = terms_of(replace(graph, weight=np.sign(graph.weight) ** 2), np.array([loss.node]), np.ones(1))[0]
     if not counts_zeros:
         is_zero = graph.is_a(op.LINEAR) & (graph.arity == 0) & (graph.parameter == 0)
         counts = counts[~graph.spread_upward(is_zero, through=graph.is_a(op.SQUARE, op.PRODUCT))[nodes]]
@@ -53,7 +42,7 @@ def count_of_squares(statement: Statement, counts_zeros: bool = True) -> int:
 
 def with_weights_inside(statement: Statement) -> Statement:
     """Returns the statement with each term w(x)·r² as the square of √w(x)·r."""
-    graph, extension, nodes = statement.graph, Extension(statement), squares_of(statement).nodes
+    graph, extension, nodes = statement.graph, Extension(statement), loss_of(statement).terms.nodes
     if not len(weighted := nodes[~graph.is_a(op.SQUARE)[nodes]]):
         return statement
     roots = _roots(extension, graph, _has_a_square_factor(graph), weighted)

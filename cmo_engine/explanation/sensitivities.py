@@ -14,9 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from cmo_engine.arrays import Floats, Indices, Mask, any_true, largest, plain, where_true
+from cmo_engine.certificate.active_set import TOUCHING, active_set_of, touched_ends
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
-from cmo_engine.explanation.held import TOUCHING, conditions_at, holding_sides, touched_sides, with_integers_fixed
+from cmo_engine.explanation.held import conditions_at, with_integers_fixed
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.evaluation.program import Candidate, Program
 from cmo_engine.graph.model import Model, Statement
@@ -111,7 +112,7 @@ class _Rates:
             & (np.arange(program.m) >= len(statement.rows))
         )
         is_kink &= np.abs(conditions.point.rows) <= TOUCHING * conditions.slopes[: program.m]
-        self._is_touched, sides = touched_sides(conditions) != 0, holding_sides(conditions)
+        self._is_touched, sides = touched_ends(conditions) != 0, active_set_of(conditions, TOUCHING)
         self._is_loose = (sides != 0) & (program.lower_ends < program.upper_ends)
         is_pinned = np.append(is_kink, is_parameter)
         # They are held where they are; and the multipliers of the kinks and the ties come from a first solve.

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse, special
 
 from cmo_engine.arrays import Floats, Indices, any_true, plain, where_true
+from cmo_engine.certificate.active_set import TOUCHING, active_set_of
 from cmo_engine.explanation.covariance import Covariance, Fit, covariance
-from cmo_engine.explanation.held import Unexplained, conditions_at, holding_sides, with_integers_fixed
-from cmo_engine.explanation.residuals import count_of_squares, squares_of, with_weights_inside
+from cmo_engine.explanation.held import Unexplained, conditions_at, with_integers_fixed
+from cmo_engine.explanation.residuals import count_of_squares, with_weights_inside
 from cmo_engine.graph.evaluation.parts import compiled
 from cmo_engine.graph.evaluation.program import Point
 from cmo_engine.graph.layout import Layout
@@ -38,12 +39,11 @@ def statistics(
     if is_of_squares and np.isnan(program.at(answer.variables[program.free]).objective):
         raise Unexplained("a weight is negative at the answer")
     conditions = conditions_at(program, answer)
-    point, is_held = conditions.point, holding_sides(conditions) != 0
+    point, is_held = conditions.point, active_set_of(conditions, TOUCHING) != 0
     free = where_true(~is_held[program.m :])
     constraints = _jacobian(point)[where_true(is_held[: program.m])][:, free]
     if is_of_squares:
-        blocks, residuals = zip(*map(_slopes_and_residuals, point.parts), strict=True)
-        slopes = sparse.vstack(blocks, "csr") if len(blocks) > 1 else blocks[0]
+        slopes, values = point.residuals()
         matrix = slopes if len(free) == program.n else slopes[:, free]
     else:
         upper: Any = sparse.csr_array(
@@ -55,7 +55,6 @@ def statistics(
     found, freedom, spread, reach = covariance(fit, check_in), None, 1.0, float(special.ndtri(0.975))
     warnings = ["The fit is ill-conditioned, so its standard errors may have fewer than 4 digits."] * found.is_blurred
     if is_of_squares:
-        values = np.concatenate(residuals)
         may_be_masked = any_true(abs(slopes[where_true(values == 0)]).sum(axis=1) == 0)
         freedom = count_of_squares(with_masks() if may_be_masked else model.statement, not may_be_masked) - found.rank
     if kind == "least_squares" and freedom is not None:
@@ -92,33 +91,6 @@ def _slopes_of_outputs(model: Model, variables: Floats, nonzero_limit: int) -> A
     program = compiled(with_integers_fixed(statement, variables), nonzero_limit, may_split=False)
     point = program.at(variables[program.free])
     return sparse.diags_array(1 + 0 * point.rows) @ _jacobian(point)
-
-
-def _slopes_and_residuals(point: Point) -> tuple[Any, Floats]:
-    """Returns the Jacobian of the weighted residuals, and their values."""
-    statement = point.program.statement
-    _, squares, weights = squares_of(statement)
-    residuals = point.program.tape.place[statement.graph.argument(squares)]
-    return _jacobian_of(point, residuals, np.sqrt(weights)), np.sqrt(weights) * point.values[residuals]
-
-
-def _jacobian_of(point: Point, nodes: Indices, factors: Floats) -> Any:
-    """Of each node times its factor: in full where matrices of data fill it, and otherwise sparse."""
-    program, plan = point.program, point.program.gradients
-    entries, counts, matrices = plan.entries(nodes), plan.count[nodes], program.leaves.matrices
-    values, shape = point.node_gradients[entries] * factors.repeat(counts), (len(nodes), program.tape.leaf_count)
-    in_leaves: Any = sparse.csr_array((values, plan.column[entries], np.append(0, counts.cumsum())), shape)
-    is_full = 2 * sum(matrix.values.size for matrix in matrices) > len(nodes) * program.n
-    whole = in_leaves[:, : program.n].toarray() if is_full else in_leaves[:, : program.n]
-    for matrix in matrices:
-        picks = sparse.eye_array(program.n, format="csr")[matrix.columns]
-        if is_full:
-            whole += in_leaves[:, matrix.nodes] @ (
-                matrix.values if np.array_equal(matrix.columns, np.arange(program.n)) else matrix.values @ picks
-            )
-        else:
-            whole = whole + in_leaves[:, matrix.nodes] @ sparse.csr_array(matrix.values) @ picks
-    return whole
 
 
 def _correlations(found: Covariance, layout: Layout, places: Indices) -> dict[str, dict[str, float | None]] | None:

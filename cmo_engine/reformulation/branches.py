@@ -12,6 +12,7 @@ import numpy as np
 from cmo_engine.arrays import Floats, Indices, Mask, ranges, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.evaluation.program import Point
+from cmo_engine.graph.evaluation.values import is_varying, node_values
 from cmo_engine.graph.model import Statement
 from cmo_engine.reformulation.extension import Extension
 from cmo_engine.reformulation.rewrite import Chain
@@ -21,13 +22,14 @@ class Branches:
     """`switches` are the conditions and floors that are in use at a point, and `states` their values there."""
 
     def __init__(self, point: Point, roots: Indices) -> None:
-        statement, place = point.program.statement, point.program.tape.place
+        statement = point.program.statement
         graph, self._statement, self._roots = statement.graph, statement, roots
-        is_in_use = (place >= 0) & np.isfinite(point.values[place]) & (point.program.gradients.count[place] > 0)
+        values = node_values(statement, point.program.with_fixed(point.x))
+        is_in_use = np.isfinite(values) & is_varying(statement)
         self.switches = where_true(is_in_use & graph.is_a(op.IS_POSITIVE, op.FLOOR))
         self._kinks = is_in_use & graph.is_a(op.ABS, op.MAXIMUM)
         self._is_floor = graph.is_a(op.FLOOR)[self.switches]
-        self.states = point.values[place[self.switches]]
+        self.states = values[self.switches]
         self.rows = len(statement.rows) + np.arange(len(self.switches))
 
     def rewritten(self, states: Floats, margins: Floats) -> Chain:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmo_engine.arrays import NO_INDICES, Floats, Indices
-from cmo_engine.graph.evaluation.tape import Tape
+from cmo_engine.graph.evaluation.values import node_values
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import GraphBuilder
 from cmo_engine.graph.operations import LINEAR, VARIABLE, Operation
@@ -20,8 +20,7 @@ class Extension(Rewritten):
         """A new variable starts at the value of the node that it was."""
         original, (variables, multipliers, bound_multipliers) = self._original, solution
         if len(nodes := self.statement.variables[len(variables) :]):
-            tape = Tape(original.graph, original.variables, nodes)
-            values = tape.values(np.clip(variables, original.lower, original.upper))[tape.outputs]
+            values = node_values(original, np.clip(variables, original.lower, original.upper), nodes)[nodes]
             variables = np.concatenate([variables, np.nan_to_num(values, posinf=0, neginf=0)])
         added_rows = np.zeros(len(self.statement.rows) - len(multipliers))
         return Solution(variables, np.append(multipliers, added_rows), np.append(bound_multipliers, 0.0 * nodes))

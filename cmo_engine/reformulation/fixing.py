@@ -23,6 +23,7 @@ from cmo_engine.arrays import (
 from cmo_engine.graph.algebra import FAR_SMALLER
 from cmo_engine.graph.analysis.terms import Terms, merged, terms_as_written
 from cmo_engine.graph.evaluation.tape import Tape
+from cmo_engine.graph.evaluation.values import is_varying
 from cmo_engine.graph.model import Statement
 from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.extension import Extension
@@ -96,9 +97,7 @@ class Sums:
 
     def put_in(self, lower: Floats, upper: Floats) -> Statement:
         """Returns the statement in these bounds, with each term that they fix as a part of its output's constant."""
-        graph, is_free = self.statement.graph, np.zeros(len(self.statement.graph), bool)
-        is_free[self.statement.variables[lower < upper]] = True
-        is_fixed = ~graph.spread_upward(is_free)[self.terms.nodes]
+        is_fixed = ~is_varying(replace(self.statement, lower=lower, upper=upper))[self.terms.nodes]
         terms = self.terms_at(np.clip(0.0, lower, upper))
         limits, changed = self.limits(is_fixed, *terms), np.unique(self.terms.roots[is_fixed])
         rebuilt = self.rebuilt(changed, self.terms.where(~is_fixed), limits, self.totals(is_fixed, *terms)[0])

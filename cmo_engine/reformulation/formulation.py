@@ -5,12 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, concatenate, largest, where
+from cmo_engine.arrays import Floats, concatenate, largest
 from cmo_engine.graph.analysis.convexity import is_convex
-from cmo_engine.graph.evaluation.matrices import with_matrices
-from cmo_engine.graph.evaluation.parts import ProgramInParts, compiled
-from cmo_engine.graph.evaluation.program import Candidate, Program
-from cmo_engine.graph.evaluation.tape import Tape
+from cmo_engine.graph.evaluation.parts import compiled, evaluator
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.graph.model import Model, Statement
 from cmo_engine.graph.operations import LINEAR
 from cmo_engine.lazy import cached_property
@@ -19,10 +17,12 @@ from cmo_engine.reformulation.fixing import Sums
 from cmo_engine.reformulation.lifting import LONG_SUM
 from cmo_engine.reformulation.naming import drop_names
 from cmo_engine.reformulation.pieces import join_pieces
-from cmo_engine.reformulation.rewrite import Chain, Rewrite, Solution
+from cmo_engine.reformulation.rewrite import Chain, Reformulation, Rewrite
 from cmo_engine.reformulation.stable import stabilize
 from cmo_engine.reformulation.zeros import fold_zero_data
 from cmo_engine.spec.faults import RequestError
+
+_FOR_EVERY_METHOD = fold_zero_data, stabilize
 
 
 def most_nonzeros(statement: Statement) -> int:
@@ -34,11 +34,13 @@ def most_nonzeros(statement: Statement) -> int:
 
 
 def evaluable(statement: Statement) -> Statement:
-    """Returns the statement with the same values, in forms that floating point can take. Every method gets these."""
-    return Chain(statement, [fold_zero_data, stabilize]).statement
+    """Returns the statement with the same values, in forms that floating point can take."""
+    return Chain(statement, _FOR_EVERY_METHOD).statement
 
 
-class Formulation:
+class Formulation(Reformulation):
+    """The user's problem, rewritten and compiled."""
+
     def __init__(
         self,
         model: Model,
@@ -47,22 +49,19 @@ class Formulation:
         compiler: Callable[[Statement, int], Program] = Program,
     ) -> None:
         self.model = model
-        self.stated = evaluable(model.statement)
-        self.chain = Chain(self.stated, rewrites)
-        self.is_as_stated = self.chain.statement is self.stated
-        self.program = compiler(self.chain.statement, nonzero_limit)
+        evaluated = Chain(model.statement, _FOR_EVERY_METHOD)
+        self.stated = evaluated.statement
+        chain = Chain(self.stated, rewrites)
+        super().__init__(chain, compiler(chain.statement, nonzero_limit))
+        self.is_as_stated, self.rewrites = chain.statement is self.stated, evaluated.names + chain.names
 
     @cached_property
     def stated_sums(self) -> Sums:
         return Sums(self.stated)
 
     @cached_property
-    def _stated_tape(self) -> Tape:
-        return Tape(with_matrices(self.stated.graph), self.stated.variables, self.stated.outputs)
-
-    @cached_property
-    def _stated_program(self) -> Program:
-        return compiled(self.stated, self.program.nonzero_limit)
+    def _stated_outputs(self) -> Callable[[Floats], Floats]:
+        return evaluator(self.stated, self.program.nonzero_limit)
 
     @property
     def is_convex(self) -> bool:
@@ -70,11 +69,8 @@ class Formulation:
         program = self.program
         if not program.has_ties and is_convex(program):
             return True
-        if (
-            not program.has_ties
-            and program.tape.is_smooth
-            and len(program.statement.variables) == len(self.stated.variables)
-        ):
+        has_new_variables = len(program.statement.variables) > len(self.stated.variables)
+        if program.tape.is_smooth and not has_new_variables:
             return False
         pieces = partial(join_pieces, nonzero_limit=program.nonzero_limit)
         statement = Chain(self.stated, (absorb_bounds, drop_names, pieces)).statement
@@ -83,48 +79,20 @@ class Formulation:
         except RequestError:  # too large without the rewrites
             return False
 
-    def forward(self, stated: Solution) -> Solution:
-        """From the user's terms to the program's."""
-        variables, multipliers, bound_multipliers = self.chain.forward(stated)
-        return Solution(variables[self.program.free], multipliers, bound_multipliers[self.program.free])
-
-    def backward(self, x: Floats, multipliers: Floats, bound_multipliers: Floats) -> Solution:
-        """From the program's terms to the user's, with ν = 0 for a fixed variable."""
-        bounds = np.zeros(len(self.program.statement.variables))
-        bounds[self.program.free] = bound_multipliers
-        return self.chain.backward(Solution(self.program.with_fixed(x), multipliers, bounds))
-
-    def answer(self, candidate: Candidate, objective_weight: float = 1.0) -> Solution:
-        """As `backward`, with each fixed variable's ν set to balance its part of the Lagrangian's gradient."""
-        program, x = self.program, candidate.point.x
-        bounds = np.zeros(len(program.statement.variables))
-        bounds[program.free] = candidate.bound_multipliers
-        for part in candidate.point.parts if len(program.fixed) else ():
-            places = part.program.tape.place[part.program.statement.variables[program.fixed]]
-            adjoints = part.adjoints(candidate.multipliers[: part.program.m], objective_weight)
-            bounds[program.fixed] -= where(places >= 0, adjoints[places], 0.0)
-        stated = self.chain.backward(Solution(program.with_fixed(x), candidate.multipliers, bounds))
-        if objective_weight != 1:  # some rows may have become part of the objective
-            own = self.backward(x, np.zeros(program.m), np.zeros(program.n)).multipliers
-            stated = stated._replace(multipliers=stated.multipliers + (objective_weight - 1) * own)
-        return stated
-
     def stated_objective(self, x: Floats) -> float:
         return self.values(self.backward(x, np.zeros(self.program.m), np.zeros(len(x))).variables)[0]
 
     def values(self, variables: Floats) -> tuple[float, Floats, float]:
-        """The objective, the rows and the largest violation of the problem as it was stated."""
-        stated, program = self.model.statement, self.program
+        """Returns the objective, the rows and the largest violation of the problem as it was stated."""
+        stated = self.model.statement
         if len(stated.integers):
             outputs, beyond = self.stated_sums.values(variables)
-            outside = np.maximum(stated.lower - variables, variables - stated.upper)
-            return float(outputs[0]), outputs[1:], largest(np.append(beyond, np.maximum(outside, 0.0)))
-        if self.is_as_stated or isinstance(program, ProgramInParts):
-            program = program if self.is_as_stated else self._stated_program
-            point = program.at(variables[program.free])
-            objective, rows = point.objective, point.rows
-        else:  # values need no plan for derivatives, which may be too large without the rewrites
-            outputs = self._stated_tape.values(variables)[self._stated_tape.outputs]
-            objective, rows = float(outputs[0]), outputs[1:]
-        gaps = [stated.row_lower - rows, rows - stated.row_upper, stated.lower - variables, variables - stated.upper]
-        return objective, rows, largest(np.maximum(concatenate(gaps), 0.0))
+        else:
+            if self.is_as_stated:
+                point = self.program.at(variables[self.program.free])
+                outputs = concatenate([[point.objective], point.rows])
+            else:
+                outputs = self._stated_outputs(variables)
+            beyond = np.maximum(stated.row_lower - outputs[1:], outputs[1:] - stated.row_upper)
+        violations = concatenate([beyond, stated.lower - variables, variables - stated.upper])
+        return float(outputs[0]), outputs[1:], largest(np.maximum(violations, 0.0))

@@ -4,14 +4,15 @@ With the objective w·√S, the multipliers are w/(2·√S) times those for S.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import largest
-from cmo_engine.graph.analysis.terms import are_squares, root_of, terms_of
-from cmo_engine.graph.evaluation.parts import compiled
-from cmo_engine.graph.evaluation.program import Program
+from cmo_engine.arrays import Floats, largest
+from cmo_engine.graph.analysis.squares import loss_of
+from cmo_engine.graph.analysis.terms import terms_of
+from cmo_engine.graph.evaluation.parts import evaluator
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR, SQRT, SQUARE
 from cmo_engine.lazy import cached_property
@@ -19,13 +20,10 @@ from cmo_engine.reformulation.rewrite import Rewritten, Solution
 
 
 def drop_root(statement: Statement, nonzero_limit: int) -> "_Squared | None":
-    graph = statement.graph
-    if not (graph.has(SQRT) and (root := root_of(graph, statement.objective))):
+    if not (statement.graph.has(SQRT) and (loss := loss_of(statement)).root_weight):
         return None
-    terms, (constant,) = terms_of(graph, np.array([root.argument]), np.ones(1))
-    if not (constant >= 0 and are_squares(graph, terms)):
-        return None
-    return _Squared(replace(statement, objective=root.argument), root.weight, nonzero_limit)
+    is_norm = loss.is_sum_of_squares and loss.constant >= 0 and not loss.root_offset
+    return _Squared(replace(statement, objective=loss.node), loss.root_weight, nonzero_limit) if is_norm else None
 
 
 def drop_squares(statement: Statement) -> Rewritten | None:
@@ -46,14 +44,14 @@ class _Squared(Rewritten):
         self.statement, self._weight, self._nonzero_limit = statement, weight, nonzero_limit
 
     @cached_property
-    def _program(self) -> Program:
-        return compiled(self.statement, self._nonzero_limit)
+    def _outputs(self) -> Callable[[Floats], Floats]:
+        return evaluator(self.statement, self._nonzero_limit)
 
     def _scaled(self, solution: Solution, power: int) -> Solution:
         variables, multipliers, bound_multipliers = solution
         if not (largest(multipliers) or largest(bound_multipliers)):
             return solution
-        total = self._program.at(variables[self._program.free]).objective
+        total = self._outputs(variables)[0]
         factor = (self._weight / (2 * total**0.5)) ** power if 0 < total < np.inf else 1.0
         return Solution(variables, factor * multipliers, factor * bound_multipliers)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from cmo_engine.arrays import Mask, any_true, tally, where_true
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.evaluation.tape import Tape
+from cmo_engine.graph.evaluation.values import node_values
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.reformulation.rewrite import Rewritten
@@ -25,8 +25,7 @@ def fold_zero_data(statement: Statement) -> Rewritten | None:
     # First as if every constant were 0, which tells the few nodes that are worth evaluating.
     if not len(nodes := where_true(is_argument & _is_constant(graph, is_idle, np.ones(len(graph), bool)))):
         return None
-    tape = Tape(graph, statement.variables, nodes)
-    values = np.where(tape.place >= 0, tape.values(np.ones(tape.input_count))[tape.place], np.nan)
+    values = node_values(statement, np.ones(len(statement.variables)), nodes)
     nodes = nodes[(_is_constant(graph, is_idle, values == 0) & np.isfinite(values))[nodes]]
     return (
         Rewritten(replace(statement, graph=graph.with_leaves(nodes, op.LINEAR, values[nodes]))) if len(nodes) else None

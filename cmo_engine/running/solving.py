@@ -16,6 +16,7 @@ from cmo_engine.spec.faults import refusal
 from cmo_engine.spec.limits import DEFAULT_LIMITS, Limits
 from cmo_engine.spec.request import Request, RequestLike
 from cmo_engine.spec.result import Progress, Result, RunSummary
+from cmo_engine.trace import trace
 
 
 def solve(
@@ -77,11 +78,14 @@ class _Solve:
     def _best_run(self) -> tuple[Result, Run]:
         request, monitor, solver = self._request, self._monitor, self._prepared.solver
         formulation, best, summaries = solver.formulation, None, []
+        trace("rewrites: %s", ", ".join(formulation.rewrites) or "none")
+        trace("%s, on %d free variables and %d rows", request.method.name, formulation.program.n, formulation.program.m)
         for start in starts(formulation, request.multistart, self._warm_start):
             began = perf_counter()
             monitor.begin_run(formulation, self._prepared.max_points)
             run = solver.run(start, monitor)
             result = build_result(formulation, run, monitor.step)
+            trace("result: %s (%s) after %d steps", result.outcome, result.stop_reason, result.steps)
             result._trajectory = monitor.recorder.trajectory
             if best is None or _rank(result, formulation.model.sense) < _rank(best[0], formulation.model.sense):
                 best = result, run

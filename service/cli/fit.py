@@ -8,7 +8,7 @@ import numpy as np
 from cmo_engine import Limits, RequestError, Result
 from cmo_engine.arrays import Floats
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.analysis.terms import terms_of
+from cmo_engine.graph.analysis.squares import loss_of
 from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.language.problem import read_problem
 from cmo_engine.running.preparation import read_request
@@ -38,9 +38,7 @@ def fit_of(request: dict[str, Any], data: dict[str, list[float]], result: Result
             return np.full(count, np.nan)
         graph, x = model.statement.graph, model.start.copy()
         model.variable_layout.overlay(x, result.variables)
-        terms = terms_of(graph, np.array([model.statement.objective]), np.ones(1))[0].nodes
-        if len(terms) == 1 and graph.operation[terms[0]] == op.SQRT.code:
-            terms = terms_of(graph, graph.argument(terms), np.ones(1))[0].nodes
+        terms = loss_of(model.statement).terms.nodes
         if len(terms := terms[graph.is_a(op.SQUARE, op.ABS, op.HUBER)[terms]]) != count:
             return np.full(count, np.nan)
         tape = Tape(graph, model.statement.variables, graph.argument(terms))

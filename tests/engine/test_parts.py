@@ -5,7 +5,6 @@ import pytest
 
 from cmo_engine import solve
 from cmo_engine.certificate.first_order import FirstOrder
-from cmo_engine.graph.analysis.squares import bend
 from cmo_engine.graph.evaluation import splitting
 from cmo_engine.graph.evaluation.parts import ProgramInParts, compiled
 from cmo_engine.graph.evaluation.program import Candidate, Program
@@ -54,7 +53,7 @@ def splits(small_parts, monkeypatch):
 def test_the_parts_add_up_to_the_whole(objective, c):
     statement = model_of(fit(objective, ["a*b*c <= 1", "a + b = 2"], c=c)).statement
     programs = compiled(statement, 10**7), Program(statement, 10**7)
-    assert len(programs[0].parts) > 5
+    assert len(programs[0].repeats) >= 5
     x, step = np.array([1.3, 0.8, 0.7])[: programs[0].n], np.array([0.2, -0.1, 0.3])[: programs[0].n]
 
     def gauss_newton(point):
@@ -68,7 +67,7 @@ def test_the_parts_add_up_to_the_whole(objective, c):
     ]
     assert programs[0].is_sum_of_squares == programs[1].is_sum_of_squares
     if programs[1].is_sum_of_squares:
-        measures += [gauss_newton, lambda point: bend(point, point.program.at(x + step), step)]
+        measures += [gauss_newton, lambda point: point.geodesic_force(point.program.at(x + step), step)]
     with np.errstate(all="ignore"):
         points = [program.at(x) for program in programs]
         for of in measures:

@@ -61,8 +61,12 @@ def _is_convex(program: Program) -> bool:
 
 def are_convex_outputs(program: Program, signs: Floats) -> bool:
     """Whether the objective and each row, times its sign if that is not 0, is convex on a domain that is convex too."""
-    claims = ((part, where_true(signs[: part.m + 1] != 0)) for part in program.parts)
-    return all(_are_convex_nodes(part, part.statement.outputs[claimed], signs[claimed]) for part, claimed in claims)
+
+    def is_proved(terms: Program) -> bool:
+        claimed = where_true(signs[: terms.m + 1] != 0)
+        return _are_convex_nodes(terms, terms.statement.outputs[claimed], signs[claimed])
+
+    return program.holds_for_all_terms(is_proved)
 
 
 def _are_convex_nodes(program: Program, nodes: Indices, signs: Floats) -> bool:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, any_true, concatenate, distinct, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, add_up, any_true, concatenate, distinct, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.nodes import Graph
 
@@ -51,25 +51,6 @@ def _opened(graph: Graph, roots: Indices, weights: Floats, is_opened: Mask) -> t
         pending = Terms(owners.repeat(counts), graph.child[edges], factors.repeat(counts) * graph.weight[edges])
         pending = merged([pending], len(graph)) if len(found) > 2 else pending  # or shared sums would multiply
     return [*found, pending], constants
-
-
-def are_squares(graph: Graph, terms: Terms) -> bool:
-    return len(terms.nodes) > 0 and all_true((graph.operation[terms.nodes] == op.SQUARE.code) & (terms.weights > 0))
-
-
-class Root(NamedTuple):
-    """weight·√argument."""
-
-    argument: int
-    weight: float
-
-
-def root_of(graph: Graph, node: int) -> Root | None:
-    """If the node is a positive multiple of a square root."""
-    (_, nodes, weights), (constant,) = terms_of(graph, np.array([node]), np.ones(1))
-    if len(nodes) != 1 or graph.operation[nodes[0]] != op.SQRT.code or constant or weights[0] < 0:
-        return None
-    return Root(graph.argument(nodes).item(), weights.item())
 
 
 def factors_of(graph: Graph, roots: Indices) -> Terms:

@@ -6,6 +6,7 @@ chain rule then gives ∇ₓ + Aᵀ·∇ᵧ, Jₓ + Jᵧ·A, and Hₓₓ + Hₓ�
 
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -70,6 +71,17 @@ class Leaves:
         for matrix in self.matrices:
             result[matrix.columns] += slopes[matrix.nodes] @ (matrix.sizes if in_size else matrix.values)
         return result
+
+    def in_inputs(self, jacobian: Any) -> Any:
+        """Returns a sparse Jacobian in the leaves as one in the inputs: in full, if matrices of data fill it."""
+        is_full = 2 * sum(matrix.values.size for matrix in self.matrices) > jacobian.shape[0] * self.n
+        whole = jacobian[:, : self.n].toarray() if is_full else jacobian[:, : self.n]
+        for matrix in self.matrices:
+            values = matrix.values if is_full else sparse.csr_array(matrix.values)
+            if not np.array_equal(matrix.columns, np.arange(self.n)):
+                values = values @ sparse.eye_array(self.n, format="csr")[matrix.columns]
+            whole = whole + jacobian[:, matrix.nodes] @ values
+        return whole
 
     def inputs_under(self, leaves: Indices) -> Indices:
         if not self.matrices:

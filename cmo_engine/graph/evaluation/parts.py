@@ -1,19 +1,21 @@
 """A program that is evaluated one part at a time. Parts that look alike share one plan, and keep only their numbers.
 
-Whatever adds up over the terms of the objective is of the whole. `tape`, the plans and a point's values by node are
-those of the head, which has a sample of each kind of term. So code that looks at nodes takes `parts`, or `whole`.
+To its users it is a `Program`: all that adds up over the terms of the objective is of the whole. Only `tape` and the
+plans are those of the head, which has a sample of each kind of term.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from cmo_engine.arrays import Floats, Indices, where
 from cmo_engine.graph.evaluation.matrices import with_matrices
 from cmo_engine.graph.evaluation.program import Inner, Point, Program
 from cmo_engine.graph.evaluation.splitting import Repeat, Split, split
+from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR
 from cmo_engine.lazy import cached_property
@@ -25,6 +27,16 @@ def compiled(statement: Statement, nonzero_limit: int, may_split: bool = True) -
         statement = replace(statement, graph=graph)
     found = split(statement) if may_split else None
     return ProgramInParts(statement, found, nonzero_limit) if found else Program(statement, nonzero_limit)
+
+
+def evaluator(statement: Statement, nonzero_limit: int) -> Callable[[Floats], Floats]:
+    """Returns a function from the variables to the outputs. Unlike a program, it plans no derivatives of the whole."""
+    statement = replace(statement, graph=with_matrices(statement.graph))
+    if found := split(statement):
+        program = ProgramInParts(statement, found, nonzero_limit)
+        return lambda variables: np.append((point := program.at(variables[program.free])).objective, point.rows)
+    tape = Tape(statement.graph, statement.variables, statement.outputs)
+    return lambda variables: tape.values(variables)[tape.outputs]
 
 
 class _RepeatedProgram(Program):
@@ -58,21 +70,19 @@ def _programs_like(example: Statement, repeats: list[Repeat], nonzero_limit: int
 
 class ProgramInParts(Program):
     def __init__(self, statement: Statement, found: Split, nonzero_limit: int) -> None:
-        head = Program(found.head, nonzero_limit)
-        vars(self).update(vars(head), statement=statement, hessian=head.hessian)
+        super().__init__(found.head, nonzero_limit)
+        self.head, self.statement = Program(found.head, nonzero_limit), statement
         self.repeats = [
             each for example, repeats in found.kinds for each in _programs_like(example, repeats, nonzero_limit)
         ]
-        self._parts = head, *self.repeats
         statement.graph.forget()
 
-    @property
-    def parts(self) -> Sequence[Program]:
-        return self._parts
-
     @cached_property
-    def whole(self) -> Program:
-        return Program(self.statement, self.nonzero_limit)
+    def is_sum_of_squares(self) -> bool:
+        return self.head.is_sum_of_squares
+
+    def holds_for_all_terms(self, test: Callable[[Program], bool]) -> bool:
+        return all(map(test, (self.head, *self.repeats)))
 
     def at(self, x: Floats) -> Point:
         return _PointInParts(self, x)
@@ -96,13 +106,24 @@ class _PointInParts(Point):
         super().__init__(program, x)
         self.objective += sum(part.at(x).objective for part in program.repeats)
 
-    @property
-    def parts(self) -> Iterator[Point]:
-        return (part.at(self.x) for part in self.program.parts)
+    def _parts(self, x: Floats | None = None) -> Iterator[Point]:
+        return (part.at(self.x if x is None else x) for part in (self.program.head, *self.program.repeats))
 
-    @property
-    def whole(self) -> Point:
-        return self.program.whole.at(self.x)
+    def magnitudes(self) -> tuple[Floats, float]:
+        rows, objectives = zip(*(part.magnitudes() for part in self._parts()), strict=True)
+        return rows[0], sum(objectives)
+
+    def fixed_gradient(self, multipliers: Floats, objective_weight: float) -> Floats:
+        slopes = [part.fixed_gradient(multipliers[: part.program.m], objective_weight) for part in self._parts()]
+        return np.array(slopes).sum(axis=0)  # type: ignore[no-any-return]
+
+    def geodesic_force(self, trial: Point, step: Floats) -> Floats:
+        pairs = zip(self._parts(), self._parts(trial.x), strict=True)
+        return sum((here.geodesic_force(there, step) for here, there in pairs), np.zeros(len(step)))
+
+    def residuals(self) -> tuple[Any, Floats]:
+        jacobians, values = zip(*(part.residuals() for part in self._parts()), strict=True)
+        return sparse.vstack(jacobians, "csr"), np.concatenate(values)
 
     @cached_property
     def _of_repeats(self) -> _Derivatives:

@@ -2,24 +2,27 @@
 
 import weakref
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cmo_engine.arrays import (
     ONE,
+    ROUNDING,
     ZERO,
     Floats,
     Indices,
     Mask,
     add_products,
     add_up,
-    all_true,
     any_true,
     concatenate,
     distinct,
+    dot,
     owners,
     sparse_times,
     total_size,
@@ -27,6 +30,7 @@ from cmo_engine.arrays import (
     where_true,
 )
 from cmo_engine.graph.analysis.singularities import alone_under_roots, factors_under_logs
+from cmo_engine.graph.analysis.squares import loss_of
 from cmo_engine.graph.evaluation.gradients import Gradients
 from cmo_engine.graph.evaluation.hessian import Hessian
 from cmo_engine.graph.evaluation.matrices import JacobianInInputs, Leaves
@@ -145,13 +149,11 @@ class Program:
 
     @cached_property
     def is_sum_of_squares(self) -> bool:
-        """Whether those are all w·r² with w > 0, and some residual r is not affine."""
+        """Whether the objective is Σ w·r² plus affine terms, and some residual r is not affine."""
         if self.tape.degree[self.objective_node] <= 2 or not self.tape.has(SQUARE):
             return False
-        return all(
-            all_true(((part.tape.operation == SQUARE.code) & (part.objective_weights > 0))[part.curved_terms])
-            for part in self.parts
-        )
+        loss = loss_of(self.statement, ignores_affine_terms=True)
+        return loss.is_sum_of_squares and not loss.root_weight
 
     @cached_property
     def constants(self) -> Floats:
@@ -190,10 +192,9 @@ class Program:
         narrowed.upper, narrowed.upper_ends = upper, concatenate([narrowed.row_upper, upper])
         return narrowed
 
-    @property
-    def parts(self) -> Iterable["Program"]:
-        """Their objectives add up to this one's, and the first has the rows. See parts.py."""
-        return (self,)
+    def holds_for_all_terms(self, test: Callable[["Program"], bool]) -> bool:
+        """Returns whether a test of the nodes holds. A long objective is tested a part at a time; see parts.py."""
+        return test(self)
 
     def at(self, x: Floats) -> "Point":
         return Point(self, x)
@@ -262,15 +263,6 @@ class Point:
         self._gradient_terms: Floats | None = None
         self._inner: Inner | None = None
         self._is_defined: bool | None = None
-
-    @property
-    def parts(self) -> Iterable["Point"]:
-        return (self,)
-
-    @property
-    def whole(self) -> "Point":
-        """As one part."""
-        return self
 
     def _shed(self) -> None:
         self._inner = self._gradient = self._values = self._excess = None
@@ -389,6 +381,55 @@ class Point:
             sizes = tape.passed_back(sizes, slopes)
             self._gradient_terms = program.leaves.to_inputs(sizes[: tape.leaf_count].copy(), in_size=True)
         return self._gradient_terms
+
+    def magnitudes(self) -> tuple[Floats, float]:
+        """Returns the size of the terms that make up each row, and the objective. That sets their rounding errors."""
+        program, tape = self.program, self.program.tape
+        by_node = tape.magnitudes(self.values, self.partials)
+        if not total_size(by_node) < np.inf:
+            by_node = where(by_node < np.inf, by_node, 0.0)
+        own = by_node.item(program.objective_node)
+        if not self.objective:  # a residual that has been rounded to 0 is not known to be 0
+            squares = where_true(tape.operation == SQUARE.code)
+            residuals = by_node[tape.child[tape.first_edge[squares]]]
+            own += ROUNDING * dot(np.abs(program.objective_weights[squares]), residuals * residuals)
+        return by_node[program.row_nodes], own
+
+    def fixed_gradient(self, multipliers: Floats, objective_weight: float) -> Floats:
+        """Returns the Lagrangian's slope in each variable that is fixed."""
+        places = self.program.tape.place[self.program.statement.variables[self.program.fixed]]
+        return where(places >= 0, self.adjoints(multipliers, objective_weight)[places], 0.0)
+
+    def geodesic_force(self, trial: "Point", step: Floats) -> Floats:
+        """For a sum of squares: returns 2·JᵀW times what the residuals at the trial exceed their linear model by."""
+        program, tape, partials = self.program, self.program.tape, self.partials
+        residuals = tape.child[tape.first_edge[squares := program.curved_terms]]
+        linear = tape.passed_on(program.leaves.from_inputs(step), partials)
+        excess = (
+            2
+            * program.objective_weights[squares]
+            * (trial.values[residuals] - self.values[residuals] - linear[residuals])
+        )
+        return program.leaves.to_inputs(
+            tape.passed_back(add_up(residuals, excess, tape.size), partials)[: tape.leaf_count]
+        )
+
+    def residuals(self) -> tuple[Any, Floats]:
+        """For a sum of squares or its root: returns the Jacobian of the weighted residuals, and their values."""
+        program, (_, squares, weights) = self.program, loss_of(self.program.statement).terms
+        nodes, plan, factors = (
+            program.tape.place[program.statement.graph.argument(squares)],
+            program.gradients,
+            np.sqrt(weights),
+        )
+        entries, counts = plan.entries(nodes), plan.count[nodes]
+        values = (
+            self.node_gradients[entries] * factors.repeat(counts),
+            plan.column[entries],
+            np.append(0, counts.cumsum()),
+        )
+        in_leaves: Any = sparse.csr_array(values, (len(nodes), program.tape.leaf_count))
+        return program.leaves.in_inputs(in_leaves), factors * self.values[nodes]
 
 
 @dataclass(eq=False, slots=True)

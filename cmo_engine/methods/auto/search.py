@@ -5,19 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, largest, where_true
+from cmo_engine.arrays import Floats, largest
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.certifier import FAR, Certifier
-from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.analysis.dimensions import suggested_sizes
-from cmo_engine.graph.evaluation.program import Candidate, Point, Program
+from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.methods.auto.recovery.domain import defined_start
 from cmo_engine.methods.auto.recovery.restoration import restore
 from cmo_engine.methods.auto.stepping.attempt import attempt
 from cmo_engine.methods.auto.stepping.implicit import Report
 from cmo_engine.methods.auto.stepping.schedule import STIFF, Settings
-from cmo_engine.reformulation.rewrite import Chain, Solution
+from cmo_engine.reformulation.rewrite import Rewritten, Subproblem
 from cmo_engine.reformulation.units import Scales
 
 Strategy = Callable[["Search"], Verdict]
@@ -105,40 +104,16 @@ class Search:
             return replace(best, running_off=self.certifier.running_off(best.candidate.point))
         return best
 
-    def solve_rewritten(self, rewritten: Chain, start: Point) -> Verdict:
-        """The verdict on a statement that adds to the program's, or fixes some of its variables.
-
-        Its steps are reported as the program's own.
-        """
-        program, variables = (
-            Program(rewritten.statement, 4 * self.program.nonzero_limit),
-            self.program.with_fixed(start.x),
-        )
-        x = rewritten.forward(Solution(variables, np.zeros(self.program.m), 0 * variables)).variables[program.free]
+    def solve_rewritten(self, rewritten: Rewritten, start: Point) -> Verdict:
+        """Solves a statement that adds to the program's, or fixes some of its variables. Its steps and its verdict
+        are given in the program's terms; the caller checks that the verdict holds there."""
+        subproblem, scales = Subproblem(self.program, rewritten), self.certifier.scales
 
         def report(candidate: Candidate, duration: float, stationarity: float | None) -> None:
-            self.report(self.narrowed(candidate), duration, stationarity)
+            self.report(subproblem.in_parent(candidate), duration, stationarity)
 
-        hints = np.zeros(len(rewritten.statement.variables))
-        hints[self.program.free] = np.maximum(np.abs(start.x), self.certifier.scales.variables)
-        units = suggested_sizes(program, hints[program.free], hints[program.free] > 0)
-        inner = Search(program.at(x), self.certifier.tolerances, report, self._check_in, self._local, units)
-        return self._local(inner)
-
-    def narrowed(self, candidate: Candidate) -> Candidate:
-        """From such a program."""
-        inner, free = candidate.point.program, self.program.free
-        bounds = np.zeros(len(inner.statement.variables))
-        bounds[inner.free] = candidate.bound_multipliers
-        point = self.program.at(inner.with_fixed(candidate.point.x)[free])
-        return Candidate(point, candidate.multipliers[: self.program.m], bounds[free])
-
-    def adopt(self, found: Verdict, stated: FirstOrder) -> Verdict:
-        """Its verdict `optimal`, for a point at which the program's own slopes cannot show that."""
-        assert found.accuracy
-        doubtful, undetermined = (
-            where_true(np.isin(self.program.free, found.conditions.program.free[each]))
-            for each in (found.accuracy.doubtful, found.accuracy.undetermined)
-        )
-        accuracy = found.accuracy._replace(doubtful=doubtful, undetermined=undetermined, can_improve=False)
-        return self.keep(Verdict("optimal", stated, accuracy, branch=found.conditions))
+        hints, free = np.zeros(len(rewritten.statement.variables)), subproblem.program.free
+        hints[self.program.free] = np.maximum(np.abs(start.x), scales.variables)
+        units = suggested_sizes(subproblem.program, hints[free], hints[free] > 0)
+        inner = Search(subproblem.start(start.x), self.certifier.tolerances, report, self._check_in, self._local, units)
+        return self._local(inner).in_parent(subproblem, scales)

@@ -45,7 +45,7 @@ class AutoSolver:
         except Interrupted as stop:
             verdict, reason = search.best_verdict(), stop.reason
         warnings = []
-        if verdict.outcome == "optimal" and not verdict.branch and (smaller := deflated(verdict.conditions)):
+        if verdict.outcome == "optimal" and not verdict.inner and (smaller := deflated(verdict.conditions)):
             warnings.append("The active constraints depend on each other, so other multipliers would do as well.")
             if (other := search.certifier.verdict(smaller)).outcome == "optimal":
                 verdict = other

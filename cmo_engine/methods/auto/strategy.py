@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmo_engine.arrays import any_true, irregular, where
-from cmo_engine.certificate.newton import active_sides
+from cmo_engine.certificate.active_set import active_set_of
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.methods.auto.recovery.domain import inside_bounds
@@ -34,7 +34,7 @@ def from_warm_start(search: Search, warm: Candidate) -> Verdict:
     certifier = search.certifier
     if certifier.is_converged(warm):
         return remedied(search, search.judge(warm))
-    found = polish(certifier, warm, active_sides(certifier.conditions(warm), reach=1.0), _WARM_SETBACKS, search.report)
+    found = polish(certifier, warm, active_set_of(certifier.conditions(warm), reach=1.0), _WARM_SETBACKS, search.report)
     return remedied(search, search.descend(warm, NEARBY) if found.distance else search.judge(found.candidate))
 
 

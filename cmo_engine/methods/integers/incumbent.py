@@ -1,10 +1,11 @@
 """What all searches share: the solve with the integers held fixed, and the way to the gate and to the observer."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Mask, add_up, largest, where_true
+from cmo_engine.arrays import NO_INDICES, Floats, Mask, add_up, largest, where_true
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.gate import Basis, Gate
@@ -13,12 +14,13 @@ from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.graph.model import Statement
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.methods.auto.strategy import from_cold_start, locally
-from cmo_engine.methods.integers.subproblem import Subproblem
 from cmo_engine.methods.integers.tightening import Tightener
 from cmo_engine.methods.observer import Observer, Sample
 from cmo_engine.reformulation.big_m import BigMs
-from cmo_engine.reformulation.fixing import Sums
+from cmo_engine.reformulation.bounds import absorb_bounds
+from cmo_engine.reformulation.fixing import Sums, constant_rows
 from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.reformulation.rewrite import Chain, FewerRows, Subproblem
 from cmo_engine.reformulation.units import Scales
 
 _MOST_REMEMBERED = 100_000
@@ -56,9 +58,14 @@ class Incumbent:
 
     def solve(self, statement: Statement, x: Floats, is_thorough: bool = False) -> Verdict:
         """Returns the certificate's verdict on a continuous problem in the program's variables and rows."""
-        subproblem = Subproblem(self.program, statement)
+        # With z at 0, the row x ≤ 5·z leaves x ≥ 0 no room, and a barrier would drive their multipliers to any size.
+        # So a row with one variable left becomes its bound, and one with none is dropped.
+        constants, constants_hold = constant_rows(statement)
+        kept = np.setdiff1d(where_true(np.isfinite(statement.row_lower) | np.isfinite(statement.row_upper)), constants)
+        rewrites = partial(FewerRows, kept=kept), partial(absorb_bounds, may_fix=True)
+        subproblem = Subproblem(self.program, Chain(replace(statement, integers=NO_INDICES), rewrites))
         program, origin = subproblem.program, subproblem.start(x)
-        if not subproblem.constants_hold:
+        if not constants_hold:
             there = self.program.at(program.with_fixed(origin.x)[self.program.free])
             return Verdict("infeasible", FirstOrder(Candidate.bare(there), self.scales), is_proved=True)
         look_up = self.observer.look_up
@@ -69,22 +76,11 @@ class Incumbent:
             verdict = search.judge(Candidate.bare(search.origin))
         else:
             verdict = from_cold_start(search) if is_thorough else locally(search)
-        return self._widened(verdict, subproblem)
-
-    def _widened(self, verdict: Verdict, subproblem: Subproblem) -> Verdict:
-        places, widened = subproblem.places, subproblem.widened
-        accuracy = verdict.accuracy and verdict.accuracy._replace(
-            doubtful=places[verdict.accuracy.doubtful], undetermined=places[verdict.accuracy.undetermined]
-        )
-        return Verdict(
-            verdict.outcome,
-            FirstOrder(widened(verdict.candidate, 1.0), self.scales),
-            accuracy,
-            clash=verdict.clash and widened(verdict.clash, 0.0),
-            is_proved=verdict.is_proved,
-            running_off=places[verdict.running_off],
-            branch=verdict.branch or verdict.conditions,
-        )
+        verdict = verdict.in_parent(subproblem, self.scales)
+        # The subproblem has lost the terms of the fixed variables, whose bounds take up what pulls on them.
+        found, is_fixed = verdict.candidate, (statement.lower == statement.upper)[self.program.free]
+        found.bound_multipliers[is_fixed] = -found.point.lagrangian_gradient(found.multipliers)[is_fixed]
+        return verdict
 
     def culprits(self, x: Floats, is_open: Mask) -> Mask:
         """Returns the open integers with the largest terms in the row that x, rounded, breaks the most."""

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, largest, total_size
-from cmo_engine.certificate.first_order import ROUNDING
+from cmo_engine.arrays import ROUNDING, Floats, largest, total_size
 from cmo_engine.graph.evaluation.parts import compiled
 from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.linear.kkt import kkt_system
@@ -76,9 +75,9 @@ class Relaxation:
         statement = Sums(incumbent.shrunk(lower, upper)).put_in(*map(whole.with_fixed, bounds))
         verdict = incumbent.solve(incumbent.big_ms.relaxed(statement), start.variables)
         solution = _solution(verdict.candidate)
-        if verdict.accuracy and verdict.branch:
+        if verdict.accuracy and verdict.inner:
             error = 10 * verdict.accuracy.objective_error
-            return Relaxed(solution, verdict.branch.point.objective - error * self._is_convex, True)
+            return Relaxed(solution, verdict.inner.candidate.point.objective - error * self._is_convex, True)
         is_lost = verdict.is_proved or not (self._is_convex or verdict.is_feasible)
         return Relaxed(solution, np.inf if is_lost else -np.inf, verdict.is_proved)
 

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, irregular
+from cmo_engine.arrays import Floats, irregular, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.evaluation.program import Point, Program
+from cmo_engine.graph.evaluation.values import is_varying, node_values
 from cmo_engine.graph.model import NO_TIES
 from cmo_engine.reformulation.extension import Extension
 
@@ -45,7 +46,7 @@ def defined_start(point: Point, units: Floats, find_feasible: Callable[[Point], 
             if (nudged := program.at(inside_bounds(program, found.x + nudge * sizes, units))).is_defined:
                 return nudged
         x = inside_bounds(program, found.x + 1e-2 * irregular(program.n) * sizes, units)
-        if not (domains := _domain_problem(program.at(x).whole, margin)):
+        if not (domains := _domain_problem(program.at(x), margin)):
             break
         if (found := program.at(find_feasible(domains.at(x)))).is_defined:
             return found
@@ -54,26 +55,21 @@ def defined_start(point: Point, units: Floats, find_feasible: Callable[[Point], 
 
 def _domain_problem(point: Point, margin: float) -> Program | None:
     """Put the argument of each function that has a finite one inside that function's domain."""
-    program, tape = point.program, point.program.tape
-    node_of = np.zeros(tape.size, np.intp)
-    node_of[tape.place[tape.place >= 0]] = np.flatnonzero(tape.place >= 0)
-    arguments, ends = [], []
-    for kind in tape.kinds:
-        if kind.operation in _DOMAINS:
-            is_limited = np.isfinite(point.values[kind.arguments[0]]) & (program.gradients.count[kind.arguments[0]] > 0)
-            if kind.operation is op.POWER:
-                is_limited &= kind.parameters[0] % 1 != 0
-            arguments += node_of[kind.arguments[0][is_limited]].tolist()
-            ends += [_DOMAINS[kind.operation]] * int(is_limited.sum())
-    if not arguments:
+    program, graph = point.program, point.program.statement.graph
+    values = node_values(program.statement, program.with_fixed(point.x))
+    is_used = graph.needed_for(program.statement.outputs)
+    nodes = where_true(graph.is_a(*_DOMAINS) & is_used & ~(graph.is_a(op.POWER) & (graph.parameter % 1 == 0)))
+    nodes = nodes[(np.isfinite(values) & is_varying(program.statement))[graph.argument(nodes)]]
+    if not len(nodes):
         return None
-    extension, (lower, upper) = Extension(program.statement), np.array(ends).T
+    lower, upper = np.array([_DOMAINS[op.OPERATIONS[code]] for code in graph.operation[nodes]]).T
+    extension = Extension(program.statement)
     nothing = extension.add_sum(np.zeros(0, np.intp), 0.0)
     statement = replace(
         extension.statement,
         objective=nothing,
         ties=NO_TIES,
-        rows=np.array(arguments),
+        rows=graph.argument(nodes),
         row_lower=lower + margin,
         row_upper=upper - margin,
     )

@@ -5,17 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, dot, where_true
+from cmo_engine.certificate.active_set import touched_ends
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.sampling import roots_at_zero
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.graph.evaluation.program import Candidate, Point
+from cmo_engine.graph.evaluation.program import Point
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.reformulation.branches import Branches
 from cmo_engine.reformulation.kinks import preferences
 
 _MOST_CROSSINGS = 200
 _MOST_SINGLE_CROSSINGS = 12
-_TOUCHING = 1e-7  # of a row's slope
 _GAIN = 1e-9  # of the objective's scale
 _MARGIN = 1e-12  # of an argument's terms: keeps it on its own side of a jump, whichever way it is rounded
 
@@ -35,7 +35,7 @@ def settle_on_kinks(search: Search, verdict: Verdict) -> Verdict | None:
         return None
     if not (len(roots := _kinked_roots(verdict.conditions)) or search.program.tape.has_kinks):
         return None
-    branches = Branches(point.whole, roots)
+    branches = Branches(point, roots)
     states, no_margins = branches.states, np.zeros(len(branches.states))
 
     def solved(start: Point, states: Floats, margins: Floats = no_margins) -> Verdict:
@@ -43,30 +43,31 @@ def settle_on_kinks(search: Search, verdict: Verdict) -> Verdict | None:
 
     best = solved(point, states)
     for _ in range(_MOST_CROSSINGS):
-        point, gain = search.narrowed(best.candidate).point, _GAIN * best.conditions.objective_scale
-        for crossed in _crossings(best, branches, states):
-            other = solved(point, crossed)
-            if other.rank < (best.rank[0], best.rank[1] - gain):
+        point, branch = best.candidate.point, _branch(best)
+        to_beat = branch.rank[0], branch.rank[1] - _GAIN * branch.conditions.objective_scale
+        for crossed in _crossings(branch, branches, states):
+            if _branch(other := solved(point, crossed)).rank < to_beat:
                 best, states = other, crossed
                 break
         else:
             break
     else:
-        return search.judge(search.narrowed(best.candidate))
+        return search.judge(best.candidate)
     if len(states) and not _is_true(search, best):
-        margins = _MARGIN * (best.conditions.magnitudes + best.conditions.slopes)[branches.rows]
+        margins = _MARGIN * (branch.conditions.magnitudes + branch.conditions.slopes)[branches.rows]
         best = solved(point, states, margins)
-    stated = search.judge(search.narrowed(best.candidate))
-    if best.outcome != "optimal" or stated.plateau or not _is_true(search, best):
-        return stated
-    return search.adopt(best, stated.conditions)
+    stated = search.judge(best.candidate)
+    return search.keep(best) if best.outcome == "optimal" and not stated.plateau and _is_true(search, best) else stated
+
+
+def _branch(verdict: Verdict) -> Verdict:
+    assert verdict.inner
+    return verdict.inner
 
 
 def _crossings(verdict: Verdict, branches: Branches, states: Floats) -> Iterator[Floats]:
     """The states across all the edges that the point touches, and then across each."""
-    conditions, rows = verdict.conditions, branches.rows
-    near = _TOUCHING * conditions.slopes[rows]
-    sides = (conditions.room_above[rows] <= near) * 1.0 - (conditions.room_below[rows] <= near)
+    sides = touched_ends(verdict.conditions)[branches.rows]
     if len(touched := where_true(sides != 0)):
         yield states + sides
     for switch in touched if 1 < len(touched) <= _MOST_SINGLE_CROSSINGS else ():
@@ -75,11 +76,7 @@ def _crossings(verdict: Verdict, branches: Branches, states: Floats) -> Iterator
 
 def _is_true(search: Search, verdict: Verdict) -> bool:
     """Whether the problem itself has the branch's values at its answer."""
-    point, certifier = search.narrowed(verdict.candidate).point, search.certifier
-    branch = verdict.conditions
-    allowed = (
-        certifier.tolerances.fallback * dot(np.abs(branch.point.gradient), branch.sizes)
-        + 1e3 * branch.objective_rounding
-    )
-    is_feasible = certifier.conditions(Candidate.bare(point)).is_feasible(certifier.tolerances.fallback)
-    return is_feasible and abs(point.objective - verdict.candidate.point.objective) <= allowed
+    branch, tolerance = _branch(verdict).conditions, search.certifier.tolerances.fallback
+    allowed = tolerance * dot(np.abs(branch.point.gradient), branch.sizes) + 1e3 * branch.objective_rounding
+    difference = abs(verdict.candidate.point.objective - branch.point.objective)
+    return verdict.conditions.is_feasible(tolerance) and difference <= allowed

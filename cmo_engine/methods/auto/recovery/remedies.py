@@ -1,4 +1,4 @@
-"""What is done when an attempt ends short of a solution. Each remedy returns a new verdict, or None if it has no cure."""
+"""What is done when an attempt ends short of a solution. A remedy returns a new verdict, or None if it has no cure."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,8 +12,9 @@ from cmo_engine.methods.auto.recovery.multipliers import are_inflated
 from cmo_engine.methods.auto.recovery.roots import settle_on_edges
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.methods.auto.stepping.schedule import FROM_FEASIBLE, NEARBY, SOFT
-from cmo_engine.reformulation.rewrite import Chain
+from cmo_engine.reformulation.rewrite import Rewritten
 from cmo_engine.reformulation.units import Scales
+from cmo_engine.trace import trace
 
 Remedy = Callable[[Search, Verdict], Verdict | None]
 _MOST_EXITS = 6
@@ -83,11 +84,10 @@ def widen_the_constraints(search: Search, verdict: Verdict) -> Verdict | None:
     allowed = conditions.allowed_violations(tolerances.feasibility)[:m]
     room = (allowed + conditions.violations[:m]) / 2 * (conditions.violations[:m] > 1e-3 * allowed)
     widened = replace(statement, row_lower=statement.row_lower - room, row_upper=statement.row_upper + room)
-    found = search.solve_rewritten(Chain(widened, ()), conditions.point)
-    stated = search.certifier.conditions(search.narrowed(found.candidate))
-    if not (found.accuracy and stated.is_feasible(tolerances.feasibility)):
+    found = search.solve_rewritten(Rewritten(widened), conditions.point)
+    if not (found.accuracy and found.conditions.is_feasible(tolerances.feasibility)):
         return verdict
-    return search.keep(Verdict("optimal", stated, found.accuracy._replace(meets_rows=False, can_improve=False)))
+    return search.keep(Verdict("optimal", found.conditions, found.accuracy._replace(meets_rows=False)))
 
 
 def rescale(search: Search, verdict: Verdict) -> Verdict | None:
@@ -119,6 +119,7 @@ def remedied(search: Search, verdict: Verdict, is_smooth: bool = False) -> Verdi
     while not verdict.clash:
         for remedy, left in uses.items():
             if left and (cured := remedy(search, verdict)):
+                trace("the remedy %s led from %s to %s", remedy.__name__, verdict.outcome, cured.outcome)
                 verdict, uses[remedy] = cured, left - 1
                 break
         else:

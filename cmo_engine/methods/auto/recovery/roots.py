@@ -10,9 +10,8 @@ import numpy as np
 from cmo_engine.arrays import EPSILON, Floats, all_true, largest, where
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.methods.auto.search import Search
-from cmo_engine.reformulation.rewrite import Chain
+from cmo_engine.reformulation.rewrite import Rewritten
 
 _NEAR = 1e-5  # of a variable's size
 _INSIDE = 1e-100  # any root of this is as good as 0, and its slope is still finite
@@ -30,7 +29,7 @@ def _edges_reached(conditions: FirstOrder) -> Floats:
 
 def settle_on_edges(search: Search, verdict: Verdict) -> Verdict | None:
     program, start = search.program, verdict.candidate
-    if not len(program.under_roots) or verdict.branch or len(verdict.running_off):
+    if not len(program.under_roots) or verdict.inner or len(verdict.running_off):
         return None
     if not largest(sides := _edges_reached(verdict.conditions)):
         return None
@@ -48,9 +47,5 @@ def settle_on_edges(search: Search, verdict: Verdict) -> Verdict | None:
         return verdict
     lower, upper = statement.lower.copy(), statement.upper.copy()
     lower[program.free[is_fixed]] = upper[program.free[is_fixed]] = point.x[is_fixed]
-    found = search.solve_rewritten(Chain(replace(statement, lower=lower, upper=upper), ()), point)
-    end = search.narrowed(found.candidate)
-    if not (found.accuracy and are_held(forces := -end.point.lagrangian_gradient(end.multipliers))):
-        return verdict
-    held = Candidate(end.point, end.multipliers, where(is_fixed, forces, end.bound_multipliers))
-    return search.adopt(found, search.certifier.conditions(held))
+    found = search.solve_rewritten(Rewritten(replace(statement, lower=lower, upper=upper)), point)
+    return search.keep(found) if found.accuracy and are_held(found.candidate.bound_multipliers) else verdict

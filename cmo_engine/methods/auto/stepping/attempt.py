@@ -1,5 +1,6 @@
 """One attempt: implicit steps from a start, until they converge, run off, or stop making progress."""
 
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,26 @@ from cmo_engine.methods.auto.stepping.progress import NOISE, Departure, Progress
 from cmo_engine.methods.auto.stepping.scaled import ScaledProgram
 from cmo_engine.methods.auto.stepping.schedule import Settings
 from cmo_engine.reformulation.units import Scales
+from cmo_engine.trace import is_tracing, trace
 
 _MOST_STEPS = 3000
 _LAST_POLISH, _LAST_SETBACKS = 1e-2, 2  # when the steps have ended
 _OUTGROWN = 1e-20  # an error this small, short of a solution, shows that the scales no longer fit
 _JAMMED = 1e-2  # stuck above this violation, restoration is the better use of steps
 _PATIENCE_AT_NOISE, _PATIENCE_AT_A_KINK, _PATIENCE_IF_ACCEPTABLE = 40, 20, 5
+_HEADING = "step       objective  violation stationarity   barrier         δ      1/dt    length"
+_LINE = "%4d %15.8e %10.2e %12.2e %9.1e %9.1e %9.1e %9.2e"
+
+
+class _End(Enum):
+    CONVERGED = "they have converged"
+    RUNNING_OFF = "they lead ever farther out"
+    STALE_SCALING = "the scales no longer fit"
+    UNDEFINED = "a function is undefined"
+    LOCALLY_INFEASIBLE = "stiffer gains no longer lower the violation"
+    NO_PROGRESS = "they make no progress"
+    NO_STEP = "the line search found none"
+    MOST_STEPS = "one attempt may take no more"
 
 
 class Ending(NamedTuple):
@@ -30,35 +45,14 @@ class Ending(NamedTuple):
 
 
 def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Settings, report: Report) -> Ending:
-    program, scaled = certifier.program, ScaledProgram(certifier.program, scales)
+    scaled = ScaledProgram(certifier.program, scales)
     loop = _kind_of_loop(scaled, settings)(scaled, certifier.system, start, settings)
-    progress, departure, finish = Progress(), Departure(), Finish(certifier, loop, report)
-    for _ in range(_MOST_STEPS):
-        candidate, error, point = loop.candidate, loop.error, loop.position.point
-        if not program.has_objective:
-            candidate, error = Candidate.bare(point), min(error, largest(point.excess * scales.rows))
-        if finish.is_due(error, progress):
-            finish.try_from(candidate, error)
-            if not finish.nearest.distance:
-                return Ending(finish.nearest.candidate)
-            if error <= NOISE and not program.is_large and certifier.is_converged(candidate):
-                return Ending(candidate)
-            if error < _OUTGROWN:
-                break
-        # A finish needs upward curvature. Without that, it is for the search for a way down to decide.
-        cannot_finish = program.is_large and error <= NOISE and loop.is_shifted and finish.nearest.distance == np.inf
-        if cannot_finish and certifier.is_acceptable(candidate):
-            return Ending(candidate)
-        if certifier.has_run_away(point) or departure.is_for_good(certifier.distance(point), error):
-            return Ending(candidate, is_running_off=True)
-        progress.note(candidate, error, loop.violation, loop.position.objective)
-        is_resisted = loop.schedule.is_resisted and loop.violation > 1e-6
-        is_stuck = progress.idle_steps > _PATIENCE_IF_ACCEPTABLE and (
-            finish.nearest.distance < np.inf or progress.idle_steps > _patience(certifier, loop, progress, settings)
-        )
-        if not error < np.inf or is_resisted or is_stuck or not loop.step():
-            break
-        report(loop.candidate, loop.dt, loop.unscaled_stationarity)
+    progress, finish = Progress(), Finish(certifier, loop, report)
+    trace("%s\n%s", type(loop).__name__, _HEADING)
+    reason, candidate, error = _step_until_done(certifier, loop, progress, finish, settings, report)
+    trace("the steps end: %s", reason.value)
+    if reason in (_End.CONVERGED, _End.RUNNING_OFF):
+        return Ending(candidate, reason is _End.RUNNING_OFF)
     if min(error, loop.violation or error) < _LAST_POLISH:
         finish.try_from(candidate, error, _LAST_SETBACKS)
     if (nearest := finish.nearest).sides is not None:
@@ -66,6 +60,46 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
     if nearest.distance < np.inf:
         return Ending(nearest.candidate)
     return Ending(progress.best if progress.best and certifier.is_acceptable(progress.best) else candidate)
+
+
+def _step_until_done(
+    certifier: Certifier, loop: ImplicitLoop, progress: Progress, finish: Finish, settings: Settings, report: Report
+) -> tuple[_End, Candidate, float]:
+    """Returns why the steps ended, at which candidate, and with what scaled error."""
+    program, departure = certifier.program, Departure()
+    for step in range(_MOST_STEPS):
+        candidate, error, point = loop.candidate, loop.error, loop.position.point
+        if is_tracing():
+            trace(_LINE, step, point.objective, *loop.measures)
+        if not program.has_objective:
+            candidate, error = Candidate.bare(point), min(error, largest(point.excess * loop.scaled.scales.rows))
+        if finish.is_due(error, progress):
+            finish.try_from(candidate, error)
+            if not finish.nearest.distance:
+                return _End.CONVERGED, finish.nearest.candidate, error
+            if error <= NOISE and not program.is_large and certifier.is_converged(candidate):
+                return _End.CONVERGED, candidate, error
+            if error < _OUTGROWN:
+                return _End.STALE_SCALING, candidate, error
+        # A finish needs upward curvature. Without that, it is for the search for a way down to decide.
+        cannot_finish = program.is_large and error <= NOISE and loop.is_shifted and finish.nearest.distance == np.inf
+        if cannot_finish and certifier.is_acceptable(candidate):
+            return _End.CONVERGED, candidate, error
+        if certifier.has_run_away(point) or departure.is_for_good(certifier.distance(point), error):
+            return _End.RUNNING_OFF, candidate, error
+        progress.note(candidate, error, loop.violation, loop.position.objective)
+        if not error < np.inf:
+            return _End.UNDEFINED, candidate, error
+        if loop.schedule.is_resisted and loop.violation > 1e-6:
+            return _End.LOCALLY_INFEASIBLE, candidate, error
+        if progress.idle_steps > _PATIENCE_IF_ACCEPTABLE and (
+            finish.nearest.distance < np.inf or progress.idle_steps > _patience(certifier, loop, progress, settings)
+        ):
+            return _End.NO_PROGRESS, candidate, error
+        if not loop.step():
+            return _End.NO_STEP, candidate, error
+        report(loop.candidate, loop.dt, loop.unscaled_stationarity)
+    return _End.MOST_STEPS, candidate, error
 
 
 def _kind_of_loop(scaled: ScaledProgram, settings: Settings) -> type[ImplicitLoop]:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cmo_engine.arrays import Floats, all_true, any_true
+from cmo_engine.certificate.active_set import active_set_of
 from cmo_engine.certificate.certifier import Certifier
-from cmo_engine.certificate.newton import active_sides
 from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.methods.auto.stepping.implicit import ImplicitLoop, Report
 from cmo_engine.methods.auto.stepping.polish import NEAR, TOO_FAR, Polished, polish
@@ -54,7 +54,7 @@ class Finish:
     def try_from(self, candidate: Candidate, error: float, setbacks: int = 0) -> None:
         certifier, loop = self._certifier, self._loop
         self._mark = min(self._mark, _EVERY * error)
-        self._sides = loop.sides if certifier.program.has_objective else active_sides(certifier.conditions(candidate))
+        self._sides = loop.sides if certifier.program.has_objective else active_set_of(certifier.conditions(candidate))
         # These steps mend a wrong active set at less cost, for as long as they go on.
         reach = NEAR if isinstance(loop, GuardedPredictorLoop) and not setbacks else TOO_FAR
         self.nearest = self.nearest.or_nearer(polish(certifier, candidate, self._sides, setbacks, self._report, reach))

@@ -98,6 +98,13 @@ class ImplicitLoop:
         return largest(self._imbalance[: self.scaled.n] / self.scaled.gradient_factors)
 
     @property
+    def measures(self) -> tuple[float, ...]:
+        """Returns the scaled violation and stationarity, the barrier weight, δ, 1/dt and the last step's length."""
+        schedule, shift = self.schedule, self._system.shift
+        length = self.dt * max(shift, 1 / LONGEST_DT)
+        return self.violation, self._stationarity, schedule.barrier_weight, schedule.softness, shift, length
+
+    @property
     def is_shifted(self) -> bool:
         """Whether the latest step met curvature that is not upward."""
         return self._system.shift > self._system.least_shift

@@ -17,7 +17,6 @@ from cmo_engine.arrays import (
     smallest_entry,
     total_size,
 )
-from cmo_engine.graph.analysis.squares import bend
 from cmo_engine.methods.auto.stepping.scaled import Position, ScaledProgram
 from cmo_engine.methods.auto.stepping.schedule import Schedule
 from cmo_engine.methods.auto.stepping.step_system import Direction, StepSystem
@@ -197,7 +196,7 @@ class LineSearch:
         straight, size = trial.point.x - origin.point.x, largest(trial.z - origin.z)
         force = np.zeros(len(trial.z))
         for turn in range(_MOST_BENDS):
-            force[: scaled.n] = -bend(origin.point, trial.point, straight) * scaled.gradient_factors
+            force[: scaled.n] = -origin.point.geodesic_force(trial.point, straight) * scaled.gradient_factors
             correction = self._system.solve(force, np.zeros(scaled.m))
             previous, size = size, largest(correction.z)
             if not size < (0.5 if turn else 1) * previous or smallest_entry(correction.gaps / trial.gaps) < -0.99:

@@ -13,6 +13,7 @@ from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep
 from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.methods.auto.stepping.implicit import LONGEST_DT, Report
+from cmo_engine.trace import trace
 
 _MOST_STEPS = 60
 # Distances to a solution, in the variables' sizes.
@@ -46,6 +47,7 @@ def polish(
         step = certifier.newton(candidate, sides)
         changes = where(step.unsettled(certifier.tolerances.aim), step.lengths, ZERO)
         distance = largest((changes if step.is_level else changes + np.abs(step.drift)) / step.conditions.extents)
+        trace("     %15.8e  Newton step on the active set, of size %.2e", candidate.point.objective, distance)
         stretch, is_steady = extrapolation.of(step)
         is_closing_in = distance < (_SLOW_FALL if is_steady or previous < _CLOSE else _FALL) * previous
         margin = NOISE_MARGIN if distance < _FAINT else 0.0 if is_closing_in else 2.0
