@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test lint paper benchmarks openapi
+.PHONY: run test test-engine lint paper benchmarks openapi
 
 # Settings come from the environment, as in: CMO_PORT=8080 make run
 run: .venv/installed
@@ -10,6 +10,9 @@ run: .venv/installed
 
 test: .venv/installed-dev .venv/installed-generators
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-engine: .venv/installed-dev
+	$(BIN)/python -m pytest --numprocesses 2 tests/engine
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -21,7 +24,7 @@ paper: .venv/installed
 
 benchmarks: .venv/installed
 	$(PIP) --editable '.[benchmarks]'
-	for name in solvers dense integers explanations derivatives flows load faults; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in solvers dense integers explanations mechanisms derivatives flows load faults; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 openapi: .venv/installed
 	$(BIN)/python -m service.api.app > openapi/openapi.json

@@ -1,4 +1,4 @@
-"""The engine's account of a solve. It is written to the logger `cmo_engine` at the level DEBUG, and is off otherwise."""
+"""The engine's account of a solve. It is written to the logger `cmo_engine`, at the level DEBUG."""
 
 import logging
 

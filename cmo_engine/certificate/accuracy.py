@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import NO_INDICES, Indices, Mask, all_true, any_true, where_true
-from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep
+from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.spec.request import DEFAULT_TOLERANCE
-
-_NEGLIGIBLE = 1e-13  # of its unit: a variable this small is 0 to rounding
 
 
 @dataclass(frozen=True)
@@ -24,17 +23,18 @@ class Tolerances:
 
     @classmethod
     def of(cls, tolerance: float | None) -> "Tolerances":
-        """One that the request names has no fallback."""
+        """Returns the tolerances for a request's `stop.tolerance`. One that is given has no fallback."""
         return cls(tolerance, tolerance, tolerance, tolerance) if tolerance else cls()
 
     @classmethod
     def of_a_flow(cls, tolerance: float | None) -> "Tolerances":
-        """A flow runs in the problem's own units, and nears its constraints no faster than the rest."""
+        """Returns the tolerances of a flow. A flow runs in the problem's own units, and nears its constraints no faster
+        than the rest."""
         return cls.of(tolerance) if tolerance else cls(feasibility=cls.fallback, bound=cls.aim)
 
     @property
     def change(self) -> float:
-        """Of each variable's own size: six digits, by default."""
+        """Returns the share of its own size by which a variable may be off: six digits, by default."""
         return min(100 * self.aim, math.sqrt(self.aim))
 
     @property
@@ -70,15 +70,15 @@ class Accuracy(NamedTuple):
             meets_rows=step.meets_rows,
             can_improve=is_telling
             and any_true(doubts)
-            and not all_true((step.lengths <= NOISE_MARGIN * step.noise)[doubts]),
+            and not all_true((step.lengths <= opt.NOISE_MARGIN * step.noise)[doubts]),
         )
 
 
 def is_doubtful(step: NewtonStep, tolerances: Tolerances, is_blurred: Mask | bool = False) -> Mask:
-    """By variable: whether it may lack some of its digits. One that is 0 has none to lack."""
+    """Returns, for each variable, whether it may lack some of its digits. One that is 0 has none to lack."""
     conditions, doubts = step.conditions, step.unsettled(tolerances.change, at_zero=tolerances.change) | is_blurred
     if any_true(doubts):
         units = conditions.scales.variables
-        zeros = np.clip(10 * step.noise, _NEGLIGIBLE * units, max(tolerances.change, _NEGLIGIBLE) * units)
+        zeros = np.clip(10 * step.noise, opt.ZERO_SHARE * units, max(tolerances.change, opt.ZERO_SHARE) * units)
         doubts &= (np.abs(conditions.point.x) + step.lengths > zeros) | conditions.program.is_logged
     return doubts

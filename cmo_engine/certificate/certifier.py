@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import (
     EPSILON,
     NO_INDICES,
@@ -21,7 +22,7 @@ from cmo_engine.certificate.active_set import active_set_of
 from cmo_engine.certificate.descent import find_descent
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.infeasibility import is_proof
-from cmo_engine.certificate.newton import NOISE_MARGIN, NewtonStep
+from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.certificate.plateau import find_joint_plateau, find_plateau
 from cmo_engine.certificate.unboundedness import falls_without_end
 from cmo_engine.certificate.verdict import Verdict
@@ -31,16 +32,8 @@ from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.lazy import cached_property
 from cmo_engine.linear.kkt import KktSystem, kkt_system
 from cmo_engine.reformulation.units import Scales
+from cmo_engine.trace import trace
 
-# Distances, in sizes of the start.
-WELL_OUT, FAR = 10.0, 1e5
-_LOST = 1e4  # this far along a valley that falls for ever, its slope is lost in rounding
-HORIZON = 1e20  # a point beyond it has run away
-_DEPTH = 1e100  # and so has one this many times below the start's objective
-_MOST_BOUGHT = 1e-2  # of the objective, by a violation within the tolerance, where no multipliers exist
-_EXACT_FIT = 1e4  # rounding errors: an objective this near its floor can be no lower anywhere
-_STALE = 1e6  # times the size that a variable has come to
-_LONG_STEP = 1e-2  # of a variable's size
 _DEFAULT_TOLERANCES = Tolerances()
 
 
@@ -54,7 +47,7 @@ class Certifier:
         self._measured: tuple[Point | None, float] = None, 0.0
         self._sizes = np.maximum(np.abs(start.x), self.scales.variables)
         height = abs(start.objective) if abs(start.objective) < np.inf else 0.0
-        self._depth = _DEPTH * max(1 / self.scales.objective, height)
+        self._depth = opt.DEPTH * max(1 / self.scales.objective, height)
 
     @cached_property
     def system(self) -> KktSystem:
@@ -62,7 +55,7 @@ class Certifier:
 
     def shrink_units(self, scales: Scales) -> None:
         """A start that is decades too large leaves units in which no solution can be told from its neighbours."""
-        if any_true(_STALE * scales.variables < self.scales.variables):
+        if any_true(opt.STALE_SCALING * scales.variables < self.scales.variables):
             self.scales = Scales.at(scales.origin, np.minimum(scales.variables, self.scales.variables))
             self._conditions = self._step = self._accepted = None
 
@@ -73,21 +66,21 @@ class Certifier:
             self._conditions = FirstOrder(candidate, self.scales)
         return self._conditions
 
-    def newton(self, candidate: Candidate, sides: Floats | None = None) -> NewtonStep:
-        """With the ends that are given as holding, or else with those that the candidate's multipliers show."""
-        if sides is None and self._step and self._step[0] is candidate:
+    def newton(self, candidate: Candidate, active_set: Floats | None = None) -> NewtonStep:
+        """Returns Newton's step on this active set, or else on the one that the candidate's multipliers show."""
+        if active_set is None and self._step and self._step[0] is candidate:
             return self._step[1]
         self._step, conditions = None, self.conditions(candidate)
         self._step = (
             candidate,
-            NewtonStep(conditions, self.system, active_set_of(conditions) if sides is None else sides),
+            NewtonStep(conditions, self.system, active_set_of(conditions) if active_set is None else active_set),
         )
         return self._step[1]
 
     # Whether a candidate is a solution.
 
     def finished(self, step: NewtonStep) -> Candidate | None:
-        """Where a step leads that moves nothing by much, if that is a solution. It needs no step of its own."""
+        """Returns the target of a step that moves nothing by much, if that is a solution; or else None."""
         target, _ = step.target()
         self._step = target, step
         if self._has_small_residuals(self.conditions(target)) and self._is_near(self.conditions(target)):
@@ -96,7 +89,7 @@ class Certifier:
         return None
 
     def is_converged(self, candidate: Candidate) -> bool:
-        """Whether a method may stop here."""
+        """Returns whether a method may stop here."""
         conditions = self.conditions(candidate)
         if not self._has_small_residuals(conditions):
             return False
@@ -105,7 +98,7 @@ class Certifier:
         return step.leaves_little(self.tolerances.gain) and not any_true(is_doubtful(step, self.tolerances))
 
     def is_acceptable(self, candidate: Candidate) -> bool:
-        """Whether this is a solution, for a method that can go no further: some variables may lack digits."""
+        """Returns whether this is a solution, for a method that can go no further: some variables may lack digits."""
         if candidate is self._accepted:
             return True
         conditions, tolerances = self.conditions(candidate), self.tolerances
@@ -130,28 +123,19 @@ class Certifier:
         if not step.is_downhill and self.program.has_objective and self._has_small_residuals(conditions):
             # Where the curvature is negative, the step says little, and the search for a way down decides.
             # But a long one, where no multipliers can be to blame, shows a slope that only fades.
-            is_long = step.lengths > _LONG_STEP * conditions.extents + NOISE_MARGIN * step.noise
+            is_long = step.lengths > opt.NOTICEABLE_STEP * conditions.extents + opt.NOISE_MARGIN * step.noise
             return step.gains_little(np.sqrt(tolerances.fallback)) and (self.program.is_curved or not any_true(is_long))
         if not all_true(step.lengths <= tolerances.fallback**0.5 * conditions.extents):
             return False
         if not (step.meets_rows or conditions.is_feasible(max(10 * tolerances.aim, EPSILON))):
             return False
-        return step.leaves_little(tolerances.fallback) or (step.leaves_little(_MOST_BOUGHT) and step.is_degenerate())
-
-    def _is_at_its_floor(self, conditions: FirstOrder) -> bool:
-        """An objective that cannot be negative has no more to gain than its value, however long Newton's step is."""
-        # Against the variables as they are: units from a start of ones may be decades too large.
-        sizes = np.abs(conditions.point.x)
-        scale = largest(self.program.hessian_times(np.abs(conditions.hessian), sizes) * sizes)
-        return (
-            0 <= conditions.point.objective <= self.tolerances.fallback**2 * min(scale, conditions.objective_scale)
-            and self._has_small_residuals(conditions)
-            and self._floor >= 0
+        return step.leaves_little(tolerances.fallback) or (
+            step.leaves_little(opt.NOTICEABLE_STEP) and step.is_degenerate()
         )
 
     @cached_property
     def _floor(self) -> float:
-        """What the objective cannot go below, by interval arithmetic."""
+        """Returns what the objective cannot go below, by interval arithmetic."""
         return intervals(self.program.statement).item(0, self.program.statement.objective)
 
     def _step_if_needed(self, conditions: FirstOrder) -> NewtonStep | None:
@@ -162,7 +146,7 @@ class Certifier:
         return self.newton(conditions.candidate) if is_needed else None
 
     def descent(self, candidate: Candidate) -> Point | None:
-        """A lower point near a stationary one."""
+        """Returns a lower point near a stationary one."""
         if not (self.program.n and self.program.has_objective and self.is_acceptable(candidate)):
             return None
         return find_descent(self.conditions(candidate), self.newton(candidate), self.system)
@@ -173,49 +157,61 @@ class Certifier:
         return FirstOrder(Candidate.bare(point), self.scales).is_feasible(self.tolerances.aim)
 
     def distance(self, point: Point) -> float:
-        """In sizes of the start."""
+        """Returns how far out the point is, in sizes of the start."""
         if point is not self._measured[0]:
             self._measured = point, largest(point.x / self._sizes)
         return self._measured[1]
 
     def has_run_away(self, point: Point) -> bool:
-        return point.objective < -self._depth or self.distance(point) > HORIZON
+        return point.objective < -self._depth or self.distance(point) > opt.HORIZON
 
     def running_off(self, point: Point) -> Indices:
-        """The variables that are well out, and have gone at least a quarter as many decades as the farthest."""
+        """Returns the variables that are well out, and have gone at least a quarter as many decades as the farthest."""
         distances = np.abs(point.x) / self._sizes
-        return where_true(distances > max(WELL_OUT, largest(distances) ** 0.25))
+        return where_true(distances > max(opt.WELL_OUT, largest(distances) ** 0.25))
 
     # The outcome.
 
     def verdict(self, candidate: Candidate, witness: Point | None = None, is_running_off: bool = False) -> Verdict:
-        """`witness` shows that the constraints can be met, where rounding at a huge x leaves that open.
+        """Returns what the candidate is. `witness` shows that the constraints can be met, where rounding at a huge x
+        leaves that open.
 
         A method that saw its steps lead ever farther out says so. That changes no outcome, only what is named.
         """
+        verdict, reason = self._judged(candidate, witness, is_running_off)
+        trace("certificate: %s at the objective %.8e, as %s", verdict.outcome, candidate.point.objective, reason)
+        return verdict
+
+    def _judged(self, candidate: Candidate, witness: Point | None, is_running_off: bool) -> tuple[Verdict, str]:
         conditions, point = self.conditions(candidate), candidate.point
         has_run_away = self.has_run_away(point)
-        is_running_off = is_running_off or has_run_away or self.distance(point) > FAR**2
+        is_running_off = is_running_off or has_run_away or self.distance(point) > opt.FAR**2
         leaving = self.running_off(point) if is_running_off else NO_INDICES
         if has_run_away and self._is_unbounded(conditions, witness):
-            return Verdict("unbounded", conditions, running_off=leaving)
+            return Verdict("unbounded", conditions, running_off=leaving), "it still falls far out, with nothing ahead"
         if not largest(conditions.values) + abs(point.objective) < np.inf:
-            return Verdict("unsolved", conditions)
-        if not (is_solution := self.is_acceptable(candidate) or self._is_at_its_floor(conditions)):
+            return Verdict("unsolved", conditions), "a function is undefined"
+        if not (is_solution := self.is_acceptable(candidate)):
             if not has_run_away and (infeasible := self._infeasible(conditions)):
-                return infeasible
+                return infeasible, "the violation is at a local minimum"
             if not conditions.is_feasible(self.tolerances.fallback):
-                return Verdict("unsolved", conditions, running_off=leaving)
-        if self.program.n and point.is_defined and (plateau := find_plateau(conditions)):
-            if is_solution and plateau.is_walled:  # as is the variable that stands for Abs(u) in Min(Abs(u), 1)
-                return replace(self._of_a_solution(conditions), detours=plateau.exits)
+                return Verdict("unsolved", conditions, running_off=leaving), "a constraint is violated"
+        plateau = find_plateau(conditions) if self.program.n and point.is_defined else None
+        if plateau and not (is_solution and plateau.is_blocked):
             # That is also where a function ends, in floating point, that only tends to its least value.
             leaving = np.union1d(leaving, np.intersect1d(self.running_off(point), plateau.variables))
-            return Verdict("feasible", conditions, plateau=plateau, running_off=leaving)
-        return self._of_a_solution(conditions) if is_solution else Verdict("feasible", conditions, running_off=leaving)
+            return Verdict(
+                "feasible", conditions, plateau=plateau, running_off=leaving
+            ), "a variable has no effect here"
+        if not is_solution:
+            holds = conditions.holds(self.tolerances.feasibility, self.tolerances.fallback)
+            reason = "Newton's step is still long" if holds else "the KKT residuals are too large"
+            return Verdict("feasible", conditions, running_off=leaving), reason
+        verdict, reason = self._of_a_solution(conditions)
+        return replace(verdict, detours=plateau.exits) if plateau else verdict, reason
 
     def _holds_only_in_the_limit(self, conditions: FirstOrder) -> bool:
-        """x·y = 1 and y = 0 both seem to hold for a huge x. But what passes for 0 must be able to be 0."""
+        """Returns whether a row breaks once its tiny variables are set to 0, as x·y = 1 with y = 0 does at a huge x."""
         program, x, tolerance = self.program, conditions.point.x.copy(), self.tolerances.fallback
         columns = program.jacobian_columns[
             (conditions.violations > tolerance * conditions.magnitudes)[program.jacobian_rows]
@@ -223,23 +219,25 @@ class Certifier:
         x[columns[np.abs(x[columns]) < tolerance * self.scales.variables[columns]]] = 0.0
         return not FirstOrder(Candidate.bare(program.at(x)), self.scales).is_feasible(tolerance)
 
-    def _of_a_solution(self, conditions: FirstOrder) -> Verdict:
+    def _of_a_solution(self, conditions: FirstOrder) -> tuple[Verdict, str]:
+        """Returns the verdict on a point that meets the KKT conditions, with its reason."""
+        program, point = self.program, conditions.point
         if better := self.descent(conditions.candidate):
-            return Verdict("saddle", conditions, better=better)
-        # The point may have been accepted on other sides than its multipliers now show.
-        if (step := self._step_if_needed(conditions)) and step.promises_more_than(_MOST_BOUGHT):
-            return Verdict("feasible", conditions, running_off=self.running_off(conditions.point))
+            return Verdict("saddle", conditions, better=better), "a feasible point nearby is lower"
+        # The point may have been accepted on another active set than its multipliers now show.
+        if (step := self._step_if_needed(conditions)) and step.promises_more_than(opt.NOTICEABLE_STEP):
+            return Verdict("feasible", conditions, running_off=self.running_off(point)), "Newton's step gains much"
         accuracy = Accuracy.of(step, self.tolerances)
-        if self.distance(conditions.point) > FAR and self._holds_only_in_the_limit(conditions):
+        if self.distance(point) > opt.FAR and self._holds_only_in_the_limit(conditions):
             accuracy = accuracy._replace(meets_rows=False)
         loose = concatenate([accuracy.doubtful, accuracy.undetermined])
-        leaving = loose[(np.abs(conditions.point.x) > _LOST * self._sizes)[loose]]
-        if len(leaving) and self.program.has_objective and not self.program.has_constant_hessian:
-            return Verdict("feasible", conditions, running_off=leaving)
-        plateau = find_joint_plateau(conditions, self.system, step.sides != 0) if step else None
-        if plateau and not conditions.point.objective - self._floor <= _EXACT_FIT * conditions.objective_rounding:
-            return Verdict("feasible", conditions, plateau=plateau)
-        return Verdict("optimal", conditions, accuracy)
+        leaving = loose[(np.abs(point.x) > opt.LOST * self._sizes)[loose]]
+        if len(leaving) and program.has_objective and not program.has_constant_hessian:
+            return Verdict("feasible", conditions, running_off=leaving), "unsettled variables are far out"
+        plateau = find_joint_plateau(conditions, self.system, step.active_set != 0) if step else None
+        if plateau and not point.objective - self._floor <= opt.EXACT_FIT * conditions.objective_rounding:
+            return Verdict("feasible", conditions, plateau=plateau), "some variables have no effect together here"
+        return Verdict("optimal", conditions, accuracy), "the KKT conditions hold, and no way down was found"
 
     def _is_unbounded(self, conditions: FirstOrder, witness: Point | None) -> bool:
         allowed = self.tolerances.aim * concatenate([1 / self.scales.rows, self.scales.variables])
@@ -249,16 +247,17 @@ class Certifier:
             all_true(conditions.violations <= allowed)
             and self._floor == -np.inf
             and not self.is_acceptable(conditions.candidate)
-            and falls_without_end(conditions, self.start, FAR * self._sizes)
+            and falls_without_end(conditions, self.start, opt.FAR * self._sizes)
         )
 
     def _vouches(self, witness: Point) -> bool:
-        """Affine constraints can follow a ray from any feasible point. Curved ones must be seen to hold far out."""
-        is_far_down = self.distance(witness) > 0.1 * FAR and witness.objective < self.start.objective
+        """Returns whether the witness shows that the rows can hold far out. Affine constraints can follow a ray from
+        any feasible point. Curved ones must be seen to hold far out."""
+        is_far_down = self.distance(witness) > 0.1 * opt.FAR and witness.objective < self.start.objective
         return self.is_feasible(witness) and (is_far_down or not self.program.is_curved)
 
     def _infeasible(self, conditions: FirstOrder) -> Verdict | None:
-        """The violation is at a local minimum if the problem of least violation is solved here."""
+        """Returns the verdict `infeasible` if the problem of least violation is solved here, or else None."""
         point, given = conditions.point, conditions.candidate
         is_feasible = conditions.is_feasible(max(self.tolerances.aim, _DEFAULT_TOLERANCES.feasibility))
         if is_feasible or not (point.is_defined and point.excess.any()):
@@ -276,5 +275,5 @@ class Certifier:
         clash = Candidate(point, least.multipliers, least.bound_multipliers[: self.program.n])
         is_proved = is_proof(clash)
         # Far out, the violation may only seem to have stopped falling.
-        is_shown = is_proved or self.distance(point) < FAR
+        is_shown = is_proved or self.distance(point) < opt.FAR
         return Verdict("infeasible", conditions, clash=clash, is_proved=is_proved) if is_shown else None

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import EPSILON, Floats, any_true, dot, irregular, largest, where
 from cmo_engine.certificate.active_set import is_strongly_active
 from cmo_engine.certificate.active_system import ActiveSystem
@@ -19,30 +20,18 @@ from cmo_engine.graph.analysis.convexity import is_convex
 from cmo_engine.graph.evaluation.program import Point
 from cmo_engine.linear.kkt import KktSystem
 
-_CLEAR_CURVATURE = 1e-8  # in the active set's units; with less, higher derivatives may decide
-_FAINT = 1e-4  # of the largest curvature
-_EXACT = 1e-12  # of a row: how well a probe keeps it
-_FIRST_SHIFT = 1e-3
-_AHEAD = 10.0  # Newton steps. If the curvature fades as fast as the slope, as for x³, it has changed its sign by there
-# Of a probe, relative to the variables' sizes. It goes on for as long as the objective does not rise.
-_LENGTHS = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 1e2, 1e3, 1e5, 1e7, 1e9)
-_SHORT_LENGTHS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)  # for negative curvature that soon gives way to a rise
-_TURNING_LENGTH = 0.1  # where a probe along which nothing changes looks aside
-_DIRECTIONS, _MOST_TURNS, _MOST_CORRECTIONS = 3, 4, 8
-_MOST_ROUNDS = 4  # of holding the constraints that a direction ran into
-
 
 def find_descent(conditions: FirstOrder, step: NewtonStep, system: KktSystem) -> Point | None:
-    """A feasible point nearby with a lower objective, if one is found."""
+    """Returns a feasible point nearby with a lower objective, if one is found."""
     program = conditions.program
-    if program.tape.is_linear or (not program.has_ties and is_convex(program)):
+    if program.tape.is_linear or (not program.has_defined_variables and is_convex(program)):
         return None
     is_held, hessian = is_strongly_active(conditions), conditions.hessian
     if step.is_downhill and not program.has_constant_hessian:
-        ahead = program.at(conditions.point.x + _AHEAD * step.changes * ~is_held[program.m :])
+        ahead = program.at(conditions.point.x + opt.AHEAD * step.changes * ~is_held[program.m :])
         hessian = conditions.finite(ahead.hessian(conditions.candidate.multipliers)) if ahead.is_defined else hessian
-    for _ in range(_MOST_ROUNDS):
-        search = _Search(conditions, ActiveSystem(conditions, system, is_held, hessian, _FAINT))
+    for _ in range(opt.MOST_ROUNDS):
+        search = _Search(conditions, ActiveSystem(conditions, system, is_held, hessian, opt.VANISHED))
         if better := search.run():
             return better
         if not any_true(search.is_blocking):
@@ -66,21 +55,21 @@ class _Search:
     def run(self) -> Point | None:
         conditions, is_convex_with = self.conditions, self.active.factor
         # Higher derivatives cannot decide in a variable in which there are none.
-        if is_convex_with(where(self.program.has_higher_derivatives, -_CLEAR_CURVATURE, 1e-12)):
+        if is_convex_with(where(self.program.has_higher_derivatives, -opt.CLEAR_CURVATURE, 1e-12)):
             return None
-        too_small, shift = 0.0, _FIRST_SHIFT
-        while not is_convex_with(shift):
-            too_small, shift = shift, 8 * shift
-            if shift > 1e30:
+        too_small, correction = 0.0, opt.FIRST_PROBE_CORRECTION
+        while not is_convex_with(correction):
+            too_small, correction = correction, 8 * correction
+            if correction > 1e30:
                 return None
-        if too_small:  # the closer the shift is to the lowest eigenvalue, the sooner the iteration converges
+        if too_small:  # the closer the correction is to the lowest eigenvalue, the sooner the iteration converges
             for _ in range(6):
-                middle = (too_small + shift) / 2
-                too_small, shift = (too_small, middle) if is_convex_with(middle) else (middle, shift)
-            is_convex_with(shift)
+                middle = (too_small + correction) / 2
+                too_small, correction = (too_small, middle) if is_convex_with(middle) else (middle, correction)
+            is_convex_with(correction)
         self._prepare_probes()
         previous = None
-        for phase in range(_DIRECTIONS):
+        for phase in range(opt.DIRECTIONS):
             direction = self._least_curved(phase, 12 if too_small else 3)
             if direction is None or (
                 previous is not None and largest((abs(direction) - previous) / conditions.sizes) < 1e-3
@@ -101,7 +90,7 @@ class _Search:
         active, still = self.active, np.zeros(self.program.m)
         direction: Floats = irregular(self.program.n, 0.37 * phase) * active.units
         for _ in range(iterations):
-            direction = active.solve(active.force_of_shift(1.0, direction), still, roughly=True)[0]
+            direction = active.solve(active.force_of_correction(1.0, direction), still, roughly=True)[0]
             if not 1e-300 < (size := largest(direction / self.conditions.sizes)) < np.inf:
                 return None
             direction = direction / size
@@ -113,42 +102,32 @@ class _Search:
         gap = dot(np.abs(conditions.multipliers), conditions.distances)
         self._noise = 1e2 * conditions.objective_rounding + 3 * gap
         self._drift = 3 * dot(conditions.imbalance, conditions.sizes)
-        self._bend = dot(conditions.curvatures, conditions.sizes)
+        self._curvature = dot(conditions.curvatures, conditions.sizes)
         # Where a row's slope vanishes, as that of x·y at 0, a distance counts squared.
-        self._exact = conditions.allowed_violations(_EXACT)[: program.m] + _EXACT**2 / conditions.scales.rows
+        self._exact = conditions.allowed_violations(opt.EXACT)[: program.m] + opt.EXACT**2 / conditions.scales.rows
 
     def _probe(self, direction: Floats) -> Point | None:
-        """The farthest point along the direction up to which f falls; or one found by turning aside where it rises."""
+        """Returns the farthest point along the direction up to which f falls; or one found by turning aside where it
+        rises."""
         best, lowest, level = None, 0.0, None
-        for length in _LENGTHS:
+        for length in opt.PROBE_LENGTHS:
             if (trial := self._try(self.point.x + length * direction, length)) is None:
                 break
             if not trial.change <= lowest + trial.margin:
-                return best or self._close_in(direction) or self._turn(trial, length)
+                return best or self._turn(trial, length)
             if trial.change < lowest - trial.margin:
                 best, lowest = trial.point, trial.change
             elif best:
                 break
-            elif length <= _TURNING_LENGTH:
+            elif length <= opt.NEARBY:
                 level = trial, length
         return best or (self._turn(*level) if level else None)
 
-    def _close_in(self, direction: Floats) -> Point | None:
-        """A dip that is too narrow for the usual lengths must match the curvature that promises it."""
-        hessian, program = self.conditions.hessian, self.program
-        curvature = dot(direction, program.hessian_times(hessian, direction))
-        if not curvature < -1e-6 * dot(abs(direction), program.hessian_times(abs(hessian), abs(direction))):
-            return None
-        for length in _SHORT_LENGTHS:
-            trial, promised = self._try(self.point.x + length * direction, length), curvature * length**2 / 2
-            if trial and 2 * promised < trial.change < promised / 2 < -self._noise - length * self._drift:
-                return trial.point
-        return None
-
     def _turn(self, trial: _Trial, length: float) -> Point | None:
-        """Descend sideways, at about this distance: the way down may be a curve, or one flat direction of several."""
+        """Returns a lower point to the side of the trial, or None. The way down may be a curve, or one flat direction
+        of several."""
         program, sizes, origin = self.program, self.conditions.sizes, self.point.x
-        for _ in range(_MOST_TURNS):
+        for _ in range(opt.MOST_ROUNDS):
             outward = (trial.point.x - origin) / sizes
             slope = trial.point.lagrangian_gradient(self._multipliers)
             step = self.active.solve(-slope, np.zeros(program.m), roughly=True)[0] / sizes
@@ -175,15 +154,16 @@ class _Search:
         change = point.objective - origin.objective
         change = max(change, change + dot(self._multipliers, point.rows - origin.rows))
         margin = self._noise + max(length, length**2) * self._drift
-        return _Trial(point, change, margin + 1e3 * EPSILON * self._bend * length**2) if change == change else None
+        return _Trial(point, change, margin + 1e3 * EPSILON * self._curvature * length**2) if change == change else None
 
     def _restored(self, x: Floats, length: float) -> Point | None:
-        """The point brought back to the held rows and into the bounds; None if that fails or breaks another row."""
+        """Returns the point brought back to the held rows and into the bounds; None if that fails or breaks another
+        row."""
         program, conditions = self.program, self.conditions
-        is_first = length == _LENGTHS[0]
+        is_first = length == opt.PROBE_LENGTHS[0]
         allowed = self._exact + 1e-5 * min(length, 0.1) ** 2 * conditions.slopes[: program.m]
         previous = np.inf
-        for _ in range(_MOST_CORRECTIONS):
+        for _ in range(opt.MOST_PROBE_CORRECTIONS):
             inside = np.minimum(np.maximum(x, program.lower), program.upper)
             if is_first:
                 self._blocked[program.m :] |= np.abs(inside - x) > 1e-3 * length * conditions.sizes

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import ROUNDING, finite_or_none, smallest_entry, total_size
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.first_order import FirstOrder
@@ -21,10 +22,6 @@ from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.reformulation.units import Scales
 from cmo_engine.spec.explanations import SearchState
 from cmo_engine.trace import trace
-
-# Whatever gap is asked for, objectives count as equal within these shares: of themselves, and of a variable's effect.
-_LEAST_GAP, _LEAST_EFFECT = 1e-12, 1e-7
-_NO_UNIT = 1e-100
 
 
 class Basis(Enum):
@@ -42,7 +39,7 @@ class Claim(NamedTuple):
 
 
 def claim_without_search(verdict: Verdict, formulation: Formulation) -> Claim:
-    """A local minimum is global if the problem is convex. Without an objective, every feasible point is."""
+    """Returns the verdict with `is_global`: true for a minimum of a convex problem, or of one with no objective."""
     is_global = verdict.outcome == "optimal" and (not formulation.program.has_objective or formulation.is_convex)
     return Claim(verdict, is_global)
 
@@ -88,7 +85,7 @@ class Gate:
         program = compiled(statement, 2 * point.program.nonzero_limit, may_split=False)
         there = program.at(variables[program.free])
         # A row without a constant is measured in the units of the solve that found the point, or else by its own terms.
-        units = np.full(len(point.program.statement.variables), _NO_UNIT)
+        units = np.full(len(point.program.statement.variables), opt.TINY)
         if verdict.inner:
             units[verdict.inner.conditions.program.free] = verdict.inner.conditions.scales.variables
         judged = FirstOrder(Candidate.bare(there), Scales.at(there, np.maximum(np.abs(there.x), units[program.free])))
@@ -103,11 +100,11 @@ class Gate:
 
     @property
     def _error(self) -> float:
-        """How far two solves of the same problem may differ."""
+        """Returns how far two solves of the same problem may differ."""
         return self._tolerances.fallback * abs(self.objective) + 100 * self._least_gap
 
     def is_void(self, basis: Basis) -> bool:
-        return self.best is not None and self._bounds[basis] > 2 * self.objective - self.cutoff + self._error
+        return bool(self.best and self._bounds[basis] > 2 * self.objective - self.cutoff + self._error)
 
     @property
     def bound(self) -> float:
@@ -117,8 +114,8 @@ class Gate:
 
     @property
     def is_closed(self) -> bool:
-        """Whether it is proved that no point is below the cutoff."""
-        return self.bound >= self.cutoff
+        """Returns whether it is proved that no point is below the cutoff."""
+        return bool(self.bound >= self.cutoff)
 
     @property
     def state(self) -> SearchState:
@@ -134,7 +131,7 @@ class Gate:
         return SearchState(nodes=self.nodes, bound=finite_or_none(reported), gap=finite_or_none(gap))
 
     def claim(self, blank: FirstOrder) -> Claim:
-        """`blank` is the point to show if none was found."""
+        """Returns what the evidence shows. `blank` is the point to give if none was found."""
         for basis, bound in self._bounds.items():
             trace("gate: the bound by %s is %.8e%s", basis.name, bound, ", and a point beats it" * self.is_void(basis))
         if not self.best:
@@ -157,9 +154,9 @@ def _least_gap(conditions: FirstOrder, objective: float) -> float:
     """Returns the difference in the objective that counts as none. No steep penalty, offset or far start widens it."""
     point, program = conditions.point, conditions.program
     sizes = np.minimum(conditions.extents, 1.0)
-    bends = np.abs(program.hessian_diagonal(conditions.finite(point.hessian(np.zeros(program.m)))))
-    effects = (conditions.gradient_terms + bends * sizes) * sizes
+    curvatures = np.abs(program.hessian_diagonal(conditions.finite(point.hessian(np.zeros(program.m)))))
+    effects = (conditions.gradient_terms + curvatures * sizes) * sizes
     least = smallest_entry(effects[effects > 0])
     is_real = ~np.isin(program.free, program.statement.integers)
-    rounding = _LEAST_GAP * abs(objective) + ROUNDING * total_size(np.nan_to_num(point.gradient * point.x)[is_real])
-    return rounding + _LEAST_EFFECT * (least if least < np.inf else 0.0)
+    rounding = opt.EXACT * abs(objective) + ROUNDING * total_size(np.nan_to_num(point.gradient * point.x)[is_real])
+    return rounding + opt.LEAST_EFFECT * (least if least < np.inf else 0.0)

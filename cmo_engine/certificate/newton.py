@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import (
     ROUNDING,
     ZERO,
@@ -15,7 +16,6 @@ from cmo_engine.arrays import (
     all_true,
     any_true,
     concatenate,
-    constant,
     dot,
     irregular,
     largest,
@@ -29,18 +29,10 @@ from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.lazy import cached_property
 from cmo_engine.linear.kkt import KktSystem
 
-_SHIFTS = (1e-13, 1e-10, 1e-7, 1e-4)  # the first is just above the Hessian's rounding error
-_SOFTNESSES = (1e-18, 1e-24)  # for rows that depend on each other nearly, but not quite
-_CANCELLED = constant(1e-9)  # of a step: what is left of a variable after it is 0
-_GROWING = 1.05  # of a multiplier, in one step
-NOISE_MARGIN = 300.0  # the noise is one draw, which falls far short for a few among thousands of variables
-_NOTHING = 1e-30  # of a variable's unit
-_FREE = constant(1e-3)  # of a variable's size: rounding that can move it this far shows a flat direction
-
 
 @lru_cache(1)
 def _roundings(count: int) -> Floats:
-    """Relative errors of one to two roundings, with irregular signs."""
+    """Returns relative errors of one to two roundings, with irregular signs."""
     signs = irregular(count)
     return ROUNDING * (signs + np.sign(signs))
 
@@ -51,41 +43,19 @@ class NewtonStep:
     `drift` is what a direction without curvature would add: its length is arbitrary.
     """
 
-    def __init__(self, conditions: FirstOrder, system: KktSystem, sides: Floats) -> None:
+    def __init__(self, conditions: FirstOrder, system: KktSystem, active_set: Floats) -> None:
         program, point, m = conditions.program, conditions.point, conditions.program.m
-        self.conditions, self._ends = conditions, where(sides > ZERO, program.upper_ends, program.lower_ends)
-        is_held = sides != ZERO
+        self.conditions, self._ends = conditions, where(active_set > ZERO, program.upper_ends, program.lower_ends)
+        is_held = active_set != ZERO
         if program.has_logged:
             is_held[m:] &= ~(program.is_logged & (self._ends[m:] == 0))
-            sides = sides * is_held
-        self.sides, moves = sides, where(is_held, self._ends - conditions.values, ZERO)
+            active_set = active_set * is_held
+        self.active_set, moves = active_set, where(is_held, self._ends - conditions.values, ZERO)
         multipliers = conditions.candidate.multipliers * is_held[:m]
         is_as_given = program.has_constant_hessian or all_true(multipliers == conditions.candidate.multipliers)
         hessian = conditions.hessian if is_as_given else conditions.finite(point.hessian(multipliers))
         self._hessian, self._kept, self._moves, self._system = hessian, multipliers, moves, system
         self._solve(is_held)
-        # A variable without effect has no step to speak of. Whether that is a plateau is a question of its own.
-        self.is_frozen = np.zeros(program.n, bool)
-        if program.has_objective and not program.has_constant_hessian and self._is_wild:
-            self._freeze_the_idle(is_held)
-
-    @property
-    def _is_wild(self) -> bool:
-        return not (self.is_downhill and largest((self.changes + self.drift) / self.conditions.sizes) < 1e-3)
-
-    def _freeze_the_idle(self, is_held: Mask) -> None:
-        conditions, program, point, m = self.conditions, self.conditions.program, self.conditions.point, len(self._kept)
-        is_free = ~is_held[m:]
-        is_idle = is_free & conditions.is_unfelt(
-            program.hessian_times(np.abs(self._hessian), conditions.sizes * is_free)
-        )
-        if any_true(is_idle):
-            changes = np.abs(point.jacobian) * conditions.sizes[program.jacobian_columns]
-            is_needed = is_held[program.jacobian_rows] & (changes > 1e-12 * conditions.slopes[program.jacobian_rows])
-            is_idle[program.jacobian_columns[is_needed]] = False
-            if any_true(is_idle):
-                self._ends[m:][is_idle], self.is_frozen = point.x[is_idle], is_idle & (conditions.imbalance > 0)
-                self._solve(is_held | np.pad(is_idle, (m, 0)))
 
     def _solve(self, is_held: Mask) -> None:
         conditions, moves, hessian = self.conditions, self._moves, self._hessian
@@ -97,21 +67,28 @@ class NewtonStep:
             forces = forces - program.hessian_times(hessian, moves[m:])
             shortfall = shortfall - program.jacobian_times(point.jacobian, moves[m:])
         noise: Floats | None = None
-        for shift in _SHIFTS:
-            self.is_downhill = active.factor(shift)
-            if not self.is_downhill and shift < _SHIFTS[-1]:
+        for correction in opt.NEWTON_CORRECTIONS:
+            self.is_downhill = active.factor(correction)
+            if not self.is_downhill and correction < opt.NEWTON_CORRECTIONS[-1]:
                 continue
             whole, corrections = active.solve(forces, shortfall)
             self.meets_rows = self._meets(whole, shortfall)
-            if not self.meets_rows and self.is_downhill and (stiff := self._stiffly(shift, forces, shortfall)):
+            if (
+                not self.meets_rows
+                and self.is_downhill
+                and (stiff := self._less_regularized(correction, forces, shortfall))
+            ):
                 self.meets_rows, (whole, corrections) = True, stiff
-            self.drift = active.solve(active.force_of_shift(shift, whole), np.zeros(m), roughly=True)[0]
+            self.drift = active.solve(active.force_of_correction(correction, whole), np.zeros(m), roughly=True)[0]
             self.changes: Floats = whole + moves[m:] - self.drift
             self.lengths = np.abs(self.changes)
-            # The drift is a part of the whole, unless the shift was lost in rounding.
-            if largest(self.drift / conditions.sizes) > 2 * largest(whole / conditions.sizes) and shift < _SHIFTS[-1]:
+            # The drift is a part of the whole, unless the correction was lost in rounding.
+            if (
+                largest(self.drift / conditions.sizes) > 2 * largest(whole / conditions.sizes)
+                and correction < opt.NEWTON_CORRECTIONS[-1]
+            ):
                 continue
-            # A larger shift steadies the step, but the point is no better determined for that.
+            # A larger correction steadies the step, but the point is no better determined for that.
             self.noise = noise = self._noise() if noise is None else noise
             if not self._is_carried_off():
                 break
@@ -119,20 +96,21 @@ class NewtonStep:
         self.gain = abs(dot(slope, whole)) + total_size(concatenate([self._kept, slope]) * moves)
 
     def _is_carried_off(self) -> bool:
-        """Whether noise alone takes the step far, along a flat direction."""
-        return any_true((self.lengths < self.noise) & (self.lengths > _FREE * self.conditions.sizes))
+        """Returns whether noise alone takes the step far, along a flat direction."""
+        return any_true((self.lengths < self.noise) & (self.lengths > opt.FLAT * self.conditions.sizes))
 
-    def _stiffly(self, shift: float, forces: Floats, shortfall: Floats) -> tuple[Floats, Floats] | None:
-        for softness in _SOFTNESSES:
-            if self.active.factor(shift, softness):
+    def _less_regularized(self, correction: float, forces: Floats, shortfall: Floats) -> tuple[Floats, Floats] | None:
+        for regularization in opt.FINER_REGULARIZATIONS:
+            if self.active.factor(correction, regularization):
                 changes, corrections = self.active.solve(forces, shortfall)
                 if self._meets(changes, shortfall):
                     return changes, corrections
-        self.active.factor(shift)
+        self.active.factor(correction)
         return None
 
     def _meets(self, changes: Floats, shortfall: Floats) -> bool:
-        """Whether these changes make up the held rows' shortfall. If none do, the rows clash, however slightly."""
+        """Returns whether these changes make up the held rows' shortfall. If none do, the rows clash, however
+        slightly."""
         conditions, factors = self.conditions, self.active.row_factors
         if not conditions.program.m:
             return True
@@ -141,48 +119,49 @@ class NewtonStep:
         return beyond <= ROUNDING or beyond <= 10 * ROUNDING * largest(conditions.magnitudes[: len(factors)] * factors)
 
     def _noise(self) -> Floats:
-        """By variable: how far rounding errors in the equations move it."""
+        """Returns, for each variable, how far rounding errors in the equations move it."""
         conditions, program = self.conditions, self.conditions.program
-        bends = program.hessian_times(np.abs(self._hessian), np.abs(conditions.point.x))
+        curvatures = program.hessian_times(np.abs(self._hessian), np.abs(conditions.point.x))
         signs = _roundings(program.n + program.m)
-        forces = (conditions.gradient_terms + conditions.pulls + bends) * signs[: program.n]
+        forces = (conditions.gradient_terms + conditions.multiplier_terms + curvatures) * signs[: program.n]
         moves = conditions.magnitudes[: program.m] * signs[program.n :]
         return np.abs(self.active.solve(forces, moves, roughly=True)[0])
 
     @cached_property
     def is_level(self) -> bool:
-        """Whether nothing but rounding pushes along the directions without curvature."""
-        return all_true(np.abs(self.drift) <= plus_times(_CANCELLED * self.conditions.sizes, 10.0, self.noise))
+        """Returns whether nothing but rounding acts along the directions without curvature."""
+        return all_true(np.abs(self.drift) <= plus_times(opt.CANCELLED * self.conditions.sizes, 10.0, self.noise))
 
     @cached_property
     def is_vanishing(self) -> Mask:
-        """By variable: whether the step takes it to 0, as far as can be told."""
+        """Returns, for each variable, whether the step takes it to 0, as far as can be told."""
         conditions = self.conditions
-        blur = np.minimum(self.noise, _CANCELLED * conditions.sizes) + _CANCELLED * self.lengths
-        blur = plus_times(blur, _NOTHING, conditions.scales.variables)
+        blur = np.minimum(self.noise, opt.CANCELLED * conditions.sizes) + opt.CANCELLED * self.lengths
+        blur = plus_times(blur, opt.NOTHING, conditions.scales.variables)
         is_vanishing: Mask = np.abs(conditions.point.x + self.changes) <= blur
         return is_vanishing & ~conditions.program.is_logged if conditions.program.has_logged else is_vanishing
 
     def unsettled(self, tolerance: float, at_zero: float = 0.0) -> Mask:
-        """The variables that change by more than this share of their own size; or, on the way to 0, of their unit."""
+        """Returns the variables that change by more than this share of their own size; or, on the way to 0, of their
+        unit."""
         conditions, changes = self.conditions, self.lengths
         is_moving: Mask = ~(changes <= tolerance * np.abs(conditions.point.x))
         if any_true(is_moving) and any_true(is_moving & self.is_vanishing):
-            blur = 2 * self.noise + (at_zero + 2 * _NOTHING) * conditions.scales.variables
+            blur = 2 * self.noise + (at_zero + 2 * opt.NOTHING) * conditions.scales.variables
             is_moving &= ~(self.is_vanishing & (changes <= blur))
         return is_moving
 
     @cached_property
     def is_free(self) -> Mask:
-        """The variables that neither curvature nor a constraint keeps in place."""
-        return (self.noise > _FREE * self.conditions.sizes) | self.is_frozen
+        """Returns the variables that neither curvature nor a constraint keeps in place."""
+        return self.noise > opt.FLAT * self.conditions.sizes
 
     def leaves_little(self, tolerance: float) -> bool:
-        """Whether the objective has no more than this share to gain."""
+        """Returns whether the objective has no more than this share to gain."""
         return self.is_level and (not self.conditions.program.has_objective or self.gains_little(tolerance))
 
     def gains_little(self, tolerance: float) -> bool:
-        """The same of this step alone, whatever the directions without curvature may hold."""
+        """Returns the same of this step alone, whatever the directions without curvature may hold."""
         conditions, program, height = self.conditions, self.conditions.program, abs(self.conditions.point.objective)
         if self.gain <= tolerance * height:
             return True
@@ -190,14 +169,15 @@ class NewtonStep:
         if self.gain > 0.1 * height:  # it may be 0, and is measured by its slope
             scale = height + dot(slopes, conditions.sizes)
         else:  # by its terms as they are, where constraints balance them: a unit may be decades larger
-            balanced = conditions.pulls + np.abs(conditions.candidate.bound_multipliers)
+            balanced = conditions.multiplier_terms + np.abs(conditions.candidate.bound_multipliers)
             scale = height + total_size(np.minimum(slopes, balanced) * conditions.point.x)
         return self.gain <= tolerance * scale + conditions.objective_rounding and (
             program.tape.is_polynomial or not self.promises_more_than(tolerance)
         )
 
     def promises_more_than(self, share: float) -> bool:
-        """Of the objective and of its true rise over the variables' sizes, which beside a pole no slope can tell."""
+        """Returns whether the step would gain more than this share of the objective, and of its true rise over the
+        variables' sizes. Beside a pole, no slope can tell that rise."""
         conditions, program, point = self.conditions, self.conditions.program, self.conditions.point
         excess = self.gain - share * abs(point.objective)
         if excess <= 0 or not program.has_objective or (excess := excess - conditions.objective_rounding) <= 0:
@@ -206,28 +186,29 @@ class NewtonStep:
         return excess != excess or excess > share * abs(uphill.objective - point.objective)
 
     def is_degenerate(self) -> bool:
-        """Where a constraint's slope vanishes, no multipliers exist: they grow, and each step is a fixed share of the
-        last. Along a curved valley the steps may be like that too, but the multipliers rest."""
+        """Returns whether the steps converge to a point that has no multipliers. Where a constraint's slope vanishes,
+        no multipliers exist: they grow, and each step is a fixed share of the last. Along a curved valley the steps may
+        be like that too, but the multipliers rest."""
         conditions = self.conditions
         if not (self.meets_rows and conditions.program.is_curved):
             return False
-        target, sides = self.target()
-        if not target.point.is_defined or any_true(sides != self.sides):
+        target, active_set = self.target()
+        if not target.point.is_defined or any_true(active_set != self.active_set):
             return False
-        following = NewtonStep(FirstOrder(target, conditions.scales), self._system, sides)
-        if not any_true(np.abs(following.multipliers) > _GROWING * np.abs(self.multipliers)):
+        following = NewtonStep(FirstOrder(target, conditions.scales), self._system, active_set)
+        if not any_true(np.abs(following.multipliers) > opt.GROWING * np.abs(self.multipliers)):
             return False
         first, second = self.changes / conditions.sizes, following.changes / conditions.sizes
         share = dot(first, second) / (dot(first, first) or 1.0)
         return 0.3 < share < 1 and largest(second - share * first) < 0.3 * largest(first)
 
     def target(self, stretch: Floats | None = None) -> tuple[Candidate, Floats]:
-        """Where the step leads, within the bounds; and the sides that hold there."""
+        """Returns where the step leads, within the bounds; and the active set there."""
         conditions, program, m = self.conditions, self.conditions.program, self.conditions.program.m
         origin, changes = conditions.point.x, self.changes if stretch is None else stretch * self.changes
         changes = changes if self.is_level else changes + self.drift
         x = origin + changes
-        x[self.is_vanishing | (np.abs(x) <= _CANCELLED * np.abs(changes))] = ZERO
+        x[self.is_vanishing | (np.abs(x) <= opt.CANCELLED * np.abs(changes))] = ZERO
         if program.has_logged and any_true(is_falling := program.is_logged & (changes / origin < -0.5)):
             # Newton's step in log(x), which is exact for x·log(x).
             x[is_falling] = (origin * np.exp(np.maximum(changes / origin, -200.0)))[is_falling]
@@ -235,9 +216,9 @@ class NewtonStep:
         point = program.at(np.minimum(np.maximum(x, program.lower), program.upper))
         wanted = concatenate([self.multipliers, -point.lagrangian_gradient(self.multipliers)])
         # An end that would have to pull lets go, and one that is passed takes hold.
-        is_borne = self.sides * wanted > ZERO
+        is_borne = self.active_set * wanted > ZERO
         is_borne[:m] |= program.is_equality
         values, borne = concatenate([point.rows, x]), is_borne.astype(float)
         passed = (values > program.upper_ends).astype(float) - (values < program.lower_ends).astype(float)
         wanted *= borne
-        return Candidate(point, wanted[:m], wanted[m:]), where(self.sides == ZERO, passed, self.sides * borne)
+        return Candidate(point, wanted[:m], wanted[m:]), where(self.active_set == ZERO, passed, self.active_set * borne)

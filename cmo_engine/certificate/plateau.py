@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import (
     Floats,
     Indices,
@@ -26,26 +27,15 @@ from cmo_engine.arrays import (
 from cmo_engine.certificate.active_system import ActiveSystem
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.analysis.intervals import intervals
-from cmo_engine.graph.analysis.terms import terms_of
 from cmo_engine.graph.evaluation.program import Candidate, Point, Program
-from cmo_engine.graph.evaluation.values import is_under, node_values
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.reformulation.units import suggested_units
-
-_DECADES = 10.0 ** np.arange(-3.0, 6.1, 1 / 3)  # of a variable's size
-_MULTIPLES = 10.0 ** np.arange(-18.0, 18.1)
-_SINGULAR, _REGULAR = 1e-11, 1e-8  # the least eigenvalue of the equilibrated Hessian
-_BESIDE = 1e-3
-_BISECTIONS = 12
-_MOST_SCANNED = 12  # one at a time; more than this are scanned all together
-_FELT = 1e-9  # of the objective's scale
 
 
 class Plateau(NamedTuple):
     variables: Indices
     exits: list[Point]  # where these have an effect again, the most promising first
-    is_walled: bool = False  # it is exactly level, and constraints bar each way down that was seen
+    is_blocked: bool = False  # it is exactly level, and constraints bar each way down that was seen
 
 
 def find_plateau(conditions: FirstOrder) -> Plateau | None:
@@ -60,9 +50,8 @@ def find_plateau(conditions: FirstOrder) -> Plateau | None:
     if not any_true(is_suspect):
         return None
     is_level = _is_exactly_level(conditions)
-    is_suspect &= ~scan.rises_both_ways(is_suspect) & ~(is_level & _is_as_good_as_can_be(conditions, scan.multipliers))
-    suspects = where_true(is_suspect)
-    groups = list(suspects[:, None]) if len(suspects) <= _MOST_SCANNED else [suspects]
+    suspects = where_true(is_suspect & ~scan.rises_both_ways(is_suspect))
+    groups = list(suspects[:, None]) if len(suspects) <= opt.MOST_SINGLY else [suspects]
     found = [(group, seen) for group in groups if (seen := scan.along(group))]
     if not program.tape.has_jumps:  # the piece of a Max that is not chosen is no more a plateau than an idle constraint
         found = [
@@ -72,12 +61,13 @@ def find_plateau(conditions: FirstOrder) -> Plateau | None:
         return None
     exits = sorted(chain.from_iterable(seen for _, seen in found), key=_Seen.rank)
     variables, is_open = concatenate([group for group, _ in found]), exits[0].is_feasible and exits[0].change < 0
-    is_walled = not (is_open or program.tape.has_jumps) and all_true(is_level[variables])
-    return Plateau(variables, [each.point for each in exits], is_walled)
+    is_blocked = not (is_open or program.tape.has_jumps) and all_true(is_level[variables])
+    return Plateau(variables, [each.point for each in exits], is_blocked)
 
 
 def find_joint_plateau(conditions: FirstOrder, system: KktSystem, is_held: Mask) -> Plateau | None:
-    """Variables may also have no effect only together, as a and b in a·exp(−b·t) once that fits one reading alone.
+    """Returns a plateau of several variables, or None. Variables may also have no effect only together, as a and b in
+    a·exp(−b·t) once that fits one reading alone.
 
     The Hessian is then singular to round-off. That is a valley of minima if it is so at any multiple of them, as for
     a·b. It is a plateau if some multiple gives each an effect of its own.
@@ -85,31 +75,33 @@ def find_joint_plateau(conditions: FirstOrder, system: KktSystem, is_held: Mask)
     program, point = conditions.program, conditions.point
     if program.tape.is_polynomial or not program.tape.is_smooth or not program.has_objective:
         return None
-    if ActiveSystem(conditions, system, is_held, conditions.hessian).factor(-_REGULAR):
+    if ActiveSystem(conditions, system, is_held, conditions.hessian).factor(-opt.CLEAR_CURVATURE):
         return None
     # Gauss–Newton's matrix tells more exactly, as what is left of a residual adds curvature of its own.
     active = ActiveSystem(conditions, system, is_held, point.gauss_newton(np.zeros(program.m)))
-    if active.factor(-_SINGULAR) or not active.factor(100 * _SINGULAR):
+    if active.factor(-opt.SINGULAR) or not active.factor(100 * opt.SINGULAR):
         return None
     direction: Floats = irregular(program.n) * active.units
     for _ in range(2):  # inverse iteration
-        direction = active.solve(active.force_of_shift(1.0, direction), np.zeros(program.m), roughly=True)[0]
+        direction = active.solve(active.force_of_correction(1.0, direction), np.zeros(program.m), roughly=True)[0]
     shares = np.nan_to_num(np.abs(direction / active.units))
-    flat = where_true(shares > _BESIDE * largest(shares))
+    flat = where_true(shares > opt.BESIDE * largest(shares))
     # Where a and c cancel in a·exp(−b·t) + c, the flat direction has next to no share of b, which is at fault.
     inner = where_true(_can_saturate(program))
     own = np.intersect1d(flat, inner)
-    groups = [own, *(own[:, None] if 1 < len(own) <= _MOST_SCANNED else ())] if len(own) else [inner]
+    groups = [own, *(own[:, None] if 1 < len(own) <= opt.MOST_SINGLY else ())] if len(own) else [inner]
 
     def is_regular(other: Point) -> bool:
         there = FirstOrder(
             Candidate.bare(other),
             replace(conditions.scales, variables=where(other.x == 0, conditions.sizes, np.abs(other.x))),
         )
-        return ActiveSystem(there, system, is_held, other.gauss_newton(np.zeros(program.m))).factor(-_REGULAR)
+        return ActiveSystem(there, system, is_held, other.gauss_newton(np.zeros(program.m))).factor(
+            -opt.CLEAR_CURVATURE
+        )
 
     for group, values in [*((each, point.x) for each in groups), (groups[0], suggested_units(point))]:
-        points = _Scan(conditions).moved(group, np.outer(_MULTIPLES, values[group]))
+        points = _Scan(conditions).moved(group, np.outer(opt.MULTIPLES, values[group]))
         if exits := [each for each in points if each.is_defined and is_regular(each)]:
             return Plateau(flat, sorted(exits, key=lambda each: each.objective))
     return None
@@ -127,27 +119,30 @@ class _Seen(NamedTuple):
 class _Scan:
     def __init__(self, conditions: FirstOrder) -> None:
         self._conditions, self._origin, program = conditions, conditions.point, conditions.program
-        felt, multipliers = _FELT * conditions.objective_scale, conditions.candidate.multipliers
-        self.multipliers = multipliers * (np.abs(multipliers) * conditions.slopes[: program.m] > felt)
-        self._noticeable = min(felt, _FELT * abs(self._origin.objective)) + 1e3 * conditions.objective_rounding
+        noticed, multipliers = opt.NEGLIGIBLE * conditions.objective_scale, conditions.candidate.multipliers
+        self.multipliers = multipliers * (np.abs(multipliers) * conditions.slopes[: program.m] > noticed)
+        self._noticeable = (
+            min(noticed, opt.NEGLIGIBLE * abs(self._origin.objective)) + 1e3 * conditions.objective_rounding
+        )
 
     def rises_both_ways(self, is_moved: Mask) -> Mask:
-        """As x⁴ does at 0, where its derivatives vanish too."""
+        """Returns which of these variables make the objective rise on both sides, as x⁴ does at 0."""
         program, x, rises = self._origin.program, self._origin.x, is_moved.copy()
-        steps = _BESIDE * (1.5 + irregular(len(x))) * self._conditions.sizes * is_moved
+        steps = opt.BESIDE * (1.5 + irregular(len(x))) * self._conditions.sizes * is_moved
         for sign in (1, -1):
             beside = np.clip(x + sign * steps, program.lower, program.upper)
             rises &= (beside == x) | (sign * program.at(beside).lagrangian_gradient(self.multipliers) > 0)
         return rises
 
     def along(self, variables: Indices) -> list[_Seen]:
-        """On either side: the lowest point at which these variables make a difference, and the most telling."""
+        """Returns, for either side, the lowest point at which these variables make a difference, and the most
+        telling."""
         origin, exits = self._origin, []
         here, sizes = origin.x[variables], self._conditions.sizes[variables]
         for sign in (1.0, -1.0):
-            steps = sign * np.outer(_DECADES, sizes)
-            points = self.moved(variables, np.vstack([here + steps, sign * np.outer(1 / _DECADES, sizes), 0 * here]))
-            if seen := self.felt(points + self._past_a_tail(variables, points)):
+            steps = sign * np.outer(opt.SCAN, sizes)
+            points = self.moved(variables, np.vstack([here + steps, sign * np.outer(1 / opt.SCAN, sizes), 0 * here]))
+            if seen := self.noticed(points + self._past_a_tail(variables, points)):
                 lowest = min(seen, key=_Seen.rank)
                 # Beside a change as large as the objective itself, all else would be lost.
                 moderate = [each for each in seen if abs(each.change) <= abs(origin.objective)] or [lowest]
@@ -156,15 +151,15 @@ class _Scan:
         return exits
 
     def moved(self, variables: Indices, values: Floats) -> list[Point]:
-        """A point for each row of values."""
+        """Returns a point for each row of values."""
         program = self._origin.program
         rows = np.unique(np.clip(values, program.lower[variables], program.upper[variables]), axis=0)
         points = np.tile(self._origin.x, (len(rows), 1))
         points[:, variables] = rows
         return list(map(program.at, points))
 
-    def felt(self, points: list[Point]) -> list[_Seen]:
-        """Those that make a difference."""
+    def noticed(self, points: list[Point]) -> list[_Seen]:
+        """Returns those that make a difference."""
         conditions, origin = self._conditions, self._origin
         allowed = (conditions.violations + conditions.allowed_violations(0.0))[: origin.program.m]
         return [
@@ -177,12 +172,13 @@ class _Scan:
         return point.objective - self._origin.objective + dot(self.multipliers, point.rows - self._origin.rows)
 
     def _past_a_tail(self, variables: Indices, points: list[Point]) -> list[Point]:
-        """A narrow well may show only its faint tail to the scan. Bisection on the slope's sign finds its bottom."""
+        """Returns the bottom of a narrow well, if the scan has seen only its faint tail. Bisection on the slope finds
+        it."""
 
         def slope(point: Point) -> float:
             return float(point.lagrangian_gradient(self.multipliers)[variables[0]])
 
-        faint = _FELT / self._conditions.scales.objective
+        faint = opt.NEGLIGIBLE / self._conditions.scales.objective
         if len(variables) > 1 or any(self._change(each) < -faint for each in points):
             return []
         slopes = np.array([slope(each) if abs(self._change(each)) < faint else 0.0 for each in points])
@@ -191,22 +187,25 @@ class _Scan:
         if not (way and 0 <= steepest + way < len(points)):
             return []
         near, far = points[steepest], points[steepest + way]
-        for _ in range(_BISECTIONS):
+        for _ in range(opt.BISECTIONS):
             middle = near.program.at((near.x + far.x) / 2)
             near, far = (middle, far) if way * slope(middle) < 0 else (near, middle)
         return [near]
 
 
 def _is_faint(conditions: FirstOrder) -> Mask:
-    """By variable: whether a change of its own size is lost in rounding, or all but lost beside the objective."""
+    """Returns, for each variable, whether a change of its own size is lost in rounding, or all but lost beside the
+    objective."""
     program, sizes = conditions.program, conditions.sizes
-    bends = np.abs(program.hessian_diagonal(conditions.hessian)) * sizes
-    is_slight = (conditions.gradient_terms + conditions.pulls + bends) * sizes < _FELT * abs(conditions.point.objective)
+    curvatures = np.abs(program.hessian_diagonal(conditions.hessian)) * sizes
+    is_slight = (conditions.gradient_terms + conditions.multiplier_terms + curvatures) * sizes < opt.NEGLIGIBLE * abs(
+        conditions.point.objective
+    )
     return conditions.is_idle | (is_slight & ~program.is_logged)
 
 
 def _can_saturate(program: Program) -> Mask:
-    """By variable: whether some function of it is other than a sum, a product or a square."""
+    """Returns, for each variable, whether some function of it is other than a sum, a product or a square."""
     tape, can = program.tape, np.zeros(program.n, bool)
     is_tame = (tape.operation <= op.LINEAR.code) | np.isin(tape.operation, (op.PRODUCT.code, op.SQUARE.code))
     can[program.variables_under(where_true(~is_tame))] = True
@@ -214,20 +213,11 @@ def _can_saturate(program: Program) -> Mask:
 
 
 def _is_exactly_level(conditions: FirstOrder) -> Mask:
-    """By variable. An exponential that has underflowed only seems so."""
+    """Returns, for each variable, whether all its derivatives are 0, and not by an exponential's underflow."""
     try:
         with np.errstate(under="raise"):
             conditions.program.at(conditions.point.x).hessian(conditions.candidate.multipliers)
     except FloatingPointError:
         return np.zeros(conditions.program.n, bool)
-    is_level: Mask = conditions.gradient_terms + conditions.pulls + conditions.curvatures == 0
+    is_level: Mask = conditions.gradient_terms + conditions.multiplier_terms + conditions.curvatures == 0
     return is_level
-
-
-def _is_as_good_as_can_be(conditions: FirstOrder, multipliers: Floats) -> Mask:
-    """By variable: whether it only acts on terms of the objective that are at their least, as in a dead zone."""
-    program, statement = conditions.program, conditions.program.statement
-    _, terms, weights = terms_of(statement.graph, statement.outputs[:1], np.ones(1))[0]
-    values = node_values(statement, program.with_fixed(conditions.point.x))[terms]
-    could_fall = terms[values != where(weights > 0, *intervals(statement)[:, terms])]
-    return ~is_under(statement, np.append(could_fall, statement.rows[multipliers != 0]))[program.free]

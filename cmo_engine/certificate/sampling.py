@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import (
     NO_INDICES,
     Floats,
@@ -21,53 +22,48 @@ from cmo_engine.graph.evaluation.values import node_values
 from cmo_engine.graph.operations import POWER, SQRT
 from cmo_engine.linear.kkt import KktSystem
 
-_LENGTH = 1e-2  # relative to the variables' sizes
-_DIRECTIONS = 3
-_MOST_CORRECTIONS = 40  # Newton's method is slow where a slope vanishes
-_VANISHING = 1e-4
-
 
 def is_singular(conditions: FirstOrder) -> bool:
-    """A kink or jump may be near, a root's argument is 0, or a constraint that pulls has lost its slope."""
+    """Returns whether a kink or a jump may be near, a root's argument is 0, or an active row has lost its slope."""
     program = conditions.program
     if not program.tape.is_smooth or len(roots_at_zero(conditions)):
         return True
-    has_vanished = conditions.slopes[: program.m] * conditions.scales.rows < _VANISHING
+    has_vanished = conditions.slopes[: program.m] * conditions.scales.rows < opt.VANISHED
     return any_true(has_vanished & program.is_nonlinear_row & (conditions.candidate.multipliers != 0))
 
 
 def roots_at_zero(conditions: FirstOrder) -> Indices:
-    """The graph's roots whose argument is all but 0, beside what a change of the variables would make of it."""
+    """Returns the graph's roots whose argument is all but 0, beside what a change of the variables would make of it."""
     program, x, statement = conditions.program, conditions.point.x, conditions.program.statement
     if program.tape.is_polynomial or not program.tape.has(POWER, SQRT):
         return NO_INDICES
     exponents = statement.graph.exponents
     roots = where_true((exponents > 0) & (exponents % 1 != 0) & statement.graph.needed_for(statement.outputs))
-    arguments, step = statement.graph.argument(roots), _LENGTH * conditions.sizes * irregular(len(x))
+    arguments, step = statement.graph.argument(roots), opt.NOTICEABLE_STEP * conditions.sizes * irregular(len(x))
     here, nearby = (node_values(statement, program.with_fixed(each), arguments)[arguments] for each in (x, x + step))
-    return roots[where_true(np.abs(here) < _VANISHING * np.abs(nearby))]
+    return roots[where_true(np.abs(here) < opt.VANISHED * np.abs(nearby))]
 
 
 def sample_around(conditions: FirstOrder, system: KktSystem) -> Point | None:
-    """A point with a clearly lower objective, which breaks no constraint by more than the candidate does."""
+    """Returns a point with a clearly lower objective, which breaks no constraint by more than the candidate does."""
     program, origin, sizes = conditions.program, conditions.point, conditions.sizes
     margin = 1e-9 * dot(conditions.gradient_terms, sizes) + 1e3 * conditions.objective_rounding
     margin += 10 * dot(np.abs(conditions.multipliers), conditions.distances)
-    others = (sign * irregular(program.n, 0.37 * phase) for phase in range(_DIRECTIONS) for sign in (1, -1))
+    others = (sign * irregular(program.n, 0.37 * phase) for phase in range(opt.DIRECTIONS) for sign in (1, -1))
     for direction in (-origin.gradient * sizes, *others):
         if 0 < (size := largest(direction)) < np.inf:
-            trial = _made_feasible(origin.x + _LENGTH / size * sizes * direction, conditions, system)
+            trial = _made_feasible(origin.x + opt.NOTICEABLE_STEP / size * sizes * direction, conditions, system)
             if trial and trial.objective < origin.objective - margin:
                 return trial
     return None
 
 
 def _made_feasible(x: Floats, conditions: FirstOrder, system: KktSystem) -> Point | None:
-    """By Gauss–Newton steps on the rows that are broken."""
+    """Returns a feasible point near x, found by Gauss–Newton steps on the broken rows; or None."""
     program, sizes = conditions.program, conditions.sizes
     allowed, previous = (conditions.violations + 1e-30 * conditions.slopes)[: program.m] + 1e-300, np.inf
     flat = np.zeros(len(program.hessian.rows))
-    for _ in range(_MOST_CORRECTIONS):
+    for _ in range(opt.MOST_SAMPLE_CORRECTIONS):
         point = program.at(np.minimum(np.maximum(x, program.lower), program.upper))
         excess = point.excess
         rounding = FirstOrder(Candidate.bare(point), conditions.scales).allowed_violations(0.0)[: program.m]
@@ -76,7 +72,7 @@ def _made_feasible(x: Floats, conditions: FirstOrder, system: KktSystem) -> Poin
         error = largest(excess * conditions.scales.rows)
         if (
             not (error < 0.9 * previous and point.is_defined)
-            or largest((x - conditions.point.x) / sizes) > 10 * _LENGTH
+            or largest((x - conditions.point.x) / sizes) > 10 * opt.NOTICEABLE_STEP
         ):
             return None
         jacobian = point.jacobian * sizes[program.jacobian_columns]

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, all_true, any_true, concatenate, dot, where
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph.evaluation.program import Point
 
-_FARTHER = (1e3, 1e10, 1e30)  # times the way that it has come
-
 
 def falls_without_end(conditions: FirstOrder, start: Point, far: Floats) -> bool:
-    """For a point that is feasible. `far` is how far a variable must have come to count as leaving."""
+    """Returns whether the objective still falls at this feasible point, with nothing ahead. A variable counts as
+    leaving once it has come `far`."""
     program, point = conditions.program, conditions.point
     way = point.x - start.x
     gains = -point.gradient * way
@@ -25,7 +25,7 @@ def falls_without_end(conditions: FirstOrder, start: Point, far: Floats) -> bool
         return False
     # Nothing may lie ahead: no bound, and no row that has room and is using it up.
     changes = concatenate([program.jacobian_times(point.jacobian, way), way])
-    room = where(changes > 0, conditions.room_above, conditions.room_below)
+    room = where(changes > 0, conditions.slack_above, conditions.slack_below)
     is_closing = (np.abs(changes) > 1e-6 * conditions.magnitudes) & (room < np.inf)
     is_closing[: program.m] &= (room > 1e-3 * conditions.magnitudes)[: program.m]
     if not all_true(~is_closing):
@@ -33,5 +33,6 @@ def falls_without_end(conditions: FirstOrder, start: Point, far: Floats) -> bool
     # Where the constraints allow a straight line, the objective must not turn up along it.
     is_straight = not any_true(program.is_nonlinear_row) and bool((np.abs(way) > far).any())
     return not (
-        is_straight and any(program.at(point.x + times * way).objective > start.objective for times in _FARTHER)
+        is_straight
+        and any(program.at(point.x + times * way).objective > start.objective for times in opt.FARTHER_STILL)
     )

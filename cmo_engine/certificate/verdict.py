@@ -19,7 +19,7 @@ _PLACES = {"unbounded": 0, "optimal": 1, "saddle": 2, "feasible": 2, "infeasible
 
 
 def rank(outcome: Outcome, objective: float, violation: float) -> tuple[int, float]:
-    """Lower is better: by outcome, and then feasible points by their objective and others by their violation."""
+    """Returns a key, lower for the better: by outcome, then feasible points by objective and others by violation."""
     place = _PLACES[outcome]
     value = objective if place <= _PLACES["feasible"] else violation
     return place, value if value == value else np.inf
@@ -60,7 +60,7 @@ class Verdict:
 
     @property
     def residuals(self) -> tuple[float, float, float]:
-        """At a kink no one slope can balance, so they are those of the subproblem."""
+        """Returns the KKT residuals. At a kink no one slope can balance, so they are those of the subproblem."""
         return (self.inner or self.conditions).residuals
 
     @property
@@ -73,5 +73,5 @@ class Verdict:
 
     @property
     def is_final(self) -> bool:
-        """Whether there is nothing more to look for."""
+        """Returns whether there is nothing more to look for."""
         return self.outcome in ("optimal", "unbounded")

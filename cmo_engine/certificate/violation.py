@@ -12,12 +12,12 @@ from cmo_engine.reformulation.units import Scales
 
 
 def least_violation(point: Point, scales: Scales) -> Candidate:
-    """That problem's candidate at this x. Its variables are x and then r, in units that make |r| = 1 here."""
+    """Returns that problem's candidate at this x. Its variables are x and then r, in units that make |r| = 1 here."""
     program, row_weights = point.program, scales.rows
     weighted = point.excess * row_weights
     units = max(float(np.linalg.norm(weighted)), 1e-150) / row_weights
     give = units.copy()
-    give[program.statement.ties.rows] = 0.0
+    give[program.statement.defined_variables.rows] = 0.0
     extension = Extension(program.statement)
     excesses = extension.new_variables(program.m)
     rows = extension.add_combinations(program.statement.rows, -give, excesses)
@@ -25,11 +25,14 @@ def least_violation(point: Point, scales: Scales) -> Candidate:
     relaxed = Program(replace(extension.statement, objective=objective, rows=rows), program.nonzero_limit * 2)
     start = relaxed.at(concatenate([point.x, point.excess / units]))
     multipliers = point.excess / units**2
-    if program.has_ties:  # a tie's multiplier is the pull on its variable; ties may feed each other
-        tied, rows = relaxed.tape.place[program.statement.ties.variables], program.statement.ties.rows
+    if program.has_defined_variables:  # each one's row takes up its slope; one may feed another
+        defined, rows = (
+            relaxed.tape.place[program.statement.defined_variables.variables],
+            program.statement.defined_variables.rows,
+        )
         for _ in range(min(len(rows), 4)):
-            multipliers[rows] += start.lagrangian_gradient(multipliers)[tied]
-    # A bound takes up the part of the gradient that pushes against it.
+            multipliers[rows] += start.lagrangian_gradient(multipliers)[defined]
+    # A bound takes up the part of the gradient that points against it.
     push = -start.lagrangian_gradient(multipliers)
     room = where(push > 0, relaxed.upper - start.x, start.x - relaxed.lower)
     return Candidate(
@@ -40,7 +43,8 @@ def least_violation(point: Point, scales: Scales) -> Candidate:
 
 
 def natural_units(relaxed: Candidate, least_units: Floats) -> Floats:
-    """How far each variable would have to move to change the violation by its own size: far, for x = 1e9 from 0."""
+    """Returns how far each variable would have to move to change the violation by its own size: far, for x = 1e9 from
+    0."""
     point, program = relaxed.point, relaxed.point.program
     n = len(least_units)
     is_excess = program.jacobian_columns >= n

@@ -17,7 +17,8 @@ _GROWTH = 2.5  # LAPACK's time by the order: less than the cube of its operation
 
 
 def analyse_within(loop: ClosedLoop, reading: Reading, seconds: float) -> Analysis | None:
-    """None if it would take longer. Eigenvalues cannot be interrupted, so their time is told from a small trial."""
+    """Returns None if it would take longer. Eigenvalues cannot be interrupted, so their time is told from a small
+    trial."""
     if loop.size > _TRIAL:
         matrix, began = irregular(_TRIAL**2).reshape(_TRIAL, _TRIAL), perf_counter()
         np.linalg.eigvals(matrix)

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, Indices, Mask, any_true, largest, plain, where_true
-from cmo_engine.certificate.active_set import TOUCHING, active_set_of, touched_ends
+from cmo_engine.certificate.active_set import active_set_of, touched_ends
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.explanation.held import conditions_at, with_integers_fixed
@@ -59,7 +60,7 @@ def sensitivities(
 
 
 def _with_ends_as_rows(model: Model, varied: Model, answer: Solution) -> tuple[Statement, Solution]:
-    """An end that depends on a parameter becomes a row, value − end, and takes its multiplier along."""
+    """Returns an end that depends on a parameter becomes a row, value − end, and takes its multiplier along."""
     stated, m, extra = varied.statement, len(varied.statement.rows), len(varied.start) - len(model.start)
     variables, nowhere = np.append(answer.variables, varied.start[len(model.start) :]), np.full(extra, np.inf)
     given = with_integers_fixed(model.statement, variables)
@@ -68,25 +69,27 @@ def _with_ends_as_rows(model: Model, varied: Model, answer: Solution) -> tuple[S
     end_nodes, is_closed = varied.end_nodes.copy(), ends[0] == ends[1]
     end_nodes[:, m + stated.integers] = -1
     end_nodes[1, is_closed & (end_nodes[0] >= 0)] = -1
-    sides, places = np.nonzero(end_nodes >= 0)
-    ends[sides, places] = np.where(sides, np.inf, -np.inf)
+    active_set, places = np.nonzero(end_nodes >= 0)
+    ends[active_set, places] = np.where(active_set, np.inf, -np.inf)
     ends[:, places[is_closed[places]]] = [[-np.inf], [np.inf]]
-    moved = multipliers[places] * (is_closed[places] | ((multipliers[places] > 0) == sides))
+    moved = multipliers[places] * (is_closed[places] | ((multipliers[places] > 0) == active_set))
     np.subtract.at(multipliers, places, moved)
     extension = Extension(
         replace(stated, row_lower=ends[0, :m], row_upper=ends[1, :m], lower=ends[0, m:], upper=ends[1, m:])
     )
-    rows = extension.add_combinations(np.append(stated.rows, stated.variables)[places], -1.0, end_nodes[sides, places])
+    rows = extension.add_combinations(
+        np.append(stated.rows, stated.variables)[places], -1.0, end_nodes[active_set, places]
+    )
     extension.require(
         rows,
-        np.where(is_closed[places] | (sides == 0), 0.0, -np.inf),
-        np.where(is_closed[places] | (sides == 1), 0.0, np.inf),
+        np.where(is_closed[places] | (active_set == 0), 0.0, -np.inf),
+        np.where(is_closed[places] | (active_set == 1), 0.0, np.inf),
     )
     return extension.statement, Solution(variables, np.append(multipliers[:m], moved), multipliers[m:])
 
 
 def _watch_the_kinks(statement: Statement) -> Extension:
-    """A row that asks for nothing, for each argument that is 0 at a kink. An answer on a kink stays on it."""
+    """Returns a row that asks for nothing, for each argument that is 0 at a kink. An answer on a kink stays on it."""
     extension, graph = Extension(statement), statement.graph
     is_used = graph.needed_for(statement.outputs)
     maxima = where_true(graph.is_a(op.MAXIMUM) & is_used)
@@ -111,25 +114,25 @@ class _Rates:
             & (program.row_upper == np.inf)
             & (np.arange(program.m) >= len(statement.rows))
         )
-        is_kink &= np.abs(conditions.point.rows) <= TOUCHING * conditions.slopes[: program.m]
-        self._is_touched, sides = touched_ends(conditions) != 0, active_set_of(conditions, TOUCHING)
-        self._is_loose = (sides != 0) & (program.lower_ends < program.upper_ends)
+        is_kink &= np.abs(conditions.point.rows) <= opt.TOUCHING * conditions.slopes[: program.m]
+        self._is_touched, active_set = touched_ends(conditions) != 0, active_set_of(conditions, opt.TOUCHING)
+        self._is_loose = (active_set != 0) & (program.lower_ends < program.upper_ends)
         is_pinned = np.append(is_kink, is_parameter)
         # They are held where they are; and the multipliers of the kinks and the ties come from a first solve.
         program.lower_ends[is_pinned] = program.upper_ends[is_pinned] = conditions.values[is_pinned]
-        system, sides = kkt_system(program, where_true(is_parameter)), np.where(is_pinned, 1.0, sides)
-        self._step = step = NewtonStep(conditions, system, sides)
-        if any_true(is_kink) or program.has_ties:
+        system, active_set = kkt_system(program, where_true(is_parameter)), np.where(is_pinned, 1.0, active_set)
+        self._step = step = NewtonStep(conditions, system, active_set)
+        if any_true(is_kink) or program.has_defined_variables:
             conditions = FirstOrder(Candidate(conditions.point, step.multipliers, 0 * step.changes), conditions.scales)
-            self._step = NewtonStep(conditions, system, sides)
-        self._prepare(conditions, sides != 0, is_parameter)
+            self._step = NewtonStep(conditions, system, active_set)
+        self._prepare(conditions, active_set != 0, is_parameter)
 
     def _prepare(self, conditions: FirstOrder, is_held: Mask, is_parameter: Mask) -> None:
         program, point = self._program, conditions.point
         self._conditions, self._is_held = conditions, is_held
         self._slopes = point.lagrangian_gradient(conditions.candidate.multipliers * is_held[: program.m])
-        pulls = np.abs(np.append(conditions.candidate.multipliers, self._slopes)) * conditions.slopes
-        self._is_loose &= pulls <= TOUCHING * conditions.objective_scale
+        multiplier_terms = np.abs(np.append(conditions.candidate.multipliers, self._slopes)) * conditions.slopes
+        self._is_loose &= multiplier_terms <= opt.TOUCHING * conditions.objective_scale
         upper: Any = sparse.coo_array(
             (conditions.hessian, (program.hessian.rows, program.hessian.columns)), (program.n, program.n)
         )
@@ -139,7 +142,7 @@ class _Rates:
         self._is_own: Mask = program.free < self._count
 
     def along(self, parameter: int) -> tuple[float, Floats, bool]:
-        """The rates of the objective and of the variables, and whether they hold on one side only."""
+        """Returns the rates of the objective and of the variables, and whether they hold on one side only."""
         program, conditions, column = self._program, self._conditions, self._columns[parameter]
         changes, multipliers = self._step.active.solve(
             -_column(self._hessian, column), -(own := _column(self._jacobian, column))
@@ -151,13 +154,17 @@ class _Rates:
         )
         is_moved = np.abs(moves) > felt
         is_moved[program.m + column] = False
-        is_torn = bool(any_true(is_moved & self._is_held))  # more constraints hold than can go on holding
-        turns = is_torn or any_true(is_moved & self._is_touched)
+        is_overdetermined = bool(any_true(is_moved & self._is_held))  # more constraints hold than can go on holding
+        turns = is_overdetermined or any_true(is_moved & self._is_touched)
         if any_true(self._is_loose):
-            pulls = np.append(multipliers, self._hessian @ changes + multipliers @ self._jacobian) * conditions.slopes
-            turns |= largest(pulls[self._is_loose]) > felt * conditions.objective_scale
+            multiplier_terms = (
+                np.append(multipliers, self._hessian @ changes + multipliers @ self._jacobian) * conditions.slopes
+            )
+            turns |= largest(multiplier_terms[self._is_loose]) > felt * conditions.objective_scale
         rates = np.zeros(self._count)
-        rates[program.free[self._is_own]] = np.where(self._step.is_free | is_torn, np.nan, changes)[self._is_own]
+        rates[program.free[self._is_own]] = np.where(self._step.is_free | is_overdetermined, np.nan, changes)[
+            self._is_own
+        ]
         return float(self._slopes[column]), rates, turns
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, Indices, any_true, plain, where_true
-from cmo_engine.certificate.active_set import TOUCHING, active_set_of
+from cmo_engine.certificate.active_set import active_set_of
 from cmo_engine.explanation.covariance import Covariance, Fit, covariance
 from cmo_engine.explanation.held import Unexplained, conditions_at, with_integers_fixed
 from cmo_engine.explanation.residuals import count_of_squares, with_weights_inside
@@ -39,7 +40,7 @@ def statistics(
     if is_of_squares and np.isnan(program.at(answer.variables[program.free]).objective):
         raise Unexplained("a weight is negative at the answer")
     conditions = conditions_at(program, answer)
-    point, is_held = conditions.point, active_set_of(conditions, TOUCHING) != 0
+    point, is_held = conditions.point, active_set_of(conditions, opt.TOUCHING) != 0
     free = where_true(~is_held[program.m :])
     constraints = _jacobian(point)[where_true(is_held[: program.m])][:, free]
     if is_of_squares:
@@ -58,10 +59,8 @@ def statistics(
         may_be_masked = any_true(abs(slopes[where_true(values == 0)]).sum(axis=1) == 0)
         freedom = count_of_squares(with_masks() if may_be_masked else model.statement, not may_be_masked) - found.rank
     if kind == "least_squares" and freedom is not None:
-        spread, reach = (
-            np.sqrt(values @ values / freedom) if freedom > 0 else np.nan,
-            float(special.stdtrit(freedom, 0.975)),
-        )
+        spread = float(np.sqrt(values @ values / freedom)) if freedom > 0 else np.nan
+        reach = float(special.stdtrit(freedom, 0.975))
         warnings += ["The fit has no more data than unknowns, so it has no standard errors."] * (freedom <= 0)
     every = np.where(found.is_undetermined, np.nan, spread * np.sqrt(found.variances))
     errors, places = np.zeros(layout.size), program.free[free]

@@ -116,7 +116,7 @@ def add(values: Sequence[Value], signs: Sequence[float]) -> Value:
 
 
 def _large_and_small_constants(values: Sequence[Value], signs: Sequence[float]) -> tuple[Any, Any] | None:
-    """The sums of the largest constants and of those far below them; None if all are alike in size."""
+    """Returns the sums of the largest constants and of those far below them; None if all are alike in size."""
     given = [sign * each for each, sign in zip(map(_constant_of, values), signs, strict=True) if not _is(each, 0.0)]
     if len(given) < 2:
         return None
@@ -169,7 +169,7 @@ class Algebra:
         return self._batches[key].reshape(shape)
 
     def node(self, value: Value) -> tuple[Any, int]:
-        """The node, or array of nodes, that holds the value, and its depth."""
+        """Returns the node, or array of nodes, that holds the value, and its depth."""
         if type(value) is not Form:
             return self._make(op.LINEAR, 0, (), value), 0
         if len(value.nodes) == 1 and _is(value.weights[0], 1.0) and _is(value.constant, 0.0):
@@ -178,7 +178,7 @@ class Algebra:
         return self._make(op.LINEAR, depth, value.nodes, value.constant, value.weights), depth
 
     def shared(self, value: Value) -> Value:
-        """The same value in a form that is cheap to use many times."""
+        """Returns the same value in a form that is cheap to use many times."""
         if type(value) is not Form or len(value.nodes) <= 4:
             return value
         node, depth = self.node(value)
@@ -218,7 +218,7 @@ class Algebra:
         return checked(values.reshape(points.shape))  # type: ignore[no-any-return]
 
     def matrix_times(self, matrix: Floats, vectors: Indices, depth: int) -> Indices:
-        """The nodes of a matrix times each column of `vectors`, which are nodes of at most this depth."""
+        """Returns the nodes of a matrix times each column of `vectors`, which are nodes of at most this depth."""
         (rows, width), count = matrix.shape, vectors.shape[1]
         key = ("@", matrix.ctypes.data, matrix.shape, matrix.strides, _fingerprint(vectors))
         if key in self._batches:
@@ -241,7 +241,7 @@ class Algebra:
         return self._batches[key]
 
     def maximum_by(self, value: Value, counts: Indices) -> Value:
-        """The largest of each run of members."""
+        """Returns the largest of each run of members."""
         total = int(counts.sum())
         if type(value) is not Form:
             return np.maximum.reduceat(np.full(total, value), counts.cumsum() - counts) if total else np.zeros(0)

@@ -40,7 +40,7 @@ class Block(NamedTuple):
         return tuple(int(level.lengths[0]) for level in self.levels) if is_regular else (self.size,)
 
     def nest(self, entries: list[Any]) -> Any:
-        """The flat entries as nested lists and objects."""
+        """Returns the flat entries as nested lists and objects."""
         for lengths, labels, is_present in reversed(self.levels):
             remaining = iter(entries)
             if is_present is not None:
@@ -51,7 +51,7 @@ class Block(NamedTuple):
         return entries[0]
 
     def unnest(self, value: Any) -> list[Any]:
-        """The entries that a nested value has for this block, matched by label where both have labels."""
+        """Returns the entries that a nested value has for this block, matched by label where both have labels."""
         if all(labels is None and is_present is None for _, labels, is_present in self.levels):
             return list(flatten(value))
         entries = [value]
@@ -95,7 +95,7 @@ class Layout:
             self.gaps += 0 if level.is_present is None else int(np.count_nonzero(~level.is_present))
 
     def by_name(self, values: Floats, integers: Indices = NO_INDICES) -> dict[str, Any]:
-        """Those of the `integers` that are whole are given as such."""
+        """Returns those of the `integers` that are whole are given as such."""
         entries = plain(values)
         for position in integers.tolist():
             if (entry := entries[position]) is not None and entry.is_integer() and abs(entry) < 2**53:
@@ -110,7 +110,7 @@ class Layout:
         }
 
     def columns_by_name(self, rows: Floats) -> dict[str, list[Any]]:
-        """By name, its value in each row."""
+        """Returns, for each name, its value in each row."""
         if not self._has_arrays:
             return dict(zip(self.blocks, plain(rows.T), strict=True))
         return {
@@ -130,7 +130,7 @@ class Layout:
         return matched
 
     def owners(self, positions: Indices) -> list[str]:
-        """The name of each position's block."""
+        """Returns the name of each position's block."""
         names, ends = list(self.blocks), np.cumsum([block.size for block in self.blocks.values()])
         return [names[place] for place in ends.searchsorted(positions, "right")]
 

@@ -8,7 +8,7 @@ from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.nodes import Graph
 
 
-class Ties(NamedTuple):
+class DefinedVariables(NamedTuple):
     """Variables that always take the value of a node, and the rows node − variable = 0 that tell the derivatives so."""
 
     variables: Indices = NO_INDICES  # as nodes
@@ -16,7 +16,7 @@ class Ties(NamedTuple):
     rows: Indices = NO_INDICES
 
 
-NO_TIES = Ties()
+NO_DEFINED_VARIABLES = DefinedVariables()
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Statement:
     rows: Indices
     row_lower: Floats
     row_upper: Floats
-    ties: Ties = NO_TIES
+    defined_variables: DefinedVariables = NO_DEFINED_VARIABLES
     integers: Indices = field(default_factory=lambda: NO_INDICES)  # places among the variables
     fractions: Indices = field(default_factory=lambda: NO_INDICES)  # the nodes u − k, where an integer k is floor(u)
 

@@ -79,7 +79,7 @@ class Graph:
 
     @cached_property
     def parent(self) -> Indices:
-        """By edge, like `child`."""
+        """Returns, for each edge, like `child`."""
         return owners(self.arity)
 
     @cached_property
@@ -116,7 +116,7 @@ class Graph:
 
     @property
     def exponents(self) -> Floats:
-        """By node: its exponent if it is a power with a constant one, else 0."""
+        """Returns, for each node, its exponent if it is a power with a constant one, else 0."""
         exponents = where(self.operation == POWER.code, self.parameter, 0.0)
         for operation, exponent in ((SQUARE, 2.0), (SQRT, 0.5), (RECIPROCAL, -1.0)):
             exponents[self.operation == operation.code] = exponent
@@ -128,7 +128,7 @@ class Graph:
         return np.split(order, where_true(np.diff(depths[order])) + 1)
 
     def spread_upward(self, marks: Mask, through: Mask | None = None) -> Mask:
-        """The marked nodes and all that depend on them, by way of the nodes in `through`."""
+        """Returns the marked nodes and all that depend on them, by way of the nodes in `through`."""
         marks, parent = marks.copy(), self.parent
         is_open = np.ones(len(parent), bool) if through is None else through[parent]
         while len(reached := parent[marks[self.child] & is_open & ~marks[parent]]):
@@ -144,7 +144,7 @@ class Graph:
         return replace(self, child=child, depth=depth)
 
     def needed_for(self, outputs: Indices) -> Mask:
-        """The nodes that the outputs depend on."""
+        """Returns the nodes that the outputs depend on."""
         children = self.child
         while True:
             needed = np.zeros(len(self), bool)
@@ -155,7 +155,7 @@ class Graph:
             children = self.child[needed[self.parent]]
 
     def with_leaves(self, nodes: Indices, operation: Operation, parameter: Floats | float = 0.0) -> "Graph":
-        """The graph with these nodes made variables or constants, and cut off from their arguments."""
+        """Returns the graph with these nodes made variables or constants, and cut off from their arguments."""
         is_kept = np.ones(len(self), bool)
         is_kept[nodes] = False
         edges = self.edges_of(where_true(is_kept)) if np.count_nonzero(self.arity[nodes]) else slice(None)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, add_up, any_true, distinct, largest_by, where_true
 from cmo_engine.graph.analysis.intervals import intervals_within
 from cmo_engine.graph.analysis.terms import Terms, merged
@@ -15,10 +16,6 @@ from cmo_engine.graph.evaluation.parts import compiled
 from cmo_engine.graph.model import Statement
 from cmo_engine.reformulation.fixing import Sums
 from cmo_engine.reformulation.units import Scales, suggested_units
-
-_WORTH_SHRINKING = 100.0  # times the need; HiGHS does the rest, and the user's round numbers stay
-_BIG = 1e4  # times the rest of its row: beside a larger coefficient, the steps cannot see that rest
-_ROUNDING = 1e-9  # of a row's terms
 
 
 class _Switches:
@@ -55,9 +52,11 @@ class BigMs:
         switches = _Switches(sums, lower, upper)
         room = np.where(switches.signs > 0, switches.limits[1], -switches.limits[0])
         rest = np.where(switches.is_rest, switches.signs[owners] * switches.values, 0.0)
-        excess = add_up(owners, rest + _ROUNDING * np.abs(rest), sums.count) - room + _ROUNDING * np.abs(room)
+        excess = add_up(owners, rest + opt.NEGLIGIBLE * np.abs(rest), sums.count) - room + opt.NEGLIGIBLE * np.abs(room)
         needs = np.maximum(excess, self._sizes)[owners]  # a tiny coefficient would be as hard to take as a huge one
-        if not any_true(is_shrunk := switches.is_switch & (np.abs(switches.coefficients) > _WORTH_SHRINKING * needs)):
+        if not any_true(
+            is_shrunk := switches.is_switch & (np.abs(switches.coefficients) > opt.WORTH_SHRINKING * needs)
+        ):
             return sums.statement
         once = where_true(is_shrunk)[np.unique(switches.like[is_shrunk], return_index=True)[1]]
         weights = np.sign(switches.coefficients[once]) * 2.0 ** np.ceil(np.log2(needs[once]))
@@ -71,7 +70,7 @@ class BigMs:
         """Returns the statement with no ends on the inequalities that still have a big M; or itself, if none has."""
         sums = Sums(statement)
         is_open = sums.is_integer & (statement.lower < statement.upper)[sums.places]
-        is_big = (largest_by(sums.terms.roots, sums.terms.weights * is_open, sums.count) > _BIG * self._sizes)[1:]
+        is_big = (largest_by(sums.terms.roots, sums.terms.weights * is_open, sums.count) > opt.BIG_M * self._sizes)[1:]
         if not any_true(is_big := is_big & (np.isfinite(statement.row_lower) != np.isfinite(statement.row_upper))):
             return statement
         lower, upper = np.where(is_big, [[-np.inf], [np.inf]], [statement.row_lower, statement.row_upper])

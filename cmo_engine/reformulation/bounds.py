@@ -11,7 +11,7 @@ from cmo_engine.reformulation.rewrite import FewerRows, Solution
 
 
 def absorb_bounds(statement: Statement, may_fix: bool = False) -> "Absorption | None":
-    """With `may_fix`, also the rows that leave their variable a single value."""
+    """Returns the statement with such rows as bounds; with `may_fix`, also those that leave a single value."""
     graph = statement.graph
     rows = where_true((graph.arity[statement.rows] <= 1) & ((statement.row_lower < statement.row_upper) | may_fix))
     if not len(rows):
@@ -63,7 +63,7 @@ class Absorption(FewerRows):
 
 
 def single_variables(statement: Statement, nodes: Indices) -> tuple[Mask, Indices, Floats, Floats]:
-    """Which nodes are slope·variable + offset; and for those, these three."""
+    """Returns which nodes are slope·variable + offset; and for those, these three."""
     graph, nodes, slopes, offsets = statement.graph, nodes.copy(), np.ones(len(nodes)), np.zeros(len(nodes))
     is_scaled = (graph.operation[nodes] == LINEAR.code) & (graph.arity[nodes] == 1)
     edges = graph.first_edge[nodes[is_scaled]]

@@ -57,7 +57,7 @@ class Branches:
         return extension.add_combinations(above, 1.0, below)
 
     def _maxima(self, extension: Extension, nodes: Indices) -> Indices:
-        """In rounds of pairs: Max(a, b) = (a + b + |a − b|)/2."""
+        """Returns nodes for these maxima, built in rounds of pairs: Max(a, b) = (a + b + |a − b|)/2."""
         graph = extension.statement.graph
         values, counts = graph.child[graph.edges_of(nodes)], graph.arity[nodes]
         while counts.max(initial=0) > 1:
@@ -72,7 +72,7 @@ class Branches:
         return values
 
     def _bounded(self, statement: Statement) -> Extension:
-        """t = √q becomes q/t − t ≤ 0."""
+        """Returns the statement with q/t − t ≤ 0 for each t = √q."""
         extension, roots = Extension(statement), self._roots
         arguments, powers = statement.graph.argument(roots), 1 - 1 / statement.graph.exponents[roots]
         extension.make_variables(roots, np.zeros(len(roots)))

@@ -9,15 +9,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, Indices, add_up, any_true, distinct, irregular, running_total, where_true
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import LINEAR
 from cmo_engine.reformulation.extension import Extension
 from cmo_engine.reformulation.rewrite import Rewritten, Solution
-
-_NEARLY_PARALLEL = 1e-3  # the sine of a column's angle to those before it
-_PARALLEL = 1e-14
-_MOST_COLUMNS = 100
 
 
 def centre_data(statement: Statement) -> "Centring | None":
@@ -30,10 +27,11 @@ def centre_data(statement: Statement) -> "Centring | None":
 
 
 def _tables(statement: Statement) -> list[tuple[Indices, Indices]]:
-    """Sets of variables that stand together in more sums than they are many; and their edges, a row for each sum."""
+    """Returns the sets of variables that stand together in more sums than they are many; and their edges, a row for
+    each sum."""
     graph, count = statement.graph, len(statement.variables)
     sums = where_true((graph.operation == LINEAR.code) & (graph.arity > 1))
-    if len(sums) < 3 or len(sums := sums[graph.arity[sums] <= _MOST_COLUMNS]) < 3:
+    if len(sums) < 3 or len(sums := sums[graph.arity[sums] <= opt.MOST_CENTRED]) < 3:
         return []
     labels, is_free = np.zeros(len(graph)), statement.lower < statement.upper
     labels[statement.variables] = np.rint(irregular(count) * 2.0**40) * is_free  # whole, so that any order adds alike
@@ -65,7 +63,8 @@ def _tables(statement: Statement) -> list[tuple[Indices, Indices]]:
 
 
 def _triangle(columns: Floats) -> Floats | None:
-    """R, with ones on its diagonal; None if the columns are far enough apart as they are, or not apart at all."""
+    """Returns R with ones on its diagonal; None if the columns are far enough apart as they are, or not apart at
+    all."""
     # Each sum may be in units of its own.
     is_given = columns != 0
     logs = np.log(np.where(is_given, abs(columns), 1.0))
@@ -74,7 +73,7 @@ def _triangle(columns: Floats) -> Floats | None:
     columns = columns * rows[:, None]
     triangle = qr(columns, mode="r")[0][: columns.shape[1]]
     sines = abs(triangle.diagonal()) / np.linalg.norm(columns, axis=0)
-    return triangle / triangle.diagonal()[:, None] if _PARALLEL < sines.min() < _NEARLY_PARALLEL else None
+    return triangle / triangle.diagonal()[:, None] if opt.PARALLEL < sines.min() < opt.NEARLY_PARALLEL else None
 
 
 class Centring(Rewritten):

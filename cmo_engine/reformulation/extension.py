@@ -17,7 +17,7 @@ class Extension(Rewritten):
         self.statement = self._original = statement
 
     def forward(self, solution: Solution) -> Solution:
-        """A new variable starts at the value of the node that it was."""
+        """Returns the solution with each new variable at the value of the node that it was."""
         original, (variables, multipliers, bound_multipliers) = self._original, solution
         if len(nodes := self.statement.variables[len(variables) :]):
             values = node_values(original, np.clip(variables, original.lower, original.upper), nodes)[nodes]
@@ -46,7 +46,7 @@ class Extension(Rewritten):
         return nodes
 
     def add_nodes(self, operation: Operation, arguments: list[Indices], parameter: Floats | float = 0.0) -> Indices:
-        """A node for each entry of the arrays of arguments."""
+        """Returns a node for each entry of the arrays of arguments."""
         children, arity = np.column_stack(arguments).ravel(), np.full(len(arguments[0]), len(arguments))
         return self._grow(operation, self._depth_above(children), arity, children, parameter)
 
@@ -54,12 +54,12 @@ class Extension(Rewritten):
         return self.add_sums(nodes, factors, np.ones(len(nodes), np.intp))
 
     def add_combinations(self, left: Indices, factors: Floats | float, right: Indices) -> Indices:
-        """left + factor·right."""
+        """Returns the nodes left + factor·right."""
         weights = np.column_stack([np.ones(len(left)), np.full(len(left), factors)]).ravel()
         return self.add_sums(np.column_stack([left, right]).ravel(), weights, np.full(len(left), 2))
 
     def add_reductions(self, operation: Operation, arguments: Indices, counts: Indices) -> Indices:
-        """A node for each count, over that many of the arguments."""
+        """Returns a node for each count, over that many of the arguments."""
         return self._grow(operation, self._depth_above(arguments), counts, arguments)
 
     def add_sums(

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import (
     EPSILON,
     Floats,
@@ -28,17 +29,14 @@ from cmo_engine.graph.model import Statement
 from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.extension import Extension
 
-_DATA_ROUNDING = 16  # times ε: that of numbers written with 15 digits
-_EXACT_UP_TO = 2.0**53  # whole numbers
-
 
 def exact_sums(owners: Indices, values: Floats, sizes: Floats, count: int) -> Floats:
     """Returns each owner's sum. Terms that cancel to the rounding of their `sizes` leave far smaller ones whole."""
 
     def sums_of(is_taken: Mask) -> Floats:
         totals, reach = (add_up(owners[is_taken], each[is_taken], count) for each in (values, sizes))
-        is_exact = (tally(owners[is_taken & (values % 1 != 0)], count) == 0) & (reach < _EXACT_UP_TO)
-        rounding = EPSILON * (_DATA_ROUNDING + tally(owners[is_taken], count)) * reach
+        is_exact = (tally(owners[is_taken & (values % 1 != 0)], count) == 0) & (reach < opt.EXACT_UP_TO)
+        rounding = EPSILON * (opt.DATA_ROUNDING + tally(owners[is_taken], count)) * reach
         return np.where((np.abs(totals) < rounding) & ~is_exact, 0.0, totals)
 
     totals = sums_of(np.ones(len(owners), bool))

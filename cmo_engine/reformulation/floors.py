@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, Indices, any_true, where_true
 from cmo_engine.graph.analysis.intervals import intervals
 from cmo_engine.graph.analysis.terms import terms_of
@@ -11,8 +12,6 @@ from cmo_engine.graph.analysis.wholeness import is_whole
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.operations import FLOOR
 from cmo_engine.reformulation.extension import Extension
-
-OPEN_END = 1e-6  # how far short of 1 the fraction stops: well above what the solvers' tolerances allow
 
 
 def floors_in(statement: Statement) -> Indices:
@@ -41,6 +40,6 @@ def floors_as_integers(statement: Statement) -> Extension | None:
 def _open_ends(statement: Statement, arguments: Indices) -> Floats:
     """Returns how far short of 1 each fraction stops. In floor(n/1e7), that must leave room for every whole n."""
     terms, _ = terms_of(statement.graph, arguments, np.ones(len(arguments)))
-    ends, (owners, _, weights) = np.full(len(arguments), OPEN_END), terms.where(is_whole(statement)[terms.nodes])
+    ends, (owners, _, weights) = np.full(len(arguments), opt.OPEN_END), terms.where(is_whole(statement)[terms.nodes])
     np.minimum.at(ends, owners, np.abs(weights) / 2)
     return ends

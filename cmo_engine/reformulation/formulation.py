@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, concatenate, largest
 from cmo_engine.graph.analysis.convexity import is_convex
 from cmo_engine.graph.evaluation.parts import compiled, evaluator
@@ -14,7 +15,6 @@ from cmo_engine.graph.operations import LINEAR
 from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.bounds import absorb_bounds
 from cmo_engine.reformulation.fixing import Sums
-from cmo_engine.reformulation.lifting import LONG_SUM
 from cmo_engine.reformulation.naming import drop_names
 from cmo_engine.reformulation.pieces import join_pieces
 from cmo_engine.reformulation.rewrite import Chain, Reformulation, Rewrite
@@ -22,20 +22,22 @@ from cmo_engine.reformulation.stable import stabilize
 from cmo_engine.reformulation.zeros import fold_zero_data
 from cmo_engine.spec.faults import RequestError
 
-_FOR_EVERY_METHOD = fold_zero_data, stabilize
-
 
 def most_nonzeros(statement: Statement) -> int:
-    """A crude bound on the entries of either derivative, however the statement is reformulated."""
+    """Returns a crude bound on the entries of either derivative, however the statement is reformulated."""
     graph = statement.graph
     nonlinear = int(np.count_nonzero(graph.operation > LINEAR.code))
-    variables = len(statement.variables) + nonlinear + int(np.count_nonzero(graph.arity > LONG_SUM))
+    variables = len(statement.variables) + nonlinear + int(np.count_nonzero(graph.arity > opt.LONG_SUM))
     return 5 * (len(graph.child) + 1) * variables**2
 
 
+def _evaluable(statement: Statement) -> Chain:
+    return Chain(statement, [fold_zero_data, stabilize])
+
+
 def evaluable(statement: Statement) -> Statement:
-    """Returns the statement with the same values, in forms that floating point can take."""
-    return Chain(statement, _FOR_EVERY_METHOD).statement
+    """Returns the statement with the same values, in forms that floating point can take. Every method gets these."""
+    return _evaluable(statement).statement
 
 
 class Formulation(Reformulation):
@@ -49,7 +51,7 @@ class Formulation(Reformulation):
         compiler: Callable[[Statement, int], Program] = Program,
     ) -> None:
         self.model = model
-        evaluated = Chain(model.statement, _FOR_EVERY_METHOD)
+        evaluated = _evaluable(model.statement)
         self.stated = evaluated.statement
         chain = Chain(self.stated, rewrites)
         super().__init__(chain, compiler(chain.statement, nonzero_limit))
@@ -65,9 +67,10 @@ class Formulation(Reformulation):
 
     @property
     def is_convex(self) -> bool:
-        """Whether that is proved, of the program or else, where rewrites may have hidden it, of the stated problem."""
+        """Returns whether that is proved, of the program or else, where rewrites may have hidden it, of the stated
+        problem."""
         program = self.program
-        if not program.has_ties and is_convex(program):
+        if not program.has_defined_variables and is_convex(program):
             return True
         has_new_variables = len(program.statement.variables) > len(self.stated.variables)
         if program.tape.is_smooth and not has_new_variables:

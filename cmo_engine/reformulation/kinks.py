@@ -39,7 +39,7 @@ def smooth_kinks(statement: Statement) -> Extension | None:
     is_range, row_signs = (statement.row_upper > 0) & (statement.row_upper < np.inf), signs[statement.rows]
     row_lower = np.where(is_range & (row_signs > 0) & (statement.row_lower <= 0), -np.inf, statement.row_lower)
     statement = extension.statement = replace(statement, row_lower=row_lower)
-    less, more = preferences(statement, spans)
+    less, more = monotonicity(statement, spans)
     candidates &= less & ~more
     for nodes, rewrite in ((candidates & ~is_norm, _bound_each_piece), (candidates & is_norm, _bound_the_norm)):
         if nodes.any():
@@ -48,7 +48,7 @@ def smooth_kinks(statement: Statement) -> Extension | None:
 
 
 def _with_root_domains(statement: Statement, exponents: np.ndarray) -> Statement:
-    """A root of one variable limits it. As a bound, that edge can be a solution instead of a wall."""
+    """Returns the statement with the edge of each root of one variable as a bound, where a solution can lie."""
     graph, roots = statement.graph, where_true(exponents % 1 != 0)
     if not len(roots) or graph.has(op.SELECT):  # a piece may not be chosen
         return statement
@@ -114,7 +114,8 @@ def _is_used(statement: Statement, children: Indices) -> Mask:
 
 
 def _is_norm(graph: Graph, exponents: np.ndarray) -> Mask:
-    """(Σ wᵢ·uᵢᵖ)^(1/p) with positive weights, no constant, and terms that cannot be negative."""
+    """Returns which nodes are (Σ wᵢ·uᵢᵖ)^(1/p) with positive weights, no constant, and terms that cannot be
+    negative."""
     is_root = (exponents > 0) & (exponents < 1)
     if not is_root.any():
         return is_root
@@ -134,13 +135,14 @@ def _is_norm(graph: Graph, exponents: np.ndarray) -> Mask:
 
 
 def _known_signs(spans: Floats) -> Indices:
-    """By node: 1 if it is never negative, −1 if it is never positive, else 0."""
+    """Returns, for each node, 1 if it is never negative, −1 if it is never positive, else 0."""
     lowest, highest = spans
     return np.where(lowest >= 0, 1, np.where(highest <= 0, -1, 0))
 
 
-def preferences(statement: Statement, spans: Floats | None = None) -> tuple[Mask, Mask]:
-    """By node: whether something gains from its being smaller; and whether something does from its being larger."""
+def monotonicity(statement: Statement, spans: Floats | None = None) -> tuple[Mask, Mask]:
+    """Returns, for each node, whether something gains from its being smaller; and whether something does from its being
+    larger."""
     graph, exponents = statement.graph, statement.graph.exponents
     spans = intervals(statement) if spans is None else spans
     parents, children, signs = graph.parent, graph.child, _known_signs(spans)

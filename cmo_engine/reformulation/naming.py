@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import INFINITY, Floats, Indices, Mask, any_true, tally, where, where_true
 from cmo_engine.graph.analysis.intervals import intervals
 from cmo_engine.graph.analysis.terms import terms_of
@@ -18,17 +19,15 @@ from cmo_engine.lazy import cached_property
 from cmo_engine.reformulation.extension import Extension
 from cmo_engine.reformulation.rewrite import Chain, FewerRows, Solution
 
-_MOST_LEVELS = 4  # of names for sums of names
-
 
 def drop_names(statement: Statement) -> Chain | None:
-    """For an objective that has no shape of its own: a sum of variables."""
+    """Returns the substitutions, for an objective that is only a sum of variables."""
     graph = statement.graph
     if not len(statement.rows) or graph.is_linear or not (first := _one_level(statement)):
         return None
     if any_true(graph.arity[terms_of(graph, statement.outputs[:1], np.ones(1))[0].nodes] > 0):
         return None
-    return Chain(statement, [lambda _: first, *[_one_level] * (_MOST_LEVELS - 1)])
+    return Chain(statement, [lambda _: first, *[_one_level] * (opt.MOST_ROUNDS - 1)])
 
 
 class _Substitution(FewerRows):
@@ -52,7 +51,7 @@ class _Substitution(FewerRows):
         super().__init__(substituted, np.delete(np.arange(len(original.rows)), rows))
 
     def spans(self) -> Floats:
-        """The least and the largest values that the variables can come to."""
+        """Returns the least and the largest values that the variables can come to."""
         return np.sort((self._ends - intervals(self.statement)[:, self._bodies]) / self._slopes, axis=0)
 
     @cached_property
@@ -80,8 +79,8 @@ def _one_level(statement: Statement) -> _Substitution | None:
 
 
 def _names(statement: Statement) -> tuple[Indices, Indices, Floats, Floats] | None:
-    """The variables that are a term of the objective and of one row, and nothing else: their places, their rows, and
-    their factors in both."""
+    """Returns the variables that are a term of the objective and of one row, and nothing else: their places, their
+    rows, and their factors in both."""
     graph, variables = statement.graph, statement.variables
     is_name = np.zeros(len(graph), bool)
     is_name[variables] = statement.upper - statement.lower == INFINITY

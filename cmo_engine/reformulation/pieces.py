@@ -9,14 +9,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, Indices, Mask, any_true, irregular, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.graph.model import Statement
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.reformulation.extension import Extension
-
-_EXACT = 1e-12  # relative: what rounding leaves of a table's slopes
 
 
 def join_pieces(statement: Statement, nonzero_limit: int) -> Extension | None:
@@ -58,7 +57,8 @@ def join_pieces(statement: Statement, nonzero_limit: int) -> Extension | None:
 
 
 def _switches(graph: Graph, selections: Indices) -> tuple[Indices, Floats]:
-    """Each one takes its first piece where sign·switch > 0. The sign is 0 if its condition is no single comparison."""
+    """Returns switches and signs: the first piece is taken where sign·switch > 0. The sign is 0 if the condition is no
+    single comparison."""
     tests = graph.argument(selections)
     is_negated = (graph.is_a(op.LINEAR) & (graph.arity == 1) & (graph.parameter == 1))[tests]
     is_negated[is_negated] = graph.weight[graph.first_edge[tests[is_negated]]] == -1
@@ -81,12 +81,12 @@ class _Samples:
         self._values = np.column_stack([each.rows for each in points])
 
     def relation(self, a: Indices, b: Indices, s: Indices) -> tuple[Floats, Floats, Mask]:
-        """The k and c of a − b = k·s + c, and whether there are any. A c within rounding is 0."""
+        """Returns the k and c of a − b = k·s + c, and whether there are any. A c within rounding is 0."""
         first, second, along = (self._gradients[rows] for rows in (a, b, s))
         slopes = (along * (first - second)).sum(axis=1) / (along * along).sum(axis=1)
         errors = abs(first - second - sparse.diags_array(slopes) @ along)
-        misfits: Floats = (errors - _EXACT * (abs(first) + abs(second))).maximum(0).sum(axis=1)
+        misfits: Floats = (errors - opt.EXACT * (abs(first) + abs(second))).maximum(0).sum(axis=1)
         terms = np.array([self._values[a], -self._values[b], -slopes[:, None] * self._values[s]])
-        offsets, rounding = terms.sum(axis=0), _EXACT * abs(terms).sum(axis=(0, 2))
+        offsets, rounding = terms.sum(axis=0), opt.EXACT * abs(terms).sum(axis=(0, 2))
         is_related = (misfits == 0) & (np.ptp(offsets, axis=1) <= rounding)
         return slopes, np.where(abs(offsets[:, 0]) <= rounding, 0.0, offsets[:, 0]), is_related

@@ -27,7 +27,8 @@ def drop_root(statement: Statement, nonzero_limit: int) -> "_Squared | None":
 
 
 def drop_squares(statement: Statement) -> Rewritten | None:
-    """r² = 0 becomes r = 0, which has a slope at its solution. Only without an objective: r² has no multiplier."""
+    """Returns the statement with r = 0 for r² = 0, which has no slope at its solution and so no multiplier. Only for a
+    problem without an objective."""
     graph = statement.graph
     if not (graph.has(SQUARE) and graph.is_a(LINEAR)[statement.objective] and not graph.arity[statement.objective]):
         return None

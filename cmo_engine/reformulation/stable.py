@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, Indices, Mask, add_up, any_true, distinct, owners, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.analysis.intervals import intervals
@@ -21,7 +22,6 @@ from cmo_engine.reformulation.bounds import absorb_bounds
 from cmo_engine.reformulation.extension import Extension
 
 _EXPONENTIALS = (op.EXP, op.COSH, op.ERFC)
-_HIGH_POWER = 16  # a lower one leaves the range of floats only where its base is extreme too
 
 
 def stabilize(statement: Statement) -> Extension | None:
@@ -38,7 +38,7 @@ def stabilize(statement: Statement) -> Extension | None:
 
 
 def _constant_plus_one_term(graph: Graph) -> tuple[Indices, Floats, Floats, Indices]:
-    """The nodes c + w·u, with their c, w and u."""
+    """Returns the nodes c + w·u, with their c, w and u."""
     nodes = where_true((graph.operation == op.LINEAR.code) & (graph.arity == 1) & (graph.parameter != 0))
     return nodes, graph.parameter[nodes], graph.weight[graph.first_edge[nodes]], graph.argument(nodes)
 
@@ -120,7 +120,7 @@ class _Splitter:
 
     def rewrite(self) -> None:
         graph, is_exponential = self._graph, self._is_exponential
-        is_steep = graph.is_a(op.GAMMA, op.VARIABLE_POWER) | (abs(self._powers) >= _HIGH_POWER)
+        is_steep = graph.is_a(op.GAMMA, op.VARIABLE_POWER) | (abs(self._powers) >= opt.HIGH_POWER)
         is_steep = graph.spread_upward(is_exponential | is_steep, self._is_product)
         logs = where_true(graph.is_a(op.LOG))
         logs = logs[is_steep[graph.argument(logs)]]
@@ -153,7 +153,8 @@ class _Splitter:
         self._extension.redirect(old, targets[new])  # log(exp(u)) is u, which may be replaced too
 
     def _split(self, nodes: Indices, is_factor: Mask) -> _Split:
-        """A factor of a logarithm's whole argument may itself be put under a logarithm, if it is positive."""
+        """Returns each node's mantissa and exponent. A factor of a logarithm's whole argument may itself be put under a
+        logarithm, if it is positive."""
         graph = self._graph
         keys, places = distinct(2 * nodes + is_factor)
         nodes, is_factor = keys // 2, keys % 2 == 1
@@ -227,7 +228,7 @@ class _Splitter:
     def _apply(
         self, operation: op.Operation, nodes: Indices, *others: Indices, parameters: Floats | None = None
     ) -> Indices:
-        """Where the node is absent, so is the result."""
+        """Returns where the node is absent, so is the result."""
         results, is_given = nodes.copy(), nodes >= 0
         results[is_given] = self._extension.add_nodes(
             operation,

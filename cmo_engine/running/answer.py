@@ -68,7 +68,7 @@ def _outputs(model: Model, variables: Floats) -> dict[str, Any] | None:
 
 
 def interim_result(formulation: Formulation, method: str, monitor: Monitor) -> Result:
-    """The best point so far, judged for feasibility alone: the answer to give if the run has to be killed."""
+    """Returns the best point so far, judged for feasibility alone: the answer to give if the run has to be killed."""
     sample = monitor.best or monitor.latest
     assert sample is not None
     point = formulation.program.at(sample.x)

@@ -18,7 +18,7 @@ _MOST_NODES = 20_000
 
 
 def landscape(request: RequestLike, window: list[float], limits: Limits) -> dict[str, Any]:
-    """The objective and the first constraints over the window: x from, x to, y from, y to."""
+    """Returns the objective and the first constraints over the window: x from, x to, y from, y to."""
     with np.errstate(all="ignore"):
         model = read_problem(read_request(request, limits).problem, limits)
         stated = model.statement

@@ -147,7 +147,7 @@ def _sensitivity_values(request: Request, model: Model) -> int:
 
 
 def explanation_values(request: Request, model: Model) -> int:
-    """How many numbers the explanations add to a result."""
+    """Returns how many numbers the explanations add to a result."""
     n, outputs = len(model.start), model.outputs.layout.size if model.outputs else 0
     return (
         outputs

@@ -9,7 +9,7 @@ def spread(count: int, most: int) -> list[int]:
 
 
 def thinned(columns: dict[str, Any], max_points: int) -> dict[str, Any]:
-    """A trajectory in its JSON form, with at most this many of its points."""
+    """Returns a trajectory in its JSON form, with at most this many of its points."""
     kept = spread(len(columns["step"]), max_points)
 
     def thin(column: Any) -> Any:

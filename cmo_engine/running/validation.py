@@ -10,7 +10,7 @@ from cmo_engine.spec.result import Sizes, Validation
 
 
 def validate(request: RequestLike, *, limits: Limits = DEFAULT_LIMITS) -> Validation:
-    """The request as it was read. Raises `RequestError` for exactly the requests that `solve` refuses."""
+    """Returns the request as it was read. Raises `RequestError` for exactly the requests that `solve` refuses."""
     return described(prepare(request, limits, None), limits)
 
 

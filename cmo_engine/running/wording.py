@@ -62,7 +62,7 @@ def message(formulation: Formulation, run: Run, violation: float, claim: Claim) 
 
 
 def doubts(formulation: Formulation, verdict: Verdict) -> list[str]:
-    """What an optimal answer falls short by."""
+    """Returns what an optimal answer falls short by."""
     if not (accuracy := verdict.accuracy):
         return []
     found = []
@@ -89,7 +89,7 @@ def _certainty(verdict: Verdict, violation: float) -> str:
 
 
 def parts_in_clash(formulation: Formulation, verdict: Verdict) -> Solution:
-    """The multipliers of the least violation that have a part in it, judged in the problem's scales."""
+    """Returns the multipliers of the least violation that have a part in it, judged in the problem's scales."""
     conditions, clash, m = verdict.conditions, verdict.clash, formulation.program.m
     assert clash
     shares = np.abs(np.concatenate([clash.multipliers, clash.bound_multipliers]))
@@ -113,7 +113,7 @@ def _clashing(formulation: Formulation, verdict: Verdict) -> str:
 
 
 def _variables(formulation: Formulation, columns: Indices) -> str:
-    """Those that are the user's own."""
+    """Returns those that are the user's own."""
     if not len(columns):
         return ""
     layout, positions = formulation.model.variable_layout, formulation.program.free[columns]

@@ -85,6 +85,9 @@ def _parser() -> argparse.ArgumentParser:
     for each in (solve, command("convert", "print the request that `solve` would make of its input, as JSON")):
         _add_inputs(each)
     solve.add_argument("--plot", metavar="FILE.png", help="draw the convergence and, with --data, the fit")
+    solve.add_argument(
+        "--verbose", action="store_true", help="print the rewrites, steps and verdicts to standard error"
+    )
 
     serve = command("serve", "run the API, the workers and, unless a URL is given, an embedded Redis")
     serve.add_argument("--host", help="address to listen on (CMO_HOST; default 127.0.0.1)")

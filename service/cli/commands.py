@@ -1,5 +1,6 @@
 """`cmo solve`, `convert`, `jobs`, `status` and `cancel`."""
 
+import logging
 import sys
 import warnings
 from argparse import Namespace
@@ -28,6 +29,8 @@ def run(options: Namespace) -> int:
             return solve_stub(options)
         if options.command not in ("solve", "convert"):
             return _ask_server(options)
+        if getattr(options, "verbose", False):
+            _show_trace(options)
         request, data = request_from(options)
         return _solve(request, data, options) if options.command == "solve" else _print_json(request)
     except RequestError as error:
@@ -36,6 +39,14 @@ def run(options: Namespace) -> int:
     except (InputError, SetupError, httpx.InvalidURL, ApiError, JobError) as error:
         print(f"cmo: {printable(str(error))}", file=sys.stderr)
         return 3 if isinstance(error, ApiError | JobError) else 2
+
+
+def _show_trace(options: Namespace) -> None:
+    if options.url:
+        raise InputError("--verbose shows a solve that runs here. Leave out --url, or --verbose.")
+    logger = logging.getLogger("cmo_engine")
+    logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.DEBUG)
 
 
 def _print_json(value: Any, indent: int | None = 2) -> int:

@@ -16,6 +16,7 @@ from cmo_client.models import Job, JobSummary
 from cmo_engine import Fault, Progress, Result
 from cmo_engine.spec.explanations import Statistics
 from cmo_engine.spec.faults import printable
+from cmo_engine.trace import is_tracing
 from service.tables import scalar_columns
 
 _MOST_ROWS, _MOST_OF_ONE_ARRAY, _MOST_COLUMNS = 100, 12, 6
@@ -60,7 +61,7 @@ def _progress_text(progress: Progress) -> str:
 
 @contextmanager
 def progress_line() -> Iterator[Callable[[Progress], None]]:
-    if not sys.stderr.isatty():
+    if not sys.stderr.isatty() or is_tracing():
         yield lambda _: None
         return
     with Live(Text("Solving…"), console=_console(stderr=True), transient=True, auto_refresh=False) as live:

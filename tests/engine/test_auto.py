@@ -98,7 +98,7 @@ def test_active_bounds_are_met_exactly_and_idle_multipliers_are_zero():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_true_flow_leads_it_out_in_shidoku(seed):
+def test_it_solves_shidoku(seed):
     assert is_shidoku_solved(solve(data.shidoku(seed, method="auto")))
 
 

@@ -12,7 +12,8 @@ _NONE = NO_INDICES, np.zeros(0)
 
 
 def differences(tape: Tape, equalities: Indices, is_eligible: Mask) -> tuple[Indices, Floats]:
-    """The edges that are the ends of a link of eligible inputs among these nodes, and how many links add up in each."""
+    """Returns the edges that are the ends of a link of eligible inputs among these nodes, and how many links add up in
+    each."""
     if len(equalities) < _SHORTEST or np.count_nonzero(is_eligible) < _SHORTEST:
         return _NONE
     is_equality = np.zeros(tape.size, bool)

@@ -43,7 +43,7 @@ def _has_convex_quadratic(program: Program) -> bool:
 
 
 def is_convex(program: Program) -> bool:
-    """Whether its objective and its feasible set are."""
+    """Returns whether its objective and its feasible set are."""
     if program.is_proved_convex is None:
         program.is_proved_convex = _is_convex(program)
     return program.is_proved_convex
@@ -52,15 +52,20 @@ def is_convex(program: Program) -> bool:
 def _is_convex(program: Program) -> bool:
     if program.has_constant_hessian and (program.tape.is_linear or "hessian" in vars(program)):  # it is planned already
         return _has_convex_quadratic(program)
-    has_upper, has_lower, is_bent = program.row_upper < np.inf, program.row_lower > -np.inf, program.is_nonlinear_row
-    if any_true(has_upper & has_lower & is_bent):
+    has_upper, has_lower, is_nonlinear = (
+        program.row_upper < np.inf,
+        program.row_lower > -np.inf,
+        program.is_nonlinear_row,
+    )
+    if any_true(has_upper & has_lower & is_nonlinear):
         return False
     signs = np.append(1.0, has_upper * 1.0 - has_lower)
     return are_convex_outputs(program, signs)
 
 
 def are_convex_outputs(program: Program, signs: Floats) -> bool:
-    """Whether the objective and each row, times its sign if that is not 0, is convex on a domain that is convex too."""
+    """Returns whether the objective and each row, times its sign if that is not 0, is convex on a domain that is convex
+    too."""
 
     def is_proved(terms: Program) -> bool:
         claimed = where_true(signs[: terms.m + 1] != 0)
@@ -110,7 +115,7 @@ class _Proof:
             self._claims.append((self._logarithms if of_log else self._sums, keys // 2, keys % 2 * 2.0 - 1))
 
     def _is_quadratic(self, nodes: Indices) -> Mask:
-        """A square or a product of affine nodes."""
+        """Returns a square or a product of affine nodes."""
         graph = self._graph
         is_one: Mask = np.equal(self._degree[nodes], 2)
         is_one[is_one] = (self._degree[graph.argument(nodes[is_one])] == 1) & ~self._is_sum[nodes[is_one]]

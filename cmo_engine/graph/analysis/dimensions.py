@@ -130,7 +130,8 @@ class _Terms(NamedTuple):
 def _equations(
     tape: Tape, logs: Floats, rows: Indices, idle: Indices, links: Indices, lengths: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """By edge, the power of the child's size in its parent's. By node, its log size, and its normal equation."""
+    """Returns, for each edge, the power of the child's size in its parent's. By node, its log size, and its normal
+    equation."""
     parents, children, size = tape.parent, tape.child, tape.size
     codes = tape.operation[parents]
     is_term, is_linear = _IS_SUM[codes], tape.operation == op.LINEAR.code

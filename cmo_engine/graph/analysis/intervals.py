@@ -74,7 +74,7 @@ def _hull(values: Floats) -> Floats:
 
 
 def _sizes(ends: Floats) -> Floats:
-    """The interval of |x|."""
+    """Returns the interval of |x|."""
     return np.array([np.maximum(np.maximum(ends[0], -ends[1]), 0.0), np.maximum(-ends[0], ends[1])])
 
 

@@ -17,7 +17,8 @@ def are_perspectives(
     ends: Floats,
     are_convex: Callable[[Program, Indices, Floats], bool],
 ) -> Mask:
-    """By product: whether sign·product is shown convex in this way. `ends` are the intervals of the nodes."""
+    """Returns, for each product, whether sign·product is shown convex in this way. `ends` are the intervals of the
+    nodes."""
     statement, graph = program.statement, program.statement.graph
     is_affine = program.tape.degree[program.tape.place] <= 1
     # Each ratio u/s becomes a variable of its own.

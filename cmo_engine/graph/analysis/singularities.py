@@ -9,7 +9,7 @@ from cmo_engine.graph.operations import LOG, POWER, PRODUCT, RECIPROCAL, SQRT, S
 
 
 def factors_under_logs(tape: Tape) -> Mask:
-    """By node: whether it is a factor of a logarithm's argument."""
+    """Returns, for each node, whether it is a factor of a logarithm's argument."""
     is_factor = np.zeros(tape.size, bool)
     if tape.has(LOG, XLOGY):
         is_log, is_xlogy = tape.operation == LOG.code, tape.operation == XLOGY.code
@@ -23,7 +23,7 @@ def factors_under_logs(tape: Tape) -> Mask:
 
 
 def alone_under_roots(tape: Tape, gradients: Gradients) -> Indices:
-    """The affine nodes of one leaf that are raised to a power between 0 and 1."""
+    """Returns the affine nodes of one leaf that are raised to a power between 0 and 1."""
     if tape.is_polynomial or not tape.has(POWER, SQRT):
         return NO_INDICES
     is_root = (tape.operation == POWER.code) & (tape.parameter > 0) & (tape.parameter < 1)

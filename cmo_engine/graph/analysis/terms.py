@@ -29,7 +29,7 @@ def merged(parts: list[Terms], size: int) -> Terms:
 
 
 def terms_of(graph: Graph, roots: Indices, weights: Floats, is_opened: Mask | None = None) -> tuple[Terms, Floats]:
-    """The terms of weight·root, and by root its constant. Only the sums in `is_opened` are taken apart."""
+    """Returns the terms of weight·root, and by root its constant. Only the sums in `is_opened` are taken apart."""
     parts, constants = _opened(graph, roots, weights, graph.is_a(op.LINEAR) if is_opened is None else is_opened)
     return merged(parts, len(graph)), constants
 

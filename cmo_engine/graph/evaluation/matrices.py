@@ -22,7 +22,7 @@ _NARROWEST = 8  # rows or columns
 
 
 def with_matrices(graph: Graph) -> Graph:
-    """The graph with each such run cut off from its edges."""
+    """Returns the graph with each such run cut off from its edges."""
     if len(graph.child) < LARGE_MATRIX or not (matrices := _runs(graph)):
         return graph
     nodes = concatenate([matrix.nodes for matrix in matrices])
@@ -64,7 +64,7 @@ class Leaves:
         return concatenate([direction, *(matrix.values @ direction[matrix.columns] for matrix in self.matrices)])
 
     def to_inputs(self, slopes: Floats, in_size: bool = False) -> Floats:
-        """The transpose of that map, or of its absolute values."""
+        """Returns the transpose of that map, or of its absolute values."""
         if not self.matrices:
             return slopes
         result = slopes[: self.n].copy()

@@ -23,7 +23,7 @@ from cmo_engine.lazy import cached_property
 
 def compiled(statement: Statement, nonzero_limit: int, may_split: bool = True) -> Program:
     """With its data as matrices or in parts, where it has the form for either."""
-    if not len(statement.ties.rows) and (graph := with_matrices(statement.graph)) is not statement.graph:
+    if not len(statement.defined_variables.rows) and (graph := with_matrices(statement.graph)) is not statement.graph:
         statement = replace(statement, graph=graph)
     found = split(statement) if may_split else None
     return ProgramInParts(statement, found, nonzero_limit) if found else Program(statement, nonzero_limit)

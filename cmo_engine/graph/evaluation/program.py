@@ -62,8 +62,8 @@ class Program:
         self.is_equality = self.row_lower == self.row_upper
         self.n, self.m = len(self.free), len(statement.rows)
         self.is_large = self.n + self.m > _LARGE
-        tape = self.tape = Tape(graph, statement.variables[self.free], statement.outputs, statement.ties)
-        self.has_ties = len(statement.ties.rows) > 0
+        tape = self.tape = Tape(graph, statement.variables[self.free], statement.outputs, statement.defined_variables)
+        self.has_defined_variables = len(statement.defined_variables.rows) > 0
         self.objective_node, self.row_nodes = int(tape.outputs[0]), tape.outputs[1:]
         gradients = self.gradients = Gradients(tape, nonzero_limit)
         first = int(gradients.first[self.objective_node])
@@ -118,17 +118,17 @@ class Program:
         return any_true(self.is_nonlinear_row)
 
     def has_quadratic(self, nodes: Indices) -> bool:
-        """Whether all these nodes are polynomials of degree 2 at most."""
+        """Returns whether all these nodes are polynomials of degree 2 at most."""
         return not any_true(self.tape.degree[nodes] > 2)
 
     @cached_property
     def has_constant_hessian(self) -> bool:
-        """A quadratic objective and affine rows."""
+        """Returns a quadratic objective and affine rows."""
         return bool(self.tape.degree[self.objective_node] <= 2 and not any_true(self.is_nonlinear_row))
 
     @cached_property
     def has_higher_derivatives(self) -> Mask:
-        """By variable: whether it may show in the Lagrangian's third derivatives, or bend a row."""
+        """Returns, for each variable, whether it may show in the Lagrangian's third derivatives, or bend a row."""
         has_them = np.full(self.n, not self.tape.is_smooth and not self.has_constant_hessian)
         if not self.has_constant_hessian:
             has_them[self.hessian.rows] = has_them[self.hessian.columns] = True
@@ -136,7 +136,7 @@ class Program:
 
     @cached_property
     def objective_weights(self) -> Floats:
-        """By node: its factor in the objective, as that is taken apart into sums."""
+        """Returns, for each node, its factor in the objective, as that is taken apart into sums."""
         tape = self.tape
         weights = np.zeros(tape.size)
         weights[self.objective_node] = 1.0
@@ -144,12 +144,12 @@ class Program:
 
     @cached_property
     def curved_terms(self) -> Indices:
-        """The nodes of the objective's terms that are not affine."""
+        """Returns the nodes of the objective's terms that are not affine."""
         return where_true((self.objective_weights != 0) & (self.tape.degree > 1) & ~self.tape.is_sum)
 
     @cached_property
     def is_sum_of_squares(self) -> bool:
-        """Whether the objective is Σ w·r² plus affine terms, and some residual r is not affine."""
+        """Returns whether the objective is Σ w·r² plus affine terms, and some residual r is not affine."""
         if self.tape.degree[self.objective_node] <= 2 or not self.tape.has(SQUARE):
             return False
         loss = loss_of(self.statement, ignores_affine_terms=True)
@@ -157,7 +157,7 @@ class Program:
 
     @cached_property
     def constants(self) -> Floats:
-        """By row: the size of its constant term or else, for a range, of its smaller end."""
+        """Returns, for each row, the size of its constant term or else, for a range, of its smaller end."""
         tape, nodes = self.tape, self.row_nodes
         own = np.abs(tape.parameter[nodes]) * (tape.operation[nodes] <= LINEAR.code)
         ends = np.minimum(np.abs(self.row_lower), np.abs(self.row_upper))
@@ -166,12 +166,13 @@ class Program:
 
     @cached_property
     def is_logged(self) -> Mask:
-        """By variable: whether it is a factor of a logarithm's argument. Then it can be tiny, but never 0."""
+        """Returns, for each variable, whether it is a factor of a logarithm's argument. Then it can be tiny, but never
+        0."""
         return factors_under_logs(self.tape)[: self.n]
 
     @cached_property
     def under_roots(self) -> Indices:
-        """The variables that a root has as its only one."""
+        """Returns the variables that a root has as its only one."""
         nodes = alone_under_roots(self.tape, self.gradients)
         return distinct(self.variables_under(nodes))[0] if len(nodes) else nodes
 
@@ -254,7 +255,7 @@ class Point:
     def __init__(self, program: Program, x: Floats) -> None:
         self.program = program
         values = program.tape.values(x)
-        self.x = values[: program.n].copy() if program.has_ties else x
+        self.x = values[: program.n].copy() if program.has_defined_variables else x
         self.objective = values.item(program.objective_node)
         self.rows: Floats = values[program.row_nodes]
         self._values: Floats | None = values
@@ -297,14 +298,14 @@ class Point:
 
     @property
     def jacobian(self) -> Floats:
-        """The values on the program's Jacobian pattern."""
+        """Returns the values on the program's Jacobian pattern."""
         if self._gradient is None:
             self._differentiate()
         return self._jacobian
 
     @property
     def node_gradients(self) -> Floats:
-        """The gradients of all nodes, laid out as the program's `gradients` says."""
+        """Returns the gradients of all nodes, laid out as the program's `gradients` says."""
         return (self._inner or self._differentiate())[2]
 
     @property
@@ -312,7 +313,7 @@ class Point:
         return (self._inner or self._differentiate())[1]
 
     def node_gradient_rates(self, direction: Floats) -> Floats:
-        """The derivative of `node_gradients` along a direction: each node's Hessian times that direction."""
+        """Returns the derivative of `node_gradients` along a direction: each node's Hessian times that direction."""
         tape, plan = self.program.tape, self.program.gradients
         operands, partials, gradients = self._inner or self._differentiate()
         node_rates = add_up(owners(plan.count), tape.times(gradients, direction[plan.column]), tape.size)
@@ -320,7 +321,7 @@ class Point:
 
     @property
     def is_defined(self) -> bool:
-        """Whether the values and the first derivatives are all finite, and can be squared."""
+        """Returns whether the values and the first derivatives are all finite, and can be squared."""
         if self._is_defined is None:
             slopes = total_size(self.gradient) + total_size(self._jacobian)
             self._is_defined = abs(self.objective) + total_size(self.rows) + slopes < 1e150
@@ -328,7 +329,7 @@ class Point:
 
     @property
     def excess(self) -> Floats:
-        """How far each row lies above its upper end or, negative, below its lower end."""
+        """Returns how far each row lies above its upper end or, negative, below its lower end."""
         if self._excess is None:
             self._excess = self.rows - np.minimum(np.maximum(self.rows, self.program.row_lower), self.program.row_upper)
         return self._excess
@@ -344,7 +345,7 @@ class Point:
         return program.tape.adjoints(self.partials, weights, to_leaves)
 
     def hessian(self, multipliers: Floats, objective_weight: float = 1.0) -> Floats:
-        """The values of ∇²(weight·f + λᵀrows) on the program's Hessian pattern."""
+        """Returns the values of ∇²(weight·f + λᵀrows) on the program's Hessian pattern."""
         program = self.program
         if not len(program.hessian.rows):
             return np.zeros(0)
@@ -358,7 +359,7 @@ class Point:
         return self._hessian_with(self.adjoints(multipliers, objective_weight, to_leaves=False))
 
     def gauss_newton(self, multipliers: Floats) -> Floats:
-        """The Hessian without the curvature inside the objective's terms: 2·JᵀWJ for a sum of squares."""
+        """Returns the Hessian without the curvature inside the objective's terms: 2·JᵀWJ for a sum of squares."""
         adjoints = self.program.objective_weights
         if self.program.is_curved:
             adjoints = adjoints + self.adjoints(multipliers, objective_weight=0.0, to_leaves=False)
@@ -370,7 +371,7 @@ class Point:
 
     @property
     def gradient_terms(self) -> Floats:
-        """By variable, the size of the terms that make up ∇f."""
+        """Returns, for each variable, the size of the terms that make up ∇f."""
         if self._gradient_terms is None:
             program, tape = self.program, self.program.tape
             sizes: Floats = np.zeros(tape.size)

@@ -33,11 +33,11 @@ class Split(NamedTuple):
 
 
 def split(statement: Statement) -> Split | None:
-    """None unless most of the graph is in repeats."""
+    """Returns None unless most of the graph is in repeats."""
     graph = statement.graph
     if len(graph) < _SMALLEST_GRAPH or len(statement.variables) > _MOST_VARIABLES:
         return None
-    if graph.matrices or len(statement.ties.rows):
+    if graph.matrices or len(statement.defined_variables.rows):
         return None
     count = len(graph) // _PART
     terms, (constant,) = terms_of(graph, np.array([statement.objective]), np.ones(1))

@@ -27,7 +27,7 @@ from cmo_engine.arrays import (
     where_true,
 )
 from cmo_engine.graph.evaluation.sweeps import Places, sweep, times_or_zero
-from cmo_engine.graph.model import NO_TIES, Ties
+from cmo_engine.graph.model import NO_DEFINED_VARIABLES, DefinedVariables
 from cmo_engine.graph.nodes import Graph, Matrix, each_on_its_curve
 from cmo_engine.graph.operations import (
     FLOOR,
@@ -101,7 +101,13 @@ class Tape:
     `place` gives the new number of each node of the graph that is kept.
     """
 
-    def __init__(self, graph: Graph, inputs: Indices, outputs: Indices, ties: Ties = NO_TIES) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        inputs: Indices,
+        outputs: Indices,
+        defined_variables: DefinedVariables = NO_DEFINED_VARIABLES,
+    ) -> None:
         needed = graph.needed_for(outputs)
         matrices, leaves = [matrix for matrix in graph.matrices if needed[matrix.nodes].any()], inputs
         for matrix in matrices:
@@ -125,14 +131,14 @@ class Tape:
         self.is_sum = self.operation == LINEAR.code
         self.first_edge = np.zeros(self.size + 1, np.intp)
         running_total(self.arity, out=self.first_edge[1:])
-        self._tied, self._sources = (self.place[ties.variables], self.place[ties.sources])
+        self._defined, self._sources = (self.place[defined_variables.variables], self.place[defined_variables.sources])
         self.matrices = [Matrix(self.place[each.nodes], self.place[each.columns], each.values) for each in matrices]
         self._curves = graph.curves
         self._plan_groups(keys)
         self._plan_steps()
 
     def with_numbers(self, parameter: Floats, weight: Floats) -> "Tape":
-        """The same plans, for sums with other constants and weights."""
+        """Returns the same plans, for sums with other constants and weights."""
         tape = copy(self)
         tape.parameter, tape.weight = parameter, weight
         tape._plan_steps()
@@ -160,15 +166,17 @@ class Tape:
         self.times: Callable[[Floats, Floats], Floats] = np.multiply if self.is_smooth else times_or_zero
 
     def has(self, *operations: Operation) -> bool:
-        """Whether some node applies one of these functions."""
+        """Returns whether some node applies one of these functions."""
         return not set(operations).isdisjoint(self._operations)
 
     def _plan_steps(self) -> None:
         self._steps: list[Callable[[Floats], object]] = []
         for operation, nodes, edges in self._groups:
             self._steps.append(self._step(operation, nodes, edges))
-            if len(self._tied) and any_true(is_ready := (self._sources >= nodes.start) & (self._sources < nodes.stop)):
-                self._steps.append(_copying(self._sources[is_ready], self._tied[is_ready]))
+            if len(self._defined) and any_true(
+                is_ready := (self._sources >= nodes.start) & (self._sources < nodes.stop)
+            ):
+                self._steps.append(_copying(self._sources[is_ready], self._defined[is_ready]))
 
     def _step(self, operation: Operation, nodes: slice, edges: slice) -> Callable[[Floats], object]:
         children, function = self.child[edges], operation.value
@@ -228,7 +236,7 @@ class Tape:
 
     @cached_property
     def degree(self) -> Floats:
-        """By node: its degree as a polynomial in the inputs; above 2 for any other function of them."""
+        """Returns, for each node, its degree as a polynomial in the inputs; above 2 for any other function of them."""
         degrees = np.zeros(self.size)
         degrees[: self.leaf_count] = 1.0
         factors = _DEGREE_FACTORS[self.operation[self.parent]]
@@ -259,27 +267,28 @@ class Tape:
         return [[*map(at, arguments), *parameters, values[nodes]] for _, nodes, _, arguments, parameters in self.kinds]
 
     def partials(self, operands: list[list[Floats]]) -> Floats:
-        """By edge, the derivative of the parent in the child."""
+        """Returns, for each edge, the derivative of the parent in the child."""
         partials = self.weight.copy()
         for kind, edges, slope in self._slopes:
             partials[edges] = slope(*operands[kind])
         return partials
 
     def magnitudes(self, values: Floats, partials: Floats) -> Floats:
-        """By node: the size of the numbers that went into it, as they show in it. It is known to ε times that."""
+        """Returns, for each node, the size of the numbers that went into it, as they show in it. It is known to ε times
+        that."""
         magnitudes, slopes = np.abs(values), np.abs(partials)
         for matrix in self.matrices:
             magnitudes[matrix.nodes] += matrix.sizes @ magnitudes[matrix.columns]
         return sweep(magnitudes, self.parent, self.child, slopes, zero_wins=True)
 
     def passed_on(self, changes: Floats, partials: Floats) -> Floats:
-        """By node, to first order, what these changes of the leaves do to it."""
+        """Returns, for each node, to first order, what these changes of the leaves do to it."""
         start = np.zeros(self.size)
         start[: self.leaf_count] = changes
         return sweep(start, self.parent, self.child, partials, not self.is_smooth)
 
     def partial_rates(self, operands: list[list[Floats]], node_rates: Floats) -> Floats:
-        """By edge, how fast its partial derivative changes while the nodes change at these rates."""
+        """Returns, for each edge, how fast its partial derivative changes while the nodes change at these rates."""
         rates = np.zeros(len(self.child))
         for kind, given in zip(self.kinds, operands, strict=True):
             for (a, b), formula in kind.operation.second.items():
@@ -290,7 +299,7 @@ class Tape:
         return rates
 
     def adjoints(self, partials: Floats, weights: Floats, to_leaves: bool = True) -> Floats:
-        """By node, the derivative of Σ weight·node in it; also by way of the matrices."""
+        """Returns, for each node, the derivative of Σ weight·node in it; also by way of the matrices."""
         adjoints = self.passed_back(weights, partials, to_leaves)
         for matrix in self.matrices if to_leaves else ():
             adjoints[matrix.columns] += adjoints[matrix.nodes] @ matrix.values
@@ -301,7 +310,7 @@ class Tape:
         return self.child[::-1].astype(np.int32), self.parent[::-1].astype(np.int32)
 
     def passed_back(self, weights: Floats, partials: Floats, to_leaves: bool = True) -> Floats:
-        """The adjoints of Σ weight·node, which may take the place of the weights."""
+        """Returns the adjoints of Σ weight·node, which may take the place of the weights."""
         children, parents = self.backward
         last = None if to_leaves or not self.levels else self.levels[0].edges.stop - 1
         return sweep(weights, children, parents, partials[:last:-1], not self.is_smooth)

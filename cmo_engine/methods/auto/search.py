@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, largest
 from cmo_engine.certificate.accuracy import Tolerances
-from cmo_engine.certificate.certifier import FAR, Certifier
+from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.analysis.dimensions import suggested_sizes
 from cmo_engine.graph.evaluation.program import Candidate, Point
@@ -15,7 +16,7 @@ from cmo_engine.methods.auto.recovery.domain import defined_start
 from cmo_engine.methods.auto.recovery.restoration import restore
 from cmo_engine.methods.auto.stepping.attempt import attempt
 from cmo_engine.methods.auto.stepping.implicit import Report
-from cmo_engine.methods.auto.stepping.schedule import STIFF, Settings
+from cmo_engine.methods.auto.stepping.schedule import HIGH_GAINS, Settings
 from cmo_engine.reformulation.rewrite import Rewritten, Subproblem
 from cmo_engine.reformulation.units import Scales
 
@@ -50,7 +51,7 @@ class Search:
         rank = max(largest(point.excess * certifier.scales.rows), certifier.tolerances.aim), point.objective
         if rank < self._best_rank and abs(point.objective) < np.inf:
             self._best, self._best_rank = candidate, rank
-        if self._far_point is None and certifier.distance(point) > FAR:
+        if self._far_point is None and certifier.distance(point) > opt.FAR:
             self._far_point = point
         self._report(candidate, duration, stationarity)
 
@@ -61,14 +62,14 @@ class Search:
         self.origin, self.certifier = point, Certifier(point, self.certifier.tolerances)
 
     def _find_feasible(self, point: Point) -> Floats:
-        """For a problem other than the user's, whose steps are not recorded."""
+        """Returns a feasible x of a problem other than the user's, whose steps are not recorded."""
         certifier = Certifier(point, Tolerances.of(1e-6))
         return attempt(
-            certifier, certifier.scales, Candidate.bare(point), STIFF, lambda *_: self._check_in()
+            certifier, certifier.scales, Candidate.bare(point), HIGH_GAINS, lambda *_: self._check_in()
         ).candidate.point.x
 
     def descend(self, start: Candidate, settings: Settings, scales: Scales | None = None) -> Verdict:
-        """One attempt. Left out, the scales are those of this start."""
+        """Returns the verdict on one attempt. Left out, the scales are those of this start."""
         scales = scales or Scales.at(start.point, np.maximum(np.abs(start.point.x), self.certifier.scales.variables))
         return self.judge(*attempt(self.certifier, scales, start, settings, self.report))
 
@@ -93,7 +94,7 @@ class Search:
         return verdict
 
     def best_verdict(self) -> Verdict:
-        """Of all so far, and of the best point that was only passed."""
+        """Returns the best of all verdicts so far, and of that on the best point that was only passed."""
         best = min([*self.verdicts, self.certifier.verdict(self._best)], key=lambda each: each.rank)
         if not (
             best.is_final or self.has_been_feasible
@@ -105,8 +106,8 @@ class Search:
         return best
 
     def solve_rewritten(self, rewritten: Rewritten, start: Point) -> Verdict:
-        """Solves a statement that adds to the program's, or fixes some of its variables. Its steps and its verdict
-        are given in the program's terms; the caller checks that the verdict holds there."""
+        """Returns the verdict on a statement that adds to the program's, or fixes some of its variables. It is given in
+        the program's terms, and the caller checks that it holds there."""
         subproblem, scales = Subproblem(self.program, rewritten), self.certifier.scales
 
         def report(candidate: Candidate, duration: float, stationarity: float | None) -> None:

@@ -132,7 +132,7 @@ class Milp:
         on_progress: Callable[[int, float], object],
         start: Floats | None = None,
     ) -> Ending:
-        """An exception from a callback stops the search, and is raised again."""
+        """Returns an exception from a callback stops the search, and is raised again."""
         highs, raised = self._highs, list[BaseException]()
 
         def guarded(action: Callable[[Any], object], may_stop: bool) -> Callable[[Any], None]:

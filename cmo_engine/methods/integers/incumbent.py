@@ -77,7 +77,7 @@ class Incumbent:
         else:
             verdict = from_cold_start(search) if is_thorough else locally(search)
         verdict = verdict.in_parent(subproblem, self.scales)
-        # The subproblem has lost the terms of the fixed variables, whose bounds take up what pulls on them.
+        # The subproblem has lost the terms of the fixed variables, whose bounds take up their slopes.
         found, is_fixed = verdict.candidate, (statement.lower == statement.upper)[self.program.free]
         found.bound_multipliers[is_fixed] = -found.point.lagrangian_gradient(found.multipliers)[is_fixed]
         return verdict

@@ -64,7 +64,8 @@ class _Model:
         return milp
 
     def relaxations(self, objective: float) -> Iterator[Milp]:
-        """The problem itself, if HiGHS can take it. Otherwise it lacks either its tiny amounts or its huge ones."""
+        """Returns the problem itself, if HiGHS can take it. Otherwise it lacks either its tiny amounts or its huge
+        ones."""
         rows, box, is_integer = self.rows, self.columns.box, self.columns.is_integer
         fine = self.milp(rows, is_integer, objective)
         if fine.is_loosened and (coarse := coarsened(rows, box, is_integer, keeps_limits=False)):

@@ -39,13 +39,13 @@ class _Split:
         degree = program.tape.degree[program.tape.place]
         signs = np.append(1.0, np.where(program.is_nonlinear_row & (program.row_upper == np.inf), -1.0, 1.0))
         terms, constants = terms_of(graph, statement.outputs, signs, graph.is_a(op.LINEAR) & (degree > 1))
-        is_bent = degree[terms.nodes] > 1
+        is_nonlinear = degree[terms.nodes] > 1
         # Terms that may only be convex together stay together: those of a quadratic form, and of a stable logarithm.
         is_quadratic, has_peak = degree[terms.nodes] == 2, graph.spread_upward(graph.is_a(op.PEAK))[terms.nodes]
         is_doubtful = is_quadratic & (graph.is_a(op.PRODUCT)[terms.nodes] | (terms.weights < 0))
         is_joined = has_peak | (is_quadratic & np.isin(terms.roots, terms.roots[is_doubtful]))
         keys = np.where(is_joined, terms.roots, len(signs) + np.arange(len(is_joined)))
-        groups, group = distinct(np.where(is_bent, keys, terms.roots - len(signs)))
+        groups, group = distinct(np.where(is_nonlinear, keys, terms.roots - len(signs)))
         extension, order = Extension(statement), group.argsort(kind="stable")
         sums = extension.add_sums(terms.nodes[order], terms.weights[order], np.bincount(group))
         owners: Indices = np.zeros(len(groups), np.intp)

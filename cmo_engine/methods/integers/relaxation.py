@@ -21,9 +21,9 @@ from cmo_engine.reformulation.units import Scales
 
 OnBound = Callable[[float], None]  # told of a node's bound while it rises
 
-_WARM = Settings(softness=1e-2, push=0.1, keeps_multipliers=True)
-_PREDICTING = Settings(softness=1e-2, predicts=True)
-_COLD = Settings(softness=1e-2)
+_WARM = Settings(regularization=1e-2, bound_push=0.1, keeps_multipliers=True)
+_PREDICTING = Settings(regularization=1e-2, predicts=True)
+_COLD = Settings(regularization=1e-2)
 _MOST_STEPS, _PATIENCE = 150, 25
 _SOLVED, _VIOLATED = 1e-6, 1e-4  # in the scaled problem
 _STEPS_FOR_A_BOUND = 4  # once it is solved
@@ -107,7 +107,7 @@ class Relaxation:
         return Relaxed(_solution(candidate), -np.inf if loop.violation > _VIOLATED else candidate.point.objective)
 
     def _is_decided(self, loop: ImplicitLoop, bound: float) -> bool:
-        """Whether the node will be closed, or split, whatever further steps may find."""
+        """Returns whether the node will be closed, or split, whatever further steps may find."""
         cutoff, point = self._incumbent.gate.cutoff, loop.candidate.point
         if bound >= cutoff or (loop.error < _SOLVED and point.objective - bound <= _CLOSE * abs(point.objective)):
             return True

@@ -153,7 +153,7 @@ class _Search:
             yield low + (high - low) * (1 + (-1) ** turn * 0.9 * irregular(program.n, turn // 2 / 3)) / 2
 
     def _has_no_whole_point(self) -> bool:
-        """Whether an integer's bounds, or a strict range such as 0 < n < 1, hold no whole number."""
+        """Returns whether an integer's bounds, or a strict range such as 0 < n < 1, hold no whole number."""
         statement = self._incumbent.program.statement
         is_empty = (np.ceil(statement.lower) > statement.upper)[statement.integers]
         return bool(is_empty.any() or (statement.row_lower > statement.row_upper).any())

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, irregular, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.evaluation.program import Point, Program
 from cmo_engine.graph.evaluation.values import is_varying, node_values
-from cmo_engine.graph.model import NO_TIES
+from cmo_engine.graph.model import NO_DEFINED_VARIABLES
 from cmo_engine.reformulation.extension import Extension
 
 _DOMAINS = {
@@ -19,7 +20,6 @@ _DOMAINS = {
     op.EXP: (-np.inf, 50.0),
     **dict.fromkeys((op.SINH, op.COSH), (-50.0, 50.0)),
 }
-_MOST_ROUNDS = 6  # each may uncover a function further out
 
 
 def inside_bounds(program: Program, x: Floats, units: Floats) -> Floats:
@@ -30,11 +30,11 @@ def inside_bounds(program: Program, x: Floats, units: Floats) -> Floats:
 
 
 def defined_start(point: Point, units: Floats, find_feasible: Callable[[Point], Floats]) -> Point:
-    """The point itself if it is defined, or if no defined one is found."""
+    """Returns the point itself if it is defined, or if no defined one is found."""
     program, found = point.program, point
     if point.is_defined:
         return point
-    for margin in 10.0 ** -np.arange(1, _MOST_ROUNDS + 1):
+    for margin in 10.0 ** -np.arange(1, opt.MOST_NESTED_DOMAINS + 1):
         # A start on a singularity, such as 1/x at 0, only needs a nudge.
         sizes = np.maximum(np.abs(found.x), units)
         for nudge in (
@@ -54,7 +54,7 @@ def defined_start(point: Point, units: Floats, find_feasible: Callable[[Point], 
 
 
 def _domain_problem(point: Point, margin: float) -> Program | None:
-    """Put the argument of each function that has a finite one inside that function's domain."""
+    """Returns the problem of putting each function's argument inside its domain, or None if there is none."""
     program, graph = point.program, point.program.statement.graph
     values = node_values(program.statement, program.with_fixed(point.x))
     is_used = graph.needed_for(program.statement.outputs)
@@ -68,7 +68,7 @@ def _domain_problem(point: Point, margin: float) -> Program | None:
     statement = replace(
         extension.statement,
         objective=nothing,
-        ties=NO_TIES,
+        defined_variables=NO_DEFINED_VARIABLES,
         rows=graph.argument(nodes),
         row_lower=lower + margin,
         row_upper=upper - margin,

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, Indices, dot, where_true
 from cmo_engine.certificate.active_set import touched_ends
 from cmo_engine.certificate.first_order import FirstOrder
@@ -12,21 +13,16 @@ from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.evaluation.program import Point
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.reformulation.branches import Branches
-from cmo_engine.reformulation.kinks import preferences
-
-_MOST_CROSSINGS = 200
-_MOST_SINGLE_CROSSINGS = 12
-_GAIN = 1e-9  # of the objective's scale
-_MARGIN = 1e-12  # of an argument's terms: keeps it on its own side of a jump, whichever way it is rounded
+from cmo_engine.reformulation.kinks import monotonicity
 
 
 def _kinked_roots(conditions: FirstOrder) -> Indices:
-    """The roots that are at 0, and that a bound from above may stand in for.
+    """Returns the roots that are at 0, and that a bound from above may stand in for.
 
     In an equality that only relaxes the problem. But a minimum of the relaxed one that is feasible is a true minimum.
     """
     roots = roots_at_zero(conditions)
-    return roots[preferences(conditions.program.statement)[0][roots]] if len(roots) else roots
+    return roots[monotonicity(conditions.program.statement)[0][roots]] if len(roots) else roots
 
 
 def settle_on_kinks(search: Search, verdict: Verdict) -> Verdict | None:
@@ -42,9 +38,9 @@ def settle_on_kinks(search: Search, verdict: Verdict) -> Verdict | None:
         return search.solve_rewritten(branches.rewritten(states, margins), start)
 
     best = solved(point, states)
-    for _ in range(_MOST_CROSSINGS):
+    for _ in range(opt.MOST_CROSSINGS):
         point, branch = best.candidate.point, _branch(best)
-        to_beat = branch.rank[0], branch.rank[1] - _GAIN * branch.conditions.objective_scale
+        to_beat = branch.rank[0], branch.rank[1] - opt.NEGLIGIBLE * branch.conditions.objective_scale
         for crossed in _crossings(branch, branches, states):
             if _branch(other := solved(point, crossed)).rank < to_beat:
                 best, states = other, crossed
@@ -54,7 +50,7 @@ def settle_on_kinks(search: Search, verdict: Verdict) -> Verdict | None:
     else:
         return search.judge(best.candidate)
     if len(states) and not _is_true(search, best):
-        margins = _MARGIN * (branch.conditions.magnitudes + branch.conditions.slopes)[branches.rows]
+        margins = opt.EXACT * (branch.conditions.magnitudes + branch.conditions.slopes)[branches.rows]
         best = solved(point, states, margins)
     stated = search.judge(best.candidate)
     return search.keep(best) if best.outcome == "optimal" and not stated.plateau and _is_true(search, best) else stated
@@ -66,16 +62,16 @@ def _branch(verdict: Verdict) -> Verdict:
 
 
 def _crossings(verdict: Verdict, branches: Branches, states: Floats) -> Iterator[Floats]:
-    """The states across all the edges that the point touches, and then across each."""
-    sides = touched_ends(verdict.conditions)[branches.rows]
-    if len(touched := where_true(sides != 0)):
-        yield states + sides
-    for switch in touched if 1 < len(touched) <= _MOST_SINGLE_CROSSINGS else ():
-        yield states + sides * (np.arange(len(states)) == switch)
+    """Returns the states across all the edges that the point touches, and then across each."""
+    active_set = touched_ends(verdict.conditions)[branches.rows]
+    if len(touched := where_true(active_set != 0)):
+        yield states + active_set
+    for switch in touched if 1 < len(touched) <= opt.MOST_SINGLY else ():
+        yield states + active_set * (np.arange(len(states)) == switch)
 
 
 def _is_true(search: Search, verdict: Verdict) -> bool:
-    """Whether the problem itself has the branch's values at its answer."""
+    """Returns whether the problem itself has the branch's values at its answer."""
     branch, tolerance = _branch(verdict).conditions, search.certifier.tolerances.fallback
     allowed = tolerance * dot(np.abs(branch.point.gradient), branch.sizes) + 1e3 * branch.objective_rounding
     difference = abs(verdict.candidate.point.objective - branch.point.objective)

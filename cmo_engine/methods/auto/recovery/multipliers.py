@@ -3,27 +3,27 @@
 import numpy as np
 from scipy.optimize import nnls
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import concatenate, largest, where_true
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph.evaluation.program import Candidate
 
-_INFLATED = 1e2  # times ∇f: a pull this large is mostly cancelled by another
-_SMALL_SYSTEM, _LARGEST_SYSTEM = 10**3, 10**6  # entries: where a look costs nothing, and where it is still affordable
-
 
 def are_inflated(conditions: FirstOrder) -> bool:
     strongest = largest(conditions.multipliers * conditions.slopes)
-    return strongest > _INFLATED * largest(conditions.gradient_terms * conditions.sizes) > 0
+    return strongest > opt.USUAL_MULTIPLIER * largest(conditions.gradient_terms * conditions.sizes) > 0
 
 
 def deflated(conditions: FirstOrder) -> Candidate | None:
-    """The candidate with multipliers on independent constraints only, if its own are needlessly large."""
+    """Returns the candidate with multipliers on independent constraints only, if its own are needlessly large."""
     program, point, m = conditions.program, conditions.point, conditions.program.m
     size, are_too_many = program.n * (m + program.n), np.count_nonzero(conditions.multipliers) > program.n
-    if not (size <= _LARGEST_SYSTEM and are_inflated(conditions)) and not (size <= _SMALL_SYSTEM and are_too_many):
+    if not (size <= opt.LARGEST_SYSTEM and are_inflated(conditions)) and not (
+        size <= opt.SMALL_SYSTEM and are_too_many
+    ):
         return None
     allowed = conditions.allowed_violations(1e-7)
-    above, below = where_true(conditions.room_above <= allowed), where_true(conditions.room_below <= allowed)
+    above, below = where_true(conditions.slack_above <= allowed), where_true(conditions.slack_below <= allowed)
     owners, signs = concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
     normals = (
         np.vstack([program.dense_jacobian(point.jacobian), np.eye(program.n)])[owners].T

@@ -5,21 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.methods.auto.recovery.kinks import settle_on_kinks
 from cmo_engine.methods.auto.recovery.multipliers import are_inflated
 from cmo_engine.methods.auto.recovery.roots import settle_on_edges
 from cmo_engine.methods.auto.search import Search
-from cmo_engine.methods.auto.stepping.schedule import FROM_FEASIBLE, NEARBY, SOFT
+from cmo_engine.methods.auto.stepping.schedule import FROM_FEASIBLE, LOW_GAINS, NEARBY
 from cmo_engine.reformulation.rewrite import Rewritten
 from cmo_engine.reformulation.units import Scales
 from cmo_engine.trace import trace
 
 Remedy = Callable[[Search, Verdict], Verdict | None]
-_MOST_EXITS = 6
-_DECADES = 3
-_SAME_HEIGHT = 1e-9
 
 
 def leave_the_saddle(search: Search, verdict: Verdict) -> Verdict | None:
@@ -28,33 +26,34 @@ def leave_the_saddle(search: Search, verdict: Verdict) -> Verdict | None:
     end, scales = verdict.candidate, search.certifier.scales
     # A barrier that outweighed the gain would pull the point back.
     gain = (end.point.objective - verdict.better.objective) * scales.objective
-    settings = replace(NEARBY, barrier_weight=min(max(1e-3 * gain, 1e-14), NEARBY.barrier_weight), push=1e-8)
+    settings = replace(NEARBY, barrier_weight=min(max(1e-3 * gain, 1e-14), NEARBY.barrier_weight), bound_push=1e-8)
     return search.descend(Candidate(verdict.better, end.multipliers, end.bound_multipliers), settings, scales)
 
 
 def leave_the_plateau(search: Search, verdict: Verdict) -> Verdict | None:
-    """Unless the steps have come down to it from afar, or an earlier exit has led back to it."""
+    """Returns the best verdict from its exits; None if the steps came down to it from afar, or it has been left
+    before."""
     height = verdict.candidate.point.objective
     if not verdict.plateau or (len(verdict.running_off) and not verdict.plateau.exits[0].objective < height):
         return None
     earlier = (each.candidate.point.objective for each in search.verdicts if each.plateau and each is not verdict)
-    if any(abs(other - height) <= _SAME_HEIGHT * abs(height) for other in earlier):
+    if any(abs(other - height) <= opt.NEGLIGIBLE * abs(height) for other in earlier):
         return None
     return _lowest_from(search, verdict.plateau.exits)
 
 
 def _lowest_from(search: Search, exits: Sequence[Point]) -> Verdict:
-    """Tries several, as a point on a plateau says nothing of where to look."""
-    ends = [search.descend(Candidate.bare(each), SOFT, Scales.at(each)) for each in exits[:_MOST_EXITS]]
+    """Returns the best verdict from several exits, as a point on a plateau says nothing of where to look."""
+    ends = [search.descend(Candidate.bare(each), LOW_GAINS, Scales.at(each)) for each in exits[: opt.MOST_EXITS]]
     return min(ends, key=lambda each: (not each.is_feasible, each.rank[1]))
 
 
 def look_beyond_the_constraints(search: Search, verdict: Verdict) -> Verdict | None:
-    """For a minimum on a flat piece, from which a constraint blocks each way down."""
+    """Returns the lower of a minimum on a flat piece, and of what lies beyond the constraints that block it."""
     if not (verdict.is_final and verdict.detours):
         return None
     found, height = _lowest_from(search, verdict.detours), verdict.candidate.point.objective
-    is_lower = found.is_feasible and found.rank[1] < height - _SAME_HEIGHT * abs(height)
+    is_lower = found.is_feasible and found.rank[1] < height - opt.NEGLIGIBLE * abs(height)
     return found if is_lower else replace(verdict, detours=())
 
 
@@ -74,7 +73,8 @@ def restore_feasibility(search: Search, verdict: Verdict) -> Verdict | None:
 
 
 def widen_the_constraints(search: Search, verdict: Verdict) -> Verdict | None:
-    """For constraints that hold within the tolerance and no better: their multipliers grow until rounding hides ∇f."""
+    """Returns a solution with wider rows, if they hold within the tolerance and no better. Their multipliers would grow
+    until rounding hides ∇f."""
     conditions, tolerances = verdict.conditions, search.certifier.tolerances
     if verdict.outcome != "feasible" or conditions.is_feasible(tolerances.aim):
         return None
@@ -91,11 +91,11 @@ def widen_the_constraints(search: Search, verdict: Verdict) -> Verdict | None:
 
 
 def rescale(search: Search, verdict: Verdict) -> Verdict | None:
-    """For a stall, or an unsettled variable that is decades from its unit, such as a trace amount."""
+    """Returns the verdict in new units, after a stall or with an unsettled variable decades from its unit."""
     point, certifier = verdict.candidate.point, search.certifier
     if accuracy := verdict.accuracy:
         decades = np.abs(np.log10(np.abs(point.x) / certifier.scales.variables))
-        if not (accuracy.can_improve and (decades[accuracy.doubtful] > _DECADES).any()):
+        if not (accuracy.can_improve and (decades[accuracy.doubtful] > opt.STALE_DECADES).any()):
             return None
     elif verdict.outcome not in ("feasible", "unsolved") or verdict.plateau or certifier.has_run_away(point):
         return None
@@ -110,7 +110,7 @@ def rescale(search: Search, verdict: Verdict) -> Verdict | None:
 
 
 def remedied(search: Search, verdict: Verdict, is_smooth: bool = False) -> Verdict:
-    """Applies the first remedy that has a cure, for as long as there is one. Each may be used so many times."""
+    """Returns the verdict after each remedy that applies. The first in this order is always tried first."""
     uses: dict[Remedy, int] = {leave_the_saddle: 50}
     if not is_smooth:
         uses |= {settle_on_edges: 2, leave_the_plateau: 10, look_beyond_the_constraints: 3}

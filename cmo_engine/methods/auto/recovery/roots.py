@@ -7,40 +7,40 @@ from dataclasses import replace
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import EPSILON, Floats, all_true, largest, where
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.reformulation.rewrite import Rewritten
 
-_NEAR = 1e-5  # of a variable's size
-_INSIDE = 1e-100  # any root of this is as good as 0, and its slope is still finite
-
 
 def _edges_reached(conditions: FirstOrder) -> Floats:
-    """By variable: 1 or −1 if it is under a root, and pushed against the upper or the lower bound right beside it."""
-    program, sides = conditions.program, np.zeros(conditions.program.n)
+    """Returns, for each variable, 1 or −1 if it is under a root, and pushed against the upper or the lower bound right
+    beside it."""
+    program, active_set = conditions.program, np.zeros(conditions.program.n)
     roots = program.under_roots
-    pushes = -np.sign(conditions.point.lagrangian_gradient(conditions.candidate.multipliers)[roots])
-    room = where(pushes > 0, conditions.room_above[program.m + roots], conditions.room_below[program.m + roots])
-    sides[roots] = where((room > 0) & (room < _NEAR * conditions.extents[roots]), pushes, 0.0)
-    return sides
+    bound_duals = -np.sign(conditions.point.lagrangian_gradient(conditions.candidate.multipliers)[roots])
+    room = where(bound_duals > 0, conditions.slack_above[program.m + roots], conditions.slack_below[program.m + roots])
+    active_set[roots] = where((room > 0) & (room < opt.AT_AN_EDGE * conditions.extents[roots]), bound_duals, 0.0)
+    return active_set
 
 
 def settle_on_edges(search: Search, verdict: Verdict) -> Verdict | None:
     program, start = search.program, verdict.candidate
     if not len(program.under_roots) or verdict.inner or len(verdict.running_off):
         return None
-    if not largest(sides := _edges_reached(verdict.conditions)):
+    if not largest(active_set := _edges_reached(verdict.conditions)):
         return None
-    is_fixed, statement = sides != 0, program.statement
-    ends = where(sides > 0, program.upper, program.lower)
-    gaps = np.maximum(2 * EPSILON * np.abs(ends), _INSIDE)
-    point = program.at(where(is_fixed, ends - sides * gaps, start.point.x))
+    is_fixed, statement = active_set != 0, program.statement
+    ends = where(active_set > 0, program.upper, program.lower)
+    gaps = np.maximum(2 * EPSILON * np.abs(ends), opt.TINY)
+    point = program.at(where(is_fixed, ends - active_set * gaps, start.point.x))
 
     def are_held(forces: Floats) -> bool:
-        """With nothing to gain on the rest of the way, as there would be from a logarithm or a pole."""
-        gains = (sides * forces * gaps)[is_fixed]
+        """Returns whether the bounds hold these variables with nothing left to gain, as there would be beside a
+        pole."""
+        gains = (active_set * forces * gaps)[is_fixed]
         return all_true(gains > 0) and gains.sum() <= search.certifier.tolerances.fallback * abs(start.point.objective)
 
     if not are_held(-point.lagrangian_gradient(start.multipliers)):

@@ -5,23 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import largest
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.methods.auto.stepping.finish import Finish
 from cmo_engine.methods.auto.stepping.implicit import ImplicitLoop, Report
 from cmo_engine.methods.auto.stepping.predictor import GuardedPredictorLoop, PredictorCorrectorLoop, is_convex_quadratic
-from cmo_engine.methods.auto.stepping.progress import NOISE, Departure, Progress
+from cmo_engine.methods.auto.stepping.progress import Departure, Progress
 from cmo_engine.methods.auto.stepping.scaled import ScaledProgram
 from cmo_engine.methods.auto.stepping.schedule import Settings
 from cmo_engine.reformulation.units import Scales
 from cmo_engine.trace import is_tracing, trace
 
-_MOST_STEPS = 3000
-_LAST_POLISH, _LAST_SETBACKS = 1e-2, 2  # when the steps have ended
-_OUTGROWN = 1e-20  # an error this small, short of a solution, shows that the scales no longer fit
-_JAMMED = 1e-2  # stuck above this violation, restoration is the better use of steps
-_PATIENCE_AT_NOISE, _PATIENCE_AT_A_KINK, _PATIENCE_IF_ACCEPTABLE = 40, 20, 5
 _HEADING = "step       objective  violation stationarity   barrier         δ      1/dt    length"
 _LINE = "%4d %15.8e %10.2e %12.2e %9.1e %9.1e %9.1e %9.2e"
 
@@ -31,7 +27,7 @@ class _End(Enum):
     RUNNING_OFF = "they lead ever farther out"
     STALE_SCALING = "the scales no longer fit"
     UNDEFINED = "a function is undefined"
-    LOCALLY_INFEASIBLE = "stiffer gains no longer lower the violation"
+    LOCALLY_INFEASIBLE = "higher gains no longer lower the violation"
     NO_PROGRESS = "they make no progress"
     NO_STEP = "the line search found none"
     MOST_STEPS = "one attempt may take no more"
@@ -53,10 +49,10 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
     trace("the steps end: %s", reason.value)
     if reason in (_End.CONVERGED, _End.RUNNING_OFF):
         return Ending(candidate, reason is _End.RUNNING_OFF)
-    if min(error, loop.violation or error) < _LAST_POLISH:
-        finish.try_from(candidate, error, _LAST_SETBACKS)
-    if (nearest := finish.nearest).sides is not None:
-        certifier.newton(nearest.candidate, nearest.sides)  # which the verdict then goes by
+    if min(error, loop.violation or error) < opt.LAST_FINISH_ERROR:
+        finish.try_from(candidate, error, opt.SPARE_SETBACKS)
+    if (nearest := finish.nearest).active_set is not None:
+        certifier.newton(nearest.candidate, nearest.active_set)  # which the verdict then goes by
     if nearest.distance < np.inf:
         return Ending(nearest.candidate)
     return Ending(progress.best if progress.best and certifier.is_acceptable(progress.best) else candidate)
@@ -67,7 +63,7 @@ def _step_until_done(
 ) -> tuple[_End, Candidate, float]:
     """Returns why the steps ended, at which candidate, and with what scaled error."""
     program, departure = certifier.program, Departure()
-    for step in range(_MOST_STEPS):
+    for step in range(opt.MOST_STEPS):
         candidate, error, point = loop.candidate, loop.error, loop.position.point
         if is_tracing():
             trace(_LINE, step, point.objective, *loop.measures)
@@ -77,12 +73,14 @@ def _step_until_done(
             finish.try_from(candidate, error)
             if not finish.nearest.distance:
                 return _End.CONVERGED, finish.nearest.candidate, error
-            if error <= NOISE and not program.is_large and certifier.is_converged(candidate):
+            if error <= opt.NOISE and not program.is_large and certifier.is_converged(candidate):
                 return _End.CONVERGED, candidate, error
-            if error < _OUTGROWN:
+            if error < opt.STALE_ERROR:
                 return _End.STALE_SCALING, candidate, error
         # A finish needs upward curvature. Without that, it is for the search for a way down to decide.
-        cannot_finish = program.is_large and error <= NOISE and loop.is_shifted and finish.nearest.distance == np.inf
+        cannot_finish = (
+            program.is_large and error <= opt.NOISE and loop.is_corrected and finish.nearest.distance == np.inf
+        )
         if cannot_finish and certifier.is_acceptable(candidate):
             return _End.CONVERGED, candidate, error
         if certifier.has_run_away(point) or departure.is_for_good(certifier.distance(point), error):
@@ -92,7 +90,7 @@ def _step_until_done(
             return _End.UNDEFINED, candidate, error
         if loop.schedule.is_resisted and loop.violation > 1e-6:
             return _End.LOCALLY_INFEASIBLE, candidate, error
-        if progress.idle_steps > _PATIENCE_IF_ACCEPTABLE and (
+        if progress.idle_steps > opt.LEAST_PATIENCE and (
             finish.nearest.distance < np.inf or progress.idle_steps > _patience(certifier, loop, progress, settings)
         ):
             return _End.NO_PROGRESS, candidate, error
@@ -112,11 +110,11 @@ def _kind_of_loop(scaled: ScaledProgram, settings: Settings) -> type[ImplicitLoo
 
 
 def _patience(certifier: Certifier, loop: ImplicitLoop, progress: Progress, settings: Settings) -> int:
-    """How many steps may go by without progress."""
-    if progress.best and progress.least_error <= NOISE:
-        return 0 if certifier.is_acceptable(progress.best) else _PATIENCE_AT_NOISE
+    """Returns how many steps may go by without progress."""
+    if progress.best and progress.least_error <= opt.NOISE:
+        return 0 if certifier.is_acceptable(progress.best) else opt.PATIENCE_AT_NOISE
     if certifier.program.tape.has_kinks:
-        return _PATIENCE_AT_A_KINK
-    if loop.violation >= _JAMMED:
+        return opt.PATIENCE_AT_A_KINK
+    if loop.violation >= opt.LAST_FINISH_ERROR:
         return settings.patience // 2
     return settings.patience + certifier.program.n // 4  # bounds may come in one a step

@@ -2,13 +2,8 @@
 
 import numpy as np
 
-from cmo_engine.certificate.certifier import WELL_OUT
+from cmo_engine import options as opt
 from cmo_engine.graph.evaluation.program import Candidate
-
-NOISE = 1e-8  # a scaled error below this that does not fall is probably rounding
-_FAR_OUT = 1e3  # sizes of the start
-_FARTHER = 1.001
-_MOST_IDLE_DEPARTURES, _MOST_DEPARTURES = 15, 70  # the latter lets a variable that doubles each step reach the horizon
 
 
 class Progress:
@@ -36,11 +31,11 @@ class Departure:
     """Counts the steps that lead farther out than any before: those far out, and those with nothing left to gain."""
 
     def __init__(self) -> None:
-        self._far_steps, self._idle_steps, self._farthest = 0, 0, WELL_OUT
+        self._far_steps, self._idle_steps, self._farthest = 0, 0, opt.WELL_OUT
 
     def is_for_good(self, distance: float, error: float) -> bool:
-        if distance > _FARTHER * self._farthest:
+        if distance > opt.OUTWARD * self._farthest:
             self._farthest = distance
-            self._far_steps += distance > _FAR_OUT
-            self._idle_steps += error * distance < NOISE
-        return self._far_steps > _MOST_DEPARTURES or self._idle_steps > _MOST_IDLE_DEPARTURES
+            self._far_steps += distance > opt.FAR_OUT
+            self._idle_steps += error * distance < opt.NOISE
+        return self._far_steps > opt.MOST_DEPARTURES or self._idle_steps > opt.MOST_IDLE_DEPARTURES

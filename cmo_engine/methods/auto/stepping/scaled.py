@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import (
     INFINITY,
     NO_INDICES,
@@ -24,8 +25,6 @@ from cmo_engine.arrays import (
 )
 from cmo_engine.graph.evaluation.program import Candidate, Point, Program
 from cmo_engine.reformulation.units import Scales
-
-_DAMPING = 0.1  # a variable with one bound and no other concern comes to rest 1/this units from it
 
 
 @dataclass(slots=True)
@@ -54,7 +53,7 @@ class ScaledProgram:
         self.bounded, self.ends = places % len(can_move), ends[places]
         self.signs, self.has_bounds = where(places == self.bounded, ONE, -1.0), len(places) > 0
         self._ones, self._widths = filled(len(places), ONE), self.upper - self.lower
-        self._damping = where(self._widths[self.bounded] == INFINITY, _DAMPING, ZERO)
+        self._damping = where(self._widths[self.bounded] == INFINITY, opt.DAMPING, ZERO)
         self.drift = self.signs * self._damping
         self.gradient_factors = scales.objective * units
         self._multiplier_factors = scales.rows / scales.objective
@@ -67,25 +66,25 @@ class ScaledProgram:
             self._jacobian_factors *= moves[program.jacobian_columns]
             self._hessian_factors *= moves[pattern.rows] & moves[pattern.columns]
             self.gradient_factors *= moves
-        self.bent_slacks = self.is_inequality * program.is_nonlinear_row
-        self.has_bent_slacks = largest(self.bent_slacks) > 0
+        self.curved_slacks = self.is_inequality * program.is_nonlinear_row
+        self.has_curved_slacks = largest(self.curved_slacks) > 0
         self._constant_hessian: Floats | None = None
         self._concave = NO_INDICES  # in the Hessian: the curvatures of the variables under roots and logarithms
         if len(program.under_roots) or program.has_logged:
             diagonal, is_under = program.hessian.diagonal, program.is_logged.copy()
             is_under[program.under_roots] = True
             self._concave = diagonal[is_under[program.hessian.rows[diagonal]]]
-        self.is_soft = filled(self.m, ONE)
-        self.is_soft[program.statement.ties.rows] = ZERO
+        self.is_regularized = filled(self.m, ONE)
+        self.is_regularized[program.statement.defined_variables.rows] = ZERO
 
-    def where_soft(self, by_row: Floats) -> Floats:
-        """0 for a tie, which never gives way."""
-        return by_row * self.is_soft if self.program.has_ties else by_row
+    def where_regularized(self, by_row: Floats) -> Floats:
+        """Returns these values with 0 for the row of a defined variable, which never gives way."""
+        return by_row * self.is_regularized if self.program.has_defined_variables else by_row
 
     def point_at(self, z: Floats) -> tuple[Point, Floats]:
-        """The point, and h."""
+        """Returns the point, and h."""
         point = self.program.at(z[: self.n] * self.scales.variables)
-        if self.program.has_ties:
+        if self.program.has_defined_variables:
             z[: self.n] = point.x / self.scales.variables
         return point, point.rows * self.scales.rows - z[self.n :]
 
@@ -93,12 +92,14 @@ class ScaledProgram:
         barrier = dot(self._damping, gaps) - dot(self._ones, np.log(gaps)) if self.has_bounds else 0.0
         return Position(z, gaps, point, point.objective * self.scales.objective, outputs, barrier)
 
-    def interior(self, point: Point, push: float) -> Position:
-        """The point, with slacks to match, at least a little way inside the bounds."""
+    def interior(self, point: Point, bound_push: float) -> Position:
+        """Returns the point, with slacks to match, at least a little way inside the bounds."""
         lowest, highest, n, scales = self.lower, self.upper, self.n, self.scales
         if self.has_bounds:
-            lowest = np.fmax(lowest + push * np.minimum(np.maximum(np.abs(lowest), ONE), self._widths), lowest)
-            highest = np.fmin(highest - push * np.minimum(np.maximum(np.abs(highest), ONE), self._widths), highest)
+            lowest = np.fmax(lowest + bound_push * np.minimum(np.maximum(np.abs(lowest), ONE), self._widths), lowest)
+            highest = np.fmin(
+                highest - bound_push * np.minimum(np.maximum(np.abs(highest), ONE), self._widths), highest
+            )
         x = np.minimum(np.maximum(point.x / scales.variables, lowest[:n]), highest[:n])
         if any_true(x * scales.variables != point.x):
             point = self.program.at(x * scales.variables)
@@ -130,20 +131,20 @@ class ScaledProgram:
         return point.gauss_newton(multipliers * self._multiplier_factors) * self._hessian_factors
 
     def spread(self, by_bound: Floats) -> Floats:
-        """Added up for each entry of z."""
+        """Returns the values of the bounds, added up for each entry of z."""
         return add_up(self.bounded, by_bound, self.n + self.m)
 
-    def sides(self, is_holding: Mask) -> Floats:
-        """From a choice of bounds, to the certificate's form: by row and then by variable, the sign of the end."""
-        sides = where(self._widths == ZERO, ONE, -self.spread(self.signs * is_holding))
-        return concatenate([sides[self.n :], sides[: self.n]])
+    def active_set(self, is_holding: Mask) -> Floats:
+        """Returns the active set, in the certificate's form, in which these bounds hold."""
+        active_set = where(self._widths == ZERO, ONE, -self.spread(self.signs * is_holding))
+        return concatenate([active_set[self.n :], active_set[: self.n]])
 
-    def candidate(self, point: Point, multipliers: Floats, pushes: Floats) -> Candidate:
-        """In the program's units. `pushes` is Σ sign·dual for each entry of z."""
-        return Candidate(point, multipliers * self._multiplier_factors, pushes[: self.n] * self._bound_factors)
+    def candidate(self, point: Point, multipliers: Floats, bound_duals: Floats) -> Candidate:
+        """Returns the candidate in the program's units. `bound_duals` is Σ sign·dual for each entry of z."""
+        return Candidate(point, multipliers * self._multiplier_factors, bound_duals[: self.n] * self._bound_factors)
 
     def multipliers_of(self, candidate: Candidate) -> tuple[Floats, Floats]:
-        """The inverse of `candidate`: λ, and the pushes."""
+        """Returns the inverse of `candidate`: λ, and the bound duals."""
         multipliers = candidate.multipliers / self._multiplier_factors
-        pushes = [candidate.bound_multipliers / self._bound_factors, -multipliers * self.is_inequality]
-        return multipliers, concatenate(pushes)
+        bound_duals = [candidate.bound_multipliers / self._bound_factors, -multipliers * self.is_inequality]
+        return multipliers, concatenate(bound_duals)

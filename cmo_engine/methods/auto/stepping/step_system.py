@@ -1,27 +1,24 @@
-"""The linear system of a linearly implicit Euler step of PI-CMO. With shift = 1/dt and δ = 1/(kp + ki·dt):
+"""The linear system of a linearly implicit Euler step of PI-CMO.
 
-    [ H + Σ + shift·M   Jᵀ  ] [dz]     [ ∇f + Jᵀλ + the barrier's gradient ]
-    [ J                −δ·I ] [dλ] = − [ h − δ·(λ − integral)              ]
+With the inertia correction 1/dt and the dual regularization δ = 1/(kp + ki·dt):
+
+    [ H + Σ + M/dt   Jᵀ  ] [dz]     [ ∇f + Jᵀλ + the barrier's gradient ]
+    [ J             −δ·I ] [dλ] = − [ h − δ·(λ − integral)              ]
 
 A short step follows the paper's flow, and an infinitely long one is Newton's. Σ comes from the barrier on the bounds,
 and the diagonal M lets a large variable move in proportion to its size. The slacks are eliminated, which adds
-1/(Σ + shift·M) to their rows' δ.
+1/(Σ + M/dt) to their rows' δ.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, constant, largest, plus_times
+from cmo_engine import options as opt
+from cmo_engine.arrays import Floats, largest, plus_times
 from cmo_engine.linear.kkt import KktSystem
 from cmo_engine.methods.auto.stepping.scaled import ScaledProgram
 from cmo_engine.methods.auto.stepping.schedule import Schedule
-
-_FIRST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e30
-_SHIFT_GROWTH, _FIRST_SHIFT_GROWTH, _SHIFT_DECAY = 4.0, 10.0, 3.0
-_PROPORTIONAL_FROM = constant(10.0)  # the size of a variable from which M falls
-_TINY = constant(1e-100)
-_NOISY_SOFTNESS = 1e-8  # below this, rounding in dependent rows can turn the sign of a pivot
 
 
 @dataclass(slots=True)
@@ -34,47 +31,51 @@ class Direction:
 class StepSystem:
     def __init__(self, scaled: ScaledProgram, system: KktSystem, schedule: Schedule) -> None:
         self._scaled, self._system, self._schedule = scaled, system, schedule
-        self.shift = self._last_shift = 0.0
-        self._give = scaled.is_inequality  # 1/(Σ + shift·M), by row
+        self.correction = self._last_correction = 0.0
+        self._give = scaled.is_inequality  # 1/(Σ + M/dt), by row
         self._has_slacks = largest(self._give) > 0
-        self.least_shift = 0.0  # raised after a step that had to be cut hard
+        self.least_correction = 0.0  # raised after a step that had to be cut hard
 
     @staticmethod
     def metric(z: Floats) -> Floats:
-        ratios = _PROPORTIONAL_FROM / np.maximum(np.abs(z), _PROPORTIONAL_FROM)
+        ratios = opt.PROPORTIONAL_FROM / np.maximum(np.abs(z), opt.PROPORTIONAL_FROM)
         return ratios * ratios
 
     def factor(self, hessian: Floats, jacobian: Floats, stiffness: Floats, z: Floats, may_shorten: bool = True) -> bool:
-        """With the longest dt for which the step is a way down. `stiffness` is Σ."""
+        """Factors with the longest dt for which the step leads down, and returns whether there is one. `stiffness` is
+        Σ."""
         scaled, schedule, n = self._scaled, self._schedule, self._scaled.n
-        shift, metric = self.least_shift, None
+        correction, metric = self.least_correction, None
         if scaled.is_held is not None:
             stiffness[:n] += scaled.is_held
-        while shift < _LARGEST_SHIFT:
-            if shift and metric is None:
+        while correction < opt.LARGEST_CORRECTION:
+            if correction and metric is None:
                 metric = self.metric(z)
-            diagonal = stiffness if metric is None else plus_times(stiffness, shift, metric)
+            diagonal = stiffness if metric is None else plus_times(stiffness, correction, metric)
             if self._has_slacks:
-                self._give = scaled.is_inequality / (diagonal[n:] + _TINY)
-            softnesses = plus_times(self._give, schedule.softness, scaled.is_soft)
-            if self._system.factor(hessian, jacobian, diagonal[:n], softnesses):
-                self.shift, self._last_shift = shift, shift or self._last_shift
+                self._give = scaled.is_inequality / (diagonal[n:] + opt.ARRAY_TINY)
+            regularizations = plus_times(self._give, schedule.regularization, scaled.is_regularized)
+            if self._system.factor(hessian, jacobian, diagonal[:n], regularizations):
+                self.correction, self._last_correction = correction, correction or self._last_correction
                 return True
-            if self._system.negatives < scaled.m and schedule.softness < _NOISY_SOFTNESS:
-                schedule.softness *= 100
+            if self._system.negatives < scaled.m and schedule.regularization < opt.NOISY_REGULARIZATION:
+                schedule.regularization *= 100
             if not may_shorten:
                 break
-            if shift == self.least_shift and shift < self._last_shift / _SHIFT_DECAY:
-                shift = max(self._last_shift / _SHIFT_DECAY, 1e-40)
+            if correction == self.least_correction and correction < self._last_correction / opt.CORRECTION_DECAY:
+                correction = max(self._last_correction / opt.CORRECTION_DECAY, 1e-40)
             else:
-                shift = shift * (_SHIFT_GROWTH if self._last_shift else _FIRST_SHIFT_GROWTH) or _FIRST_SHIFT
+                correction = (
+                    correction * (opt.CORRECTION_GROWTH if self._last_correction else opt.FIRST_CORRECTION_GROWTH)
+                    or opt.FIRST_CORRECTION
+                )
         return False
 
-    def solve(self, descent: Floats, lag: Floats, roughly: bool = False) -> Direction:
-        """`descent` is the first block of the right side, and `lag` is h − δ·(λ − integral)."""
+    def solve(self, descent: Floats, residual: Floats, roughly: bool = False) -> Direction:
+        """Returns the step. `descent` is the first block of the right side, and `residual` is h − δ·(λ − integral)."""
         scaled, n = self._scaled, self._scaled.n
         right_side, on_slacks = descent.copy(), descent[n:]
-        np.subtract(self._give * on_slacks, lag, right_side[n:])
+        np.subtract(self._give * on_slacks, residual, right_side[n:])
         solution = self._system.solve(right_side, roughly)
         slacks = solution[n:]
         multipliers = slacks.copy()

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import largest
-from cmo_engine.certificate.certifier import HORIZON, Certifier
+from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.methods.flows.controllers.loop import ClosedLoop, Reading
 from cmo_engine.methods.flows.integrators.stepper import StepFailed, Stepper
 from cmo_engine.methods.observer import Interrupted, Observer, Sample
 from cmo_engine.spec.result import StopReason
+from cmo_engine.trace import trace
 
 NO_END = 1e40  # the end time of a run that has none
 _LOOK_EVERY = 32  # steps between full looks at a loop that is still moving
@@ -24,12 +26,13 @@ class Follower:
         self.reading = self.best = first
         self._least_error = self._error_at_progress = np.inf
         self._progress_step, self._progress_t, self._refined_step = observer.step, 0.0, observer.step
-        self._horizon = HORIZON * max(1.0, largest(first.state), largest(first.rate))
+        self._horizon = opt.HORIZON * max(1.0, largest(first.state), largest(first.rate))
 
     def follow(self, stepper: Stepper, t_end: float, stops_early: bool) -> StopReason:
         observer, n = self.observer, self.loop.plant.program.n
         tolerance = self.certifier.tolerances.aim if stops_early else -1.0
         began = observer.t
+        trace("    step          t       objective  violation stationarity")
         try:
             while True:
                 reading = self.reading
@@ -60,6 +63,7 @@ class Follower:
     def _look(self, stepper: Stepper, stops_early: bool, has_end: bool) -> StopReason | None:
         reading, step = self.reading, self.observer.step
         sample = self.sample(reading)
+        trace("%8d %10.3e %15.8e %10.2e %12.2e", *sample[:5])
         error = max(sample.feasibility, sample.stationarity)
         if error < self._least_error:
             self.best, self._least_error = reading, error
