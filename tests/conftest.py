@@ -33,7 +33,8 @@ def deploy(tmp_path):
 
     yield start
     for deployment in started:
-        deployment.stop()
+        if deployment.process.poll() is None:  # an orderly stop takes over a second, and has tests of its own
+            deployment.kill_everything()
 
 
 @pytest.fixture(scope="session")

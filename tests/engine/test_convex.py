@@ -77,7 +77,10 @@ def test_a_long_sum_times_a_variable_is_not_lifted():
         "T*sum((x - 1)**2) + (T - 2)**2 + exp(sum(x)/300)",
         variables={"x": {"shape": [300]}, "T": {"start": 1, "lower": 1}},
     )
-    assert len(prepare({"problem": problem}, Limits(), None).solver.formulation.program.statement.ties.rows) == 1
+    assert (
+        len(prepare({"problem": problem}, Limits(), None).solver.formulation.program.statement.defined_variables.rows)
+        == 1
+    )
 
 
 def test_the_finish_is_tried_when_rounding_keeps_the_error_up():

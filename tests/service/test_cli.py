@@ -27,6 +27,11 @@ def test_solving_from_flags(cmo, served, is_remote, tmp_path):
     assert error.splitlines()[1:] == ["    x² + 1/2x", "            ^"]
 
 
+def test_verbose_prints_the_trace_beside_the_answer():
+    run = subprocess.run([CMO, "solve", *FLAGS, "--verbose", "--json"], capture_output=True, text=True, check=True)
+    assert json.loads(run.stdout)["outcome"] == "optimal" and "certificate: optimal" in run.stderr
+
+
 def test_yaml_keeps_names_and_numbers_as_written(cmo, tmp_path):
     path = tmp_path / "request.yaml"
     path.write_text(
@@ -116,7 +121,9 @@ def test_explanations_have_flags(cmo):
     fit = ["solve", ROOT / "examples/curve_fit.json", "--output", "start = room + excess", "--sensitivity", "celsius"]
     rows = [line.split() for line in cmo(*fit, "--statistics", "least_squares")[1].splitlines()]
     result = json.loads(cmo(*fit, "--json")[1])
-    assert ["start", f"{result['outputs']['start']:.8g}"] in rows
+    [(value, error)] = [row[1:] for row in rows if row[:1] == ["start"]]
+    assert value == f"{result['outputs']['start']:.8g}"
+    assert float(error) == pytest.approx(result["statistics"]["output_errors"]["start"], rel=1e-5)
     assert [row[2] for row in rows if row[:1] == ["tau"]] == [
         f"{result['statistics']['standard_errors']['tau']:.8g}",
         f"{result['sensitivities']['celsius']['variables']['tau'][1]:.8g}",
