@@ -161,7 +161,7 @@ class NewtonStep:
         return self.is_level and (not self.conditions.program.has_objective or self.gains_little(tolerance))
 
     def gains_little(self, tolerance: float) -> bool:
-        """Returns the same of this step alone, whatever the directions without curvature may hold."""
+        """Returns whether this step gains no more than this share, whatever the flat directions may hold."""
         conditions, program, height = self.conditions, self.conditions.program, abs(self.conditions.point.objective)
         if self.gain <= tolerance * height:
             return True

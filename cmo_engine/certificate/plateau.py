@@ -159,7 +159,7 @@ class _Scan:
         return list(map(program.at, points))
 
     def noticed(self, points: list[Point]) -> list[_Seen]:
-        """Returns those that make a difference."""
+        """Returns the points at which the objective has changed by more than its rounding."""
         conditions, origin = self._conditions, self._origin
         allowed = (conditions.violations + conditions.allowed_violations(0.0))[: origin.program.m]
         return [

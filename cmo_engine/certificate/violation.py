@@ -12,7 +12,7 @@ from cmo_engine.reformulation.units import Scales
 
 
 def least_violation(point: Point, scales: Scales) -> Candidate:
-    """Returns that problem's candidate at this x. Its variables are x and then r, in units that make |r| = 1 here."""
+    """Returns a candidate of the problem above. Its variables are x and then r, in units that make |r| = 1 here."""
     program, row_weights = point.program, scales.rows
     weighted = point.excess * row_weights
     units = max(float(np.linalg.norm(weighted)), 1e-150) / row_weights

@@ -60,7 +60,7 @@ def sensitivities(
 
 
 def _with_ends_as_rows(model: Model, varied: Model, answer: Solution) -> tuple[Statement, Solution]:
-    """Returns an end that depends on a parameter becomes a row, value − end, and takes its multiplier along."""
+    """An end that depends on a parameter becomes a row, value − end, and takes its multiplier along."""
     stated, m, extra = varied.statement, len(varied.statement.rows), len(varied.start) - len(model.start)
     variables, nowhere = np.append(answer.variables, varied.start[len(model.start) :]), np.full(extra, np.inf)
     given = with_integers_fixed(model.statement, variables)

@@ -33,7 +33,7 @@ def statistics(
     with_masks: Callable[[], Statement],
     check_in: Callable[[], None],
 ) -> tuple[Statistics, list[str]]:
-    """Returns them with their warnings. `with_masks` reads the problem again, as graph/masking.py does."""
+    """Returns the statistics and their warnings. `with_masks` reads the problem again, as graph/masking.py does."""
     layout, is_of_squares = model.variable_layout, kind != "likelihood"
     stated = evaluable(with_weights_inside(model.statement) if is_of_squares else model.statement)
     program = compiled(with_integers_fixed(stated, answer.variables), nonzero_limit)

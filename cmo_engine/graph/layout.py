@@ -95,7 +95,7 @@ class Layout:
             self.gaps += 0 if level.is_present is None else int(np.count_nonzero(~level.is_present))
 
     def by_name(self, values: Floats, integers: Indices = NO_INDICES) -> dict[str, Any]:
-        """Returns those of the `integers` that are whole are given as such."""
+        """Returns the nested values of each name. The `integers` that are whole are given as `int`."""
         entries = plain(values)
         for position in integers.tolist():
             if (entry := entries[position]) is not None and entry.is_integer() and abs(entry) < 2**53:

@@ -21,7 +21,8 @@ from cmo_engine.reformulation.rewrite import Chain, FewerRows, Solution
 
 
 def drop_names(statement: Statement) -> Chain | None:
-    """Returns the substitutions, for an objective that is only a sum of variables."""
+    """Returns the statement with each variable of the objective replaced by the row that defines it. Only for an
+    objective that is a sum of variables."""
     graph = statement.graph
     if not len(statement.rows) or graph.is_linear or not (first := _one_level(statement)):
         return None

@@ -14,7 +14,7 @@ from cmo_engine.reformulation.root import drop_root, drop_squares
 
 
 def rewrites_of_auto(nonzero_limit: int, is_analysed: bool = False) -> list[Rewrite]:
-    """Returns a loop that is analysed keeps the stated objective and rows, and has no integers."""
+    """Returns the rewrites. A loop that is analysed keeps the stated objective and rows, and has no integers."""
     recasting: list[Rewrite] = [
         drop_names,
         partial(drop_root, nonzero_limit=nonzero_limit),

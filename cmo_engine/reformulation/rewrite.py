@@ -115,7 +115,7 @@ class Reformulation:
         return self.chain.backward(Solution(self.program.with_fixed(x), multipliers, bounds))
 
     def answer(self, candidate: Candidate, objective_weight: float = 1.0) -> Solution:
-        """Returns what `backward` does, with each fixed variable's ν set to balance its slope."""
+        """Returns the candidate in the original terms, with each fixed variable's ν set to balance its slope."""
         program, point, multipliers = self.program, candidate.point, candidate.multipliers
         fixed = -point.fixed_gradient(multipliers, objective_weight) if len(program.fixed) else 0.0
         found = self.backward(point.x, multipliers, candidate.bound_multipliers, fixed)

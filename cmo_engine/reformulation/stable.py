@@ -228,7 +228,7 @@ class _Splitter:
     def _apply(
         self, operation: op.Operation, nodes: Indices, *others: Indices, parameters: Floats | None = None
     ) -> Indices:
-        """Returns where the node is absent, so is the result."""
+        """Returns the operation of each node, or −1 where the node is absent."""
         results, is_given = nodes.copy(), nodes >= 0
         results[is_given] = self._extension.add_nodes(
             operation,

@@ -58,8 +58,8 @@ class Scales:
 
 
 def _cancelling_levels(point: Point, slopes: Floats) -> Floats:
-    """Returns a row on differences of large variables, as a link of a long chain, lives on the scale of its own
-    constant."""
+    """Returns the largest scale for each row. One on differences of large variables, as a link of a long chain, lives
+    on the scale of its own constant."""
     constants = point.program.constants
     levels = opt.STEEPEST_ROW * np.fmax(constants, np.abs(point.excess))
     return where(constants > opt.LEAST_CONSTANT * slopes, levels, INFINITY)

@@ -113,7 +113,7 @@ def _clashing(formulation: Formulation, verdict: Verdict) -> str:
 
 
 def _variables(formulation: Formulation, columns: Indices) -> str:
-    """Returns those that are the user's own."""
+    """Returns these variables as a list in words, less those that a rewrite added."""
     if not len(columns):
         return ""
     layout, positions = formulation.model.variable_layout, formulation.program.free[columns]

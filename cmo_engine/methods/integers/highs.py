@@ -77,7 +77,7 @@ class Milp:
         self._is_sound &= status != highspy.HighsStatus.kError
 
     def _costs_in_range(self, costs: Floats, offset: float, objective: float) -> tuple[Floats, float]:
-        """Returns them in units of `_worth`. A cost that is lowered counts from where its variable costs the least."""
+        """Returns the costs in units of `_worth`. One that is lowered counts from where its variable costs least."""
         sizes, cheapest = np.abs(costs), np.where(costs > 0, *self._box)
         is_held = np.isfinite(cheapest)
         least = max(
@@ -132,7 +132,7 @@ class Milp:
         on_progress: Callable[[int, float], object],
         start: Floats | None = None,
     ) -> Ending:
-        """Returns an exception from a callback stops the search, and is raised again."""
+        """Returns how the search ended. An exception from a callback stops the search, and is raised again."""
         highs, raised = self._highs, list[BaseException]()
 
         def guarded(action: Callable[[Any], object], may_stop: bool) -> Callable[[Any], None]:

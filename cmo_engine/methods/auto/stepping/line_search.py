@@ -183,7 +183,7 @@ class LineSearch:
         return None
 
     def _accelerated(self, trial: Position, multipliers: Floats, predicted: float) -> tuple[Position, Floats] | None:
-        """Returns the same for the residuals of a sum of squares: a long step then follows a curved valley."""
+        """Returns the trial with the residuals of a sum of squares corrected, so that it follows a curved valley."""
         scaled, origin = self._scaled, self._origin
         straight, size = trial.point.x - origin.point.x, largest(trial.z - origin.z)
         force = np.zeros(len(trial.z))
