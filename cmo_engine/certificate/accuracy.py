@@ -80,5 +80,5 @@ def is_doubtful(step: NewtonStep, tolerances: Tolerances, is_blurred: Mask | boo
     if any_true(doubts):
         units = conditions.scales.variables
         zeros = np.clip(10 * step.noise, opt.ZERO_SHARE * units, max(tolerances.change, opt.ZERO_SHARE) * units)
-        doubts &= (np.abs(conditions.point.x) + step.lengths > zeros) | conditions.program.is_logged
+        doubts &= (np.abs(conditions.point.x) + step.lengths > zeros) | conditions.program.structure.is_logged
     return doubts

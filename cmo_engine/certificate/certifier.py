@@ -124,7 +124,8 @@ class Certifier:
             # Where the curvature is negative, the step says little, and the search for a way down decides.
             # But a long one, where no multipliers can be to blame, shows a slope that only fades.
             is_long = step.lengths > opt.NOTICEABLE_STEP * conditions.extents + opt.NOISE_MARGIN * step.noise
-            return step.gains_little(np.sqrt(tolerances.fallback)) and (self.program.is_curved or not any_true(is_long))
+            is_fading = any_true(is_long) and not self.program.structure.is_curved
+            return step.gains_little(np.sqrt(tolerances.fallback)) and not is_fading
         if not all_true(step.lengths <= tolerances.fallback**0.5 * conditions.extents):
             return False
         if not (step.meets_rows or conditions.is_feasible(max(10 * tolerances.aim, EPSILON))):
@@ -232,7 +233,7 @@ class Certifier:
             accuracy = accuracy._replace(meets_rows=False)
         loose = concatenate([accuracy.doubtful, accuracy.undetermined])
         leaving = loose[(np.abs(point.x) > opt.LOST * self._sizes)[loose]]
-        if len(leaving) and program.has_objective and not program.has_constant_hessian:
+        if len(leaving) and program.has_objective and not program.structure.has_constant_hessian:
             return Verdict("feasible", conditions, running_off=leaving), "unsettled variables are far out"
         plateau = find_joint_plateau(conditions, self.system, step.active_set != 0) if step else None
         if plateau and not point.objective - self._floor <= opt.EXACT_FIT * conditions.objective_rounding:
@@ -254,7 +255,7 @@ class Certifier:
         """Returns whether the witness shows that the rows can hold far out. Affine constraints can follow a ray from
         any feasible point. Curved ones must be seen to hold far out."""
         is_far_down = self.distance(witness) > 0.1 * opt.FAR and witness.objective < self.start.objective
-        return self.is_feasible(witness) and (is_far_down or not self.program.is_curved)
+        return self.is_feasible(witness) and (is_far_down or not self.program.structure.is_curved)
 
     def _infeasible(self, conditions: FirstOrder) -> Verdict | None:
         """Returns the verdict `infeasible` if the problem of least violation is solved here, or else None."""

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cmo_engine import options as opt
-from cmo_engine.arrays import EPSILON, Floats, any_true, dot, irregular, largest, where
+from cmo_engine.arrays import EPSILON, Floats, Mask, any_true, dot, irregular, largest, where
 from cmo_engine.certificate.active_set import is_strongly_active
 from cmo_engine.certificate.active_system import ActiveSystem
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.certificate.sampling import is_singular, sample_around
 from cmo_engine.graph.analysis.convexity import is_convex
-from cmo_engine.graph.evaluation.program import Point
+from cmo_engine.graph.evaluation.program import Point, Program
 from cmo_engine.linear.kkt import KktSystem
 
 
@@ -27,7 +27,7 @@ def find_descent(conditions: FirstOrder, step: NewtonStep, system: KktSystem) ->
     if program.tape.is_linear or (not program.has_defined_variables and is_convex(program)):
         return None
     is_held, hessian = is_strongly_active(conditions), conditions.hessian
-    if step.is_downhill and not program.has_constant_hessian:
+    if step.is_downhill and not program.structure.has_constant_hessian:
         ahead = program.at(conditions.point.x + opt.AHEAD * step.changes * ~is_held[program.m :])
         hessian = conditions.finite(ahead.hessian(conditions.candidate.multipliers)) if ahead.is_defined else hessian
     for _ in range(opt.MOST_ROUNDS):
@@ -55,7 +55,7 @@ class _Search:
     def run(self) -> Point | None:
         conditions, is_convex_with = self.conditions, self.active.factor
         # Higher derivatives cannot decide in a variable in which there are none.
-        if is_convex_with(where(self.program.has_higher_derivatives, -opt.CLEAR_CURVATURE, 1e-12)):
+        if is_convex_with(where(_has_higher_derivatives(self.program), -opt.CLEAR_CURVATURE, 1e-12)):
             return None
         too_small, correction = 0.0, opt.FIRST_PROBE_CORRECTION
         while not is_convex_with(correction):
@@ -179,3 +179,12 @@ class _Search:
             previous = error
             x = inside + self.active.solve(np.zeros(program.n), -moved, roughly=True)[0]
         return None
+
+
+def _has_higher_derivatives(program: Program) -> Mask:
+    """Returns, for each variable, whether it may show in the Lagrangian's third derivatives, or bend a row."""
+    if program.structure.has_constant_hessian:
+        return np.zeros(program.n, bool)
+    has_them = np.full(program.n, not program.tape.is_smooth)
+    has_them[program.hessian.rows] = has_them[program.hessian.columns] = True
+    return has_them

@@ -37,8 +37,8 @@ class FirstOrder:
         self.extents: Floats = np.maximum(np.abs(point.x), scales.variables)
         # The change that counts as a large one. Under a logarithm, that is in proportion however small the value is.
         self.sizes = self.extents
-        if program.has_logged:
-            self.sizes = where(program.is_logged & (point.x != 0), np.abs(point.x), self.extents)
+        if program.structure.has_logged:
+            self.sizes = where(program.structure.is_logged & (point.x != 0), np.abs(point.x), self.extents)
         self.values: Floats = concatenate([point.rows, point.x])
         self.multipliers = concatenate([candidate.multipliers, candidate.bound_multipliers])
         self.slack_below, self.slack_above = self.values - program.lower_ends, program.upper_ends - self.values
@@ -110,7 +110,7 @@ class FirstOrder:
     @cached_property
     def curvatures(self) -> Floats:
         """Returns, for each variable, how much ∇f + Jᵀλ can change when the variables change by their sizes."""
-        sizes, roots = self.sizes, self.program.under_roots
+        sizes, roots = self.sizes, self.program.structure.under_roots
         if len(roots):  # one that a bound holds at the zero of its root curves without limit, but does not change
             is_held = (self.multipliers != 0) & (self.distances <= opt.ACTIVE * self.slopes)
             sizes = sizes.copy()
@@ -122,7 +122,7 @@ class FirstOrder:
         """Returns how much the Lagrangian's terms change when a variable changes by its own size."""
         program, sizes = self.program, self.sizes
         own = with_rows = largest((self.gradient_terms + self.curvatures) * sizes)
-        if program.is_curved and with_rows > opt.MOST_CANCELLATION * largest(self.gradient_terms * sizes):
+        if program.structure.is_curved and with_rows > opt.MOST_CANCELLATION * largest(self.gradient_terms * sizes):
             # The rows' curvature grows with their multipliers too.
             hessian = np.abs(self.finite(self.point.hessian(np.zeros(program.m))))
             own = largest((self.gradient_terms + program.hessian_times(hessian, sizes)) * sizes)
@@ -138,13 +138,13 @@ class FirstOrder:
         round_off = max(opt.ROUND_OFF * self.objective_rounding, EPSILON**2 * self.objective_scale)
         return (
             (self.gradient_terms + self.multiplier_terms + curvatures) * self.sizes <= round_off
-        ) & ~self.program.is_logged
+        ) & ~self.program.structure.is_logged
 
     def allowed_violations(self, tolerance: float) -> Floats:
         """Returns how far each value may pass its ends. A row is measured against its constant, so that h·oh = 1e-14 is
         not met by 0; without one, by its slope."""
         program, m = self.program, self.program.m
-        constants, magnitudes, units = program.constants, self.magnitudes[:m], self._row_units
+        constants, magnitudes, units = program.structure.constants, self.magnitudes[:m], self._row_units
         has_constant = constants > ZERO
         own = where(has_constant, constants, np.minimum(self.slopes[:m], units))
         excused = (opt.MOST_EXCUSED * tolerance + ROUNDING) * magnitudes
@@ -154,12 +154,12 @@ class FirstOrder:
             excused = np.minimum(excused, most + ROUNDING * np.fmin(usual, magnitudes))
         # In a sum, a constant below the rounding of its other terms at their usual sizes is what is left of a 0.
         residues = opt.EXACT / self.scales.rows
-        excused = excused + residues * (~program.is_nonlinear_row & (constants < residues))
+        excused = excused + residues * (~program.structure.is_nonlinear_row & (constants < residues))
         return concatenate([tolerance * own + excused, tolerance * self.scales.variables + ROUNDING * self.sizes])
 
     @cached_property
     def _row_units(self) -> Floats:
-        return np.maximum(self.program.constants, ONE / self.scales.rows)
+        return np.maximum(self.program.structure.constants, ONE / self.scales.rows)
 
     @cached_property
     def _row_magnitudes_at_start(self) -> Floats:

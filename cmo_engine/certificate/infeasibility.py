@@ -16,9 +16,9 @@ def is_proof(clash: Candidate) -> bool:
     shares = np.abs(clash.multipliers * point.excess)
     is_involved = shares > opt.NEGLIGIBLE * largest(shares)
     is_involved[program.statement.defined_variables.rows] = True
-    if not (program.is_nonlinear_row & is_involved).any() or has_row_out_of_reach(program):
+    if not (program.structure.is_nonlinear_row & is_involved).any() or has_row_out_of_reach(program):
         return True
-    if not program.has_quadratic(program.row_nodes[is_involved]):
+    if not program.structure.has_quadratic(program.row_nodes[is_involved]):
         return not program.has_defined_variables and are_convex_outputs(
             program, np.append(0.0, np.sign(clash.multipliers) * is_involved)
         )
@@ -29,5 +29,5 @@ def is_proof(clash: Candidate) -> bool:
 def has_row_out_of_reach(program: Program) -> bool:
     """Returns whether the bounds alone keep some row from its ends, by a margin that rounding cannot explain."""
     lowest, highest = intervals(program.statement)[:, program.statement.rows]
-    margins = 1e-6 * program.constants
+    margins = 1e-6 * program.structure.constants
     return bool(((lowest - program.row_upper > margins) | (program.row_lower - highest > margins)).any())

@@ -47,12 +47,13 @@ class NewtonStep:
         program, point, m = conditions.program, conditions.point, conditions.program.m
         self.conditions, self._ends = conditions, where(active_set > ZERO, program.upper_ends, program.lower_ends)
         is_held = active_set != ZERO
-        if program.has_logged:
-            is_held[m:] &= ~(program.is_logged & (self._ends[m:] == 0))
+        if program.structure.has_logged:
+            is_held[m:] &= ~(program.structure.is_logged & (self._ends[m:] == 0))
             active_set = active_set * is_held
         self.active_set, moves = active_set, where(is_held, self._ends - conditions.values, ZERO)
         multipliers = conditions.candidate.multipliers * is_held[:m]
-        is_as_given = program.has_constant_hessian or all_true(multipliers == conditions.candidate.multipliers)
+        is_constant = program.structure.has_constant_hessian
+        is_as_given = is_constant or all_true(multipliers == conditions.candidate.multipliers)
         hessian = conditions.hessian if is_as_given else conditions.finite(point.hessian(multipliers))
         self._hessian, self._kept, self._moves, self._system = hessian, multipliers, moves, system
         self._solve(is_held)
@@ -139,7 +140,8 @@ class NewtonStep:
         blur = np.minimum(self.noise, opt.CANCELLED * conditions.sizes) + opt.CANCELLED * self.lengths
         blur = plus_times(blur, opt.NOTHING, conditions.scales.variables)
         is_vanishing: Mask = np.abs(conditions.point.x + self.changes) <= blur
-        return is_vanishing & ~conditions.program.is_logged if conditions.program.has_logged else is_vanishing
+        structure = conditions.program.structure
+        return is_vanishing & ~structure.is_logged if structure.has_logged else is_vanishing
 
     def unsettled(self, tolerance: float, at_zero: float = 0.0) -> Mask:
         """Returns the variables that change by more than this share of their own size; or, on the way to 0, of their
@@ -190,7 +192,7 @@ class NewtonStep:
         no multipliers exist: they grow, and each step is a fixed share of the last. Along a curved valley the steps may
         be like that too, but the multipliers rest."""
         conditions = self.conditions
-        if not (self.meets_rows and conditions.program.is_curved):
+        if not (self.meets_rows and conditions.program.structure.is_curved):
             return False
         target, active_set = self.target()
         if not target.point.is_defined or any_true(active_set != self.active_set):
@@ -209,7 +211,8 @@ class NewtonStep:
         changes = changes if self.is_level else changes + self.drift
         x = origin + changes
         x[self.is_vanishing | (np.abs(x) <= opt.CANCELLED * np.abs(changes))] = ZERO
-        if program.has_logged and any_true(is_falling := program.is_logged & (changes / origin < -0.5)):
+        structure = program.structure
+        if structure.has_logged and any_true(is_falling := structure.is_logged & (changes / origin < -0.5)):
             # Newton's step in log(x), which is exact for x·log(x).
             x[is_falling] = (origin * np.exp(np.maximum(changes / origin, -200.0)))[is_falling]
         x = where(self.active.is_free, x, self._ends[m:])

@@ -201,14 +201,14 @@ def _is_faint(conditions: FirstOrder) -> Mask:
     is_slight = (conditions.gradient_terms + conditions.multiplier_terms + curvatures) * sizes < opt.NEGLIGIBLE * abs(
         conditions.point.objective
     )
-    return conditions.is_idle | (is_slight & ~program.is_logged)
+    return conditions.is_idle | (is_slight & ~program.structure.is_logged)
 
 
 def _can_saturate(program: Program) -> Mask:
     """Returns, for each variable, whether some function of it is other than a sum, a product or a square."""
     tape, can = program.tape, np.zeros(program.n, bool)
     is_tame = (tape.operation <= op.LINEAR.code) | np.isin(tape.operation, (op.PRODUCT.code, op.SQUARE.code))
-    can[program.variables_under(where_true(~is_tame))] = True
+    can[program.structure.variables_under(where_true(~is_tame))] = True
     return can
 
 

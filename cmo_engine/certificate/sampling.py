@@ -29,7 +29,7 @@ def is_singular(conditions: FirstOrder) -> bool:
     if not program.tape.is_smooth or len(roots_at_zero(conditions)):
         return True
     has_vanished = conditions.slopes[: program.m] * conditions.scales.rows < opt.VANISHED
-    return any_true(has_vanished & program.is_nonlinear_row & (conditions.candidate.multipliers != 0))
+    return any_true(has_vanished & program.structure.is_nonlinear_row & (conditions.candidate.multipliers != 0))
 
 
 def roots_at_zero(conditions: FirstOrder) -> Indices:

@@ -31,7 +31,7 @@ def falls_without_end(conditions: FirstOrder, start: Point, far: Floats) -> bool
     if not all_true(~is_closing):
         return False
     # Where the constraints allow a straight line, the objective must not turn up along it.
-    is_straight = not any_true(program.is_nonlinear_row) and bool((np.abs(way) > far).any())
+    is_straight = not any_true(program.structure.is_nonlinear_row) and bool((np.abs(way) > far).any())
     return not (
         is_straight
         and any(program.at(point.x + times * way).objective > start.objective for times in opt.FARTHER_STILL)

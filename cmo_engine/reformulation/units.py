@@ -60,7 +60,7 @@ class Scales:
 def _cancelling_levels(point: Point, slopes: Floats) -> Floats:
     """Returns the largest scale for each row. One on differences of large variables, as a link of a long chain, lives
     on the scale of its own constant."""
-    constants = point.program.constants
+    constants = point.program.structure.constants
     levels = opt.STEEPEST_ROW * np.fmax(constants, np.abs(point.excess))
     return where(constants > opt.LEAST_CONSTANT * slopes, levels, INFINITY)
 
@@ -111,7 +111,7 @@ def _shortfall(point: Point, sizes: Floats, is_known: Mask) -> float:
     program = point.program
     reaches = program.jacobian_times(np.abs(point.jacobian), sizes)
     has_unknown = np.bincount(program.jacobian_rows, ~is_known[program.jacobian_columns], program.m) > 0
-    is_telling = has_unknown & ~program.is_nonlinear_row & (reaches > 0)
+    is_telling = has_unknown & ~program.structure.is_nonlinear_row & (reaches > 0)
     return max(largest(where(is_telling, point.excess / reaches, 0.0)), 1.0)
 
 
@@ -122,7 +122,7 @@ def _effects(point: Point, sizes: Floats) -> Floats:
     changes, own = point.jacobian * sizes[program.jacobian_columns], np.abs(point.gradient) * sizes
     row_sizes = np.maximum(largest_by(program.jacobian_rows, changes, program.m), np.abs(point.rows))
     # In x = 0, a start of 1e-15 would have the whole share.
-    row_sizes[(tally(program.jacobian_rows, program.m) == 1) & (program.constants == 0)] = INFINITY
+    row_sizes[(tally(program.jacobian_rows, program.m) == 1) & (program.structure.constants == 0)] = INFINITY
     effects = largest_by(program.jacobian_columns, changes / row_sizes[program.jacobian_rows], program.n)
     shares: Floats = np.fmax(effects, own / max(largest(own), abs(point.objective) / max(program.n, 1)))
     return shares

@@ -161,7 +161,9 @@ def test_a_warm_start_takes_at_most_half_the_steps():
     for path in sorted((ROOT / "examples").rglob("*.json")):
         problem = json.loads(path.read_text())["problem"]
         program = program_of(problem)
-        is_plain = program.is_equality.all() and not program.is_nonlinear_row.any() and np.isinf(program.lower).all()
+        is_plain = (
+            program.is_equality.all() and not program.structure.is_nonlinear_row.any() and np.isinf(program.lower).all()
+        )
         if is_plain or "parameters" not in problem or "sets" in problem:
             continue
         earlier = solve({"problem": problem})

@@ -65,8 +65,8 @@ def test_the_parts_add_up_to_the_whole(objective, c):
         lambda point: dense_hessian(point, [2, 3]),
         lambda point: point.program.hessian_times(point.hessian(np.ones(2), objective_weight=0.0), step),
     ]
-    assert programs[0].is_sum_of_squares == programs[1].is_sum_of_squares
-    if programs[1].is_sum_of_squares:
+    assert programs[0].structure.is_sum_of_squares == programs[1].structure.is_sum_of_squares
+    if programs[1].structure.is_sum_of_squares:
         measures += [gauss_newton, lambda point: point.geodesic_force(point.program.at(x + step), step)]
     with np.errstate(all="ignore"):
         points = [program.at(x) for program in programs]

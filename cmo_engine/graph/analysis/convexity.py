@@ -50,12 +50,13 @@ def is_convex(program: Program) -> bool:
 
 
 def _is_convex(program: Program) -> bool:
-    if program.has_constant_hessian and (program.tape.is_linear or "hessian" in vars(program)):  # it is planned already
+    is_planned = program.tape.is_linear or "hessian" in vars(program)
+    if program.structure.has_constant_hessian and is_planned:
         return _has_convex_quadratic(program)
     has_upper, has_lower, is_nonlinear = (
         program.row_upper < np.inf,
         program.row_lower > -np.inf,
-        program.is_nonlinear_row,
+        program.structure.is_nonlinear_row,
     )
     if any_true(has_upper & has_lower & is_nonlinear):
         return False

@@ -72,7 +72,8 @@ def _fitted_sizes(program: Program, hints: Floats, is_known: Mask, is_blank: Mas
     leaf_logs = concatenate([logs, *(each.rows for each in matrices)]) if matrices else logs
 
     # A curved row may feed its state back, so that the increments do not add up.
-    links = differences(tape, program.row_nodes[program.is_equality & ~program.is_nonlinear_row], is_blank & ~is_known)
+    is_affine_equality = program.is_equality & ~program.structure.is_nonlinear_row
+    links = differences(tape, program.row_nodes[is_affine_equality], is_blank & ~is_known)
     powers, sizes, weights, misfits = _equations(tape, leaf_logs, program.row_nodes, program.row_nodes[idle], *links)
     ends = np.abs([program.row_lower, program.row_upper])
     ends = where(ends < np.inf, ends, 0.0).max(axis=0)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from cmo_engine.arrays import Floats, Indices, where
+from cmo_engine.graph.analysis.structure import Structure
 from cmo_engine.graph.evaluation.matrices import with_matrices
 from cmo_engine.graph.evaluation.program import Inner, Point, Program
 from cmo_engine.graph.evaluation.splitting import Repeat, Split, split
@@ -47,6 +48,7 @@ class _RepeatedProgram(Program):
         self._example, self._edges, tape = example.statement, edges, example.tape
         parameter = where(self._example.graph.is_a(LINEAR)[nodes], repeat.parameter[nodes], tape.parameter)
         vars(self).update(vars(example), tape=tape.with_numbers(parameter, repeat.weight[edges]))
+        self.structure = Structure(self._example, self.tape, self.gradients, self.leaves, self.n)
 
     @property
     def statement(self) -> Statement:  # type: ignore[override]
@@ -61,7 +63,7 @@ def _programs_like(example: Statement, repeats: list[Repeat], nonzero_limit: int
     if not repeats:
         return
     program = Program(example, nonzero_limit)
-    _ = program.hessian, program.has_constant_hessian, program.tape.backward  # once, for all
+    _ = program.hessian, program.tape.degree, program.tape.backward  # once, for all
     nodes = program.tape.place.argsort()[-program.tape.size :]
     edges = example.graph.edges_of(nodes)
     while repeats:
@@ -76,10 +78,6 @@ class ProgramInParts(Program):
             each for example, repeats in found.kinds for each in _programs_like(example, repeats, nonzero_limit)
         ]
         statement.graph.forget()
-
-    @cached_property
-    def is_sum_of_squares(self) -> bool:
-        return self.head.is_sum_of_squares
 
     def holds_for_all_terms(self, test: Callable[[Program], bool]) -> bool:
         return all(map(test, (self.head, *self.repeats)))
@@ -133,7 +131,7 @@ class _PointInParts(Point):
             point, pattern = part.at(self.x), (part.hessian.rows, part.hessian.columns)
             slopes += point.gradient, point.gradient_terms
             curvatures[0][pattern] += point.hessian(np.zeros(0))
-            if program.is_sum_of_squares:
+            if program.structure.is_sum_of_squares:
                 curvatures[1][pattern] += point.gauss_newton(np.zeros(0))
         return _Derivatives(*slopes, *curvatures[:, program.hessian.rows, program.hessian.columns])
 

@@ -11,17 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from cmo_engine.arrays import (
-    ONE,
     ROUNDING,
     ZERO,
     Floats,
     Indices,
-    Mask,
     add_products,
     add_up,
-    any_true,
     concatenate,
-    distinct,
     dot,
     owners,
     sparse_times,
@@ -29,8 +25,8 @@ from cmo_engine.arrays import (
     where,
     where_true,
 )
-from cmo_engine.graph.analysis.singularities import alone_under_roots, factors_under_logs
 from cmo_engine.graph.analysis.squares import loss_of
+from cmo_engine.graph.analysis.structure import Structure
 from cmo_engine.graph.evaluation.gradients import Gradients
 from cmo_engine.graph.evaluation.hessian import Hessian
 from cmo_engine.graph.evaluation.matrices import JacobianInInputs, Leaves
@@ -69,6 +65,7 @@ class Program:
         first = int(gradients.first[self.objective_node])
         self.objective_entries = slice(first, first + int(gradients.count[self.objective_node]))
         self.leaves, self.objective_leaves = Leaves(tape), gradients.column[self.objective_entries]
+        self.structure = Structure(statement, tape, gradients, self.leaves, self.n)
         self.objective_columns = self.leaves.inputs_under(self.objective_leaves)
         self.has_objective = len(self.objective_columns) > 0
         self._jacobian_entries = gradients.entries(self.row_nodes)
@@ -97,7 +94,7 @@ class Program:
             return self._constant_jacobian
         jacobian = node_gradients[self._jacobian_entries]
         jacobian = self._in_inputs(jacobian) if self._in_inputs else jacobian
-        if not self.is_curved:
+        if not self.structure.is_curved:
             self._constant_jacobian = jacobian
         return jacobian
 
@@ -106,83 +103,9 @@ class Program:
         gradient[self.objective_leaves] = node_gradients[self.objective_entries]
         return self.leaves.to_inputs(gradient)
 
-    def variables_under(self, nodes: Indices) -> Indices:
-        return self.leaves.inputs_under(self.gradients.column[self.gradients.entries(nodes)])
-
-    @cached_property
-    def is_nonlinear_row(self) -> Mask:
-        return np.greater(self.tape.degree[self.row_nodes], ONE)
-
-    @cached_property
-    def is_curved(self) -> bool:
-        return any_true(self.is_nonlinear_row)
-
-    def has_quadratic(self, nodes: Indices) -> bool:
-        """Returns whether all these nodes are polynomials of degree 2 at most."""
-        return not any_true(self.tape.degree[nodes] > 2)
-
-    @cached_property
-    def has_constant_hessian(self) -> bool:
-        """Returns a quadratic objective and affine rows."""
-        return bool(self.tape.degree[self.objective_node] <= 2 and not any_true(self.is_nonlinear_row))
-
-    @cached_property
-    def has_higher_derivatives(self) -> Mask:
-        """Returns, for each variable, whether it may show in the Lagrangian's third derivatives, or bend a row."""
-        has_them = np.full(self.n, not self.tape.is_smooth and not self.has_constant_hessian)
-        if not self.has_constant_hessian:
-            has_them[self.hessian.rows] = has_them[self.hessian.columns] = True
-        return has_them
-
-    @cached_property
-    def objective_weights(self) -> Floats:
-        """Returns, for each node, its factor in the objective, as that is taken apart into sums."""
-        tape = self.tape
-        weights = np.zeros(tape.size)
-        weights[self.objective_node] = 1.0
-        return tape.adjoints(tape.weight * tape.is_sum[tape.parent], weights)
-
-    @cached_property
-    def curved_terms(self) -> Indices:
-        """Returns the nodes of the objective's terms that are not affine."""
-        return where_true((self.objective_weights != 0) & (self.tape.degree > 1) & ~self.tape.is_sum)
-
-    @cached_property
-    def is_sum_of_squares(self) -> bool:
-        """Returns whether the objective is Σ w·r² plus affine terms, and some residual r is not affine."""
-        if self.tape.degree[self.objective_node] <= 2 or not self.tape.has(SQUARE):
-            return False
-        loss = loss_of(self.statement, ignores_affine_terms=True)
-        return loss.is_sum_of_squares and not loss.root_weight
-
-    @cached_property
-    def constants(self) -> Floats:
-        """Returns, for each row, the size of its constant term or else, for a range, of its smaller end."""
-        tape, nodes = self.tape, self.row_nodes
-        own = np.abs(tape.parameter[nodes]) * (tape.operation[nodes] <= LINEAR.code)
-        ends = np.minimum(np.abs(self.row_lower), np.abs(self.row_upper))
-        constants: Floats = np.maximum(own, where(ends < np.inf, ends, 0.0))
-        return constants
-
-    @cached_property
-    def is_logged(self) -> Mask:
-        """Returns, for each variable, whether it is a factor of a logarithm's argument. Then it can be tiny, but never
-        0."""
-        return factors_under_logs(self.tape)[: self.n]
-
-    @cached_property
-    def under_roots(self) -> Indices:
-        """Returns the variables that a root has as its only one."""
-        nodes = alone_under_roots(self.tape, self.gradients)
-        return distinct(self.variables_under(nodes))[0] if len(nodes) else nodes
-
-    @cached_property
-    def has_logged(self) -> bool:
-        return any_true(self.is_logged)
-
     def within(self, lower: Floats, upper: Floats) -> "Program":
         """With other bounds and the same plans, for the implicit steps alone. A row of held variables asks nothing."""
-        _ = self.hessian, self.is_curved, self.has_constant_hessian
+        _ = self.hessian  # once, for all
         narrowed = copy(self)
         is_live = np.bincount(self.jacobian_rows, (lower < upper)[self.jacobian_columns], self.m) > 0
         narrowed.row_lower, narrowed.row_upper = (
@@ -349,7 +272,7 @@ class Point:
         program = self.program
         if not len(program.hessian.rows):
             return np.zeros(0)
-        if not program.has_constant_hessian:
+        if not program.structure.has_constant_hessian:
             return self._hessian(multipliers, objective_weight)
         if program.constant_hessian is None:
             program.constant_hessian = self._hessian(np.zeros(program.m), 1.0)
@@ -360,8 +283,8 @@ class Point:
 
     def gauss_newton(self, multipliers: Floats) -> Floats:
         """Returns the Hessian without the curvature inside the objective's terms: 2·JᵀWJ for a sum of squares."""
-        adjoints = self.program.objective_weights
-        if self.program.is_curved:
+        adjoints = self.program.structure.objective_weights
+        if self.program.structure.is_curved:
             adjoints = adjoints + self.adjoints(multipliers, objective_weight=0.0, to_leaves=False)
         return self._hessian_with(adjoints)
 
@@ -393,7 +316,7 @@ class Point:
         if not self.objective:  # a residual that has been rounded to 0 is not known to be 0
             squares = where_true(tape.operation == SQUARE.code)
             residuals = by_node[tape.child[tape.first_edge[squares]]]
-            own += ROUNDING * dot(np.abs(program.objective_weights[squares]), residuals * residuals)
+            own += ROUNDING * dot(np.abs(program.structure.objective_weights[squares]), residuals * residuals)
         return by_node[program.row_nodes], own
 
     def fixed_gradient(self, multipliers: Floats, objective_weight: float) -> Floats:
@@ -404,11 +327,11 @@ class Point:
     def geodesic_force(self, trial: "Point", step: Floats) -> Floats:
         """For a sum of squares: returns 2·JᵀW times what the residuals at the trial exceed their linear model by."""
         program, tape, partials = self.program, self.program.tape, self.partials
-        residuals = tape.child[tape.first_edge[squares := program.curved_terms]]
+        residuals = tape.child[tape.first_edge[squares := program.structure.curved_terms]]
         linear = tape.passed_on(program.leaves.from_inputs(step), partials)
         excess = (
             2
-            * program.objective_weights[squares]
+            * program.structure.objective_weights[squares]
             * (trial.values[residuals] - self.values[residuals] - linear[residuals])
         )
         return program.leaves.to_inputs(

@@ -81,7 +81,7 @@ class Search:
         if not (certifier.has_run_away(candidate.point) and self.program.m):
             return self.keep(certifier.verdict(candidate, witness, is_running_off))
         # It may have run along the constraints, or away from them.
-        is_curved = self.program.is_curved
+        is_curved = self.program.structure.is_curved
         witness = self.restore(self._far_point if is_curved and self._far_point else self.origin).point
         verdict = None if is_curved else certifier.verdict(candidate, witness)
         if not (verdict and verdict.is_final) and certifier.is_feasible(witness):

@@ -78,7 +78,7 @@ def _from_a_feasible_point(search: Search) -> Restart | None:
     """Returns the feasible point nearest to the start, if one is found. Steps that also follow the objective may have
     left a narrow feasible set behind for good."""
     program, certifier = search.program, search.certifier
-    if not (program.has_objective and program.is_curved) or certifier.is_feasible(search.origin):
+    if not (program.has_objective and program.structure.is_curved) or certifier.is_feasible(search.origin):
         return None
     start = search.restore(search.origin).point
     return (start, STAYING_FEASIBLE, None) if certifier.is_feasible(start) else None

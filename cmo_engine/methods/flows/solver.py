@@ -135,7 +135,7 @@ class FlowSolver:
             with closing(Adaptive(loop, first, t_end, name, settings.rtol, settings.atol)) as stepper:
                 return follower.follow(stepper, t_end, stops_early), follower, stepper
         # A linear loop's step is exactly stable, so only the loop itself can be at fault.
-        is_linear = self.plant.program.has_constant_hessian and self.plant.outputs == self.plant.equalities
+        is_linear = self.plant.program.structure.has_constant_hessian and self.plant.outputs == self.plant.equalities
         for caution in _EULER_CAUTIONS:
             observer.restart_run()
             follower, stepper = (

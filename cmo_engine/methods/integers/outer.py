@@ -37,7 +37,7 @@ class _Split:
     def __init__(self, program: Program) -> None:
         statement, graph = program.statement, program.statement.graph
         degree = program.tape.degree[program.tape.place]
-        signs = np.append(1.0, np.where(program.is_nonlinear_row & (program.row_upper == np.inf), -1.0, 1.0))
+        signs = np.append(1.0, np.where(program.structure.is_nonlinear_row & (program.row_upper == np.inf), -1.0, 1.0))
         terms, constants = terms_of(graph, statement.outputs, signs, graph.is_a(op.LINEAR) & (degree > 1))
         is_nonlinear = degree[terms.nodes] > 1
         # Terms that may only be convex together stay together: those of a quadratic form, and of a stable logarithm.

@@ -74,7 +74,8 @@ class _Search:
 
     def __init__(self, incumbent: Incumbent, gap: float) -> None:
         self._incumbent, self._gate, self._gap, program = incumbent, incumbent.gate, gap, incumbent.program
-        self._is_linear = not program.is_curved and program.tape.degree[program.objective_node] <= 1 and program.n > 0
+        is_affine = program.tape.degree[program.objective_node] <= 1
+        self._is_linear = is_affine and not program.structure.is_curved and program.n > 0
         self.is_convex = is_convex(program)
         self._relaxation = cache(partial(Relaxation, incumbent, self.is_convex))
         self.method = {"name": "auto", "search": "highs" if self._is_linear else "branch_and_bound"}

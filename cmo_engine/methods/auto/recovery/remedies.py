@@ -63,7 +63,7 @@ def restore_feasibility(search: Search, verdict: Verdict) -> Verdict | None:
     if verdict.is_final or is_leaving or certifier.is_feasible(point):
         return None
     # With affine constraints the violation is convex, and the start is as good a place as any.
-    is_lost = certifier.has_run_away(point) or not search.program.is_curved
+    is_lost = certifier.has_run_away(point) or not search.program.structure.is_curved
     verdict = search.judge(search.restore(search.origin if is_lost else point))
     if verdict.clash or verdict.outcome == "unbounded":
         return verdict

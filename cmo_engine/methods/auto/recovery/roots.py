@@ -19,7 +19,7 @@ def _edges_reached(conditions: FirstOrder) -> Floats:
     """Returns, for each variable, 1 or −1 if it is under a root, and pushed against the upper or the lower bound right
     beside it."""
     program, active_set = conditions.program, np.zeros(conditions.program.n)
-    roots = program.under_roots
+    roots = program.structure.under_roots
     bound_duals = -np.sign(conditions.point.lagrangian_gradient(conditions.candidate.multipliers)[roots])
     room = where(bound_duals > 0, conditions.slack_above[program.m + roots], conditions.slack_below[program.m + roots])
     active_set[roots] = where((room > 0) & (room < opt.AT_AN_EDGE * conditions.extents[roots]), bound_duals, 0.0)
@@ -28,7 +28,7 @@ def _edges_reached(conditions: FirstOrder) -> Floats:
 
 def settle_on_edges(search: Search, verdict: Verdict) -> Verdict | None:
     program, start = search.program, verdict.candidate
-    if not len(program.under_roots) or verdict.inner or len(verdict.running_off):
+    if not len(program.structure.under_roots) or verdict.inner or len(verdict.running_off):
         return None
     if not largest(active_set := _edges_reached(verdict.conditions)):
         return None

@@ -38,7 +38,7 @@ class ImplicitLoop:
         regularization = max(
             settings.regularization * min(opt.MANY / max(scaled.m, 1), 1.0) ** 4, opt.NOISY_REGULARIZATION
         )
-        if not scaled.program.is_curved or (settings.predicts and scaled.program.is_large):
+        if not scaled.program.structure.is_curved or (settings.predicts and scaled.program.is_large):
             regularization = opt.LEAST_REGULARIZATION
         self.schedule = Schedule(regularization, weight, largest(self.position.outputs), len(scaled.bounded))
         self._system = StepSystem(scaled, system, self.schedule)
@@ -62,7 +62,7 @@ class ImplicitLoop:
     def _balancing_multipliers(self, system: KktSystem) -> Floats:
         """Returns least-squares multipliers. They only matter where they give the first step the rows' curvature."""
         scaled, point, n = self.scaled, self.position.point, self.scaled.n
-        if scaled.program.is_curved and scaled.program.has_objective and point.is_defined:
+        if scaled.program.structure.is_curved and scaled.program.has_objective and point.is_defined:
             flat = np.zeros(len(scaled.program.hessian.rows))
             system.factor(flat, scaled.jacobian(point), filled(n, ONE), scaled.is_inequality + 1e-8)
             bound_duals = scaled.spread(scaled.signs * self.duals)
@@ -162,7 +162,7 @@ class ImplicitLoop:
             bound_duals = self._bound_duals[scaled.n :]
             if any_true(is_wrong := multipliers * bound_duals > ZERO):
                 multipliers = where(is_wrong, -bound_duals, multipliers)
-        if not (scaled.program.is_sum_of_squares and self._uses_squares):
+        if not (scaled.program.structure.is_sum_of_squares and self._uses_squares):
             return self._system.factor(scaled.hessian(point, multipliers), *given)
         if not self._is_falling_fast and self._system.factor(scaled.hessian(point, multipliers), *given, False):
             return True

@@ -43,7 +43,7 @@ def fraction_to_boundary(values: Floats, changes: Floats, barrier_weight: float)
 class LineSearch:
     def __init__(self, scaled: ScaledProgram, system: StepSystem, schedule: Schedule) -> None:
         self._scaled, self._system, self._schedule = scaled, system, schedule
-        self._is_quadratic = scaled.program.has_constant_hessian and not scaled.program.tape.is_linear
+        self._is_quadratic = scaled.program.structure.has_constant_hessian and not scaled.program.tape.is_linear
         self._is_unconstrained = not (scaled.m or scaled.has_bounds)
         self._funnel = 1.0
         self.fraction = 1.0  # the share of the latest step that the bounds allowed
@@ -82,7 +82,7 @@ class LineSearch:
         is_exact = self._is_quadratic and not self._system.correction
         if not is_exact and (distance := longest * largest(direction.z[: scaled.n])) > opt.LONGEST_STEP:
             longest *= min(opt.LONGEST_STEP * (1 + largest(origin.z[: scaled.n])) / distance, 1.0)
-        length = longest
+        length, structure = longest, scaled.program.structure
         for cuts in range(opt.MOST_CUTS):
             expected = plus_times(origin.outputs, length, output_change)
             trial = self._trial(direction, length, expected)
@@ -91,10 +91,10 @@ class LineSearch:
                 break
             if not cuts and self._is_in_funnel(trial, multipliers, length * lagrangian_slope):
                 break
-            if scaled.program.is_curved and (corrected := self._corrected(trial, moved, expected, length * slope)):
+            if structure.is_curved and (corrected := self._corrected(trial, moved, expected, length * slope)):
                 trial, moved = corrected
                 break
-            if scaled.program.is_sum_of_squares and (corrected := self._accelerated(trial, moved, length * slope)):
+            if structure.is_sum_of_squares and (corrected := self._accelerated(trial, moved, length * slope)):
                 trial, moved = corrected
                 break
             length *= 0.5 if cuts < 2 else 0.25

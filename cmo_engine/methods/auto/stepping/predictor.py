@@ -21,7 +21,7 @@ from cmo_engine.methods.auto.stepping.step_system import Direction
 
 def is_convex_quadratic(program: Program) -> bool:
     return (
-        program.has_constant_hessian
+        program.structure.has_constant_hessian
         and program.tape.is_smooth
         and not program.has_defined_variables
         and is_convex(program)
@@ -151,7 +151,7 @@ class GuardedPredictorLoop(_PredictingLoop):
         )
         proposed = move.direction if move else None
         step = search.search(position, self.multipliers, self.integral, residual, self._gradient, proposed)
-        if step and step.length < opt.LEAST_SHARE and self.scaled.program.is_curved:
+        if step and step.length < opt.LEAST_SHARE and self.scaled.program.structure.is_curved:
             move = None  # the linearized rows may clash with the bounds, and whole dual steps would then explode
         self._predicts = bool(move and step and step.share >= opt.HARD_CUT)
         self._setbacks += not self._predicts

@@ -66,13 +66,13 @@ class ScaledProgram:
             self._jacobian_factors *= moves[program.jacobian_columns]
             self._hessian_factors *= moves[pattern.rows] & moves[pattern.columns]
             self.gradient_factors *= moves
-        self.curved_slacks = self.is_inequality * program.is_nonlinear_row
+        self.curved_slacks = self.is_inequality * program.structure.is_nonlinear_row
         self.has_curved_slacks = largest(self.curved_slacks) > 0
         self._constant_hessian: Floats | None = None
         self._concave = NO_INDICES  # in the Hessian: the curvatures of the variables under roots and logarithms
-        if len(program.under_roots) or program.has_logged:
-            diagonal, is_under = program.hessian.diagonal, program.is_logged.copy()
-            is_under[program.under_roots] = True
+        if len(program.structure.under_roots) or program.structure.has_logged:
+            diagonal, is_under = program.hessian.diagonal, program.structure.is_logged.copy()
+            is_under[program.structure.under_roots] = True
             self._concave = diagonal[is_under[program.hessian.rows[diagonal]]]
         self.is_regularized = filled(self.m, ONE)
         self.is_regularized[program.statement.defined_variables.rows] = ZERO
@@ -123,7 +123,7 @@ class ScaledProgram:
         if len(self._concave):
             # Such a function lies below its tangent. Steps on that are safe, where its curvature makes them chatter.
             hessian[self._concave] = np.maximum(hessian[self._concave], 0.0)
-        if self.program.has_constant_hessian:
+        if self.program.structure.has_constant_hessian:
             self._constant_hessian = hessian
         return hessian
 

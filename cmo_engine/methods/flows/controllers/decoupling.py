@@ -27,7 +27,7 @@ class Decoupling:
         self._slots = (plant.owner[count:] - plant.program.m) + n * (plant.signs[count:] > 0)
         self._bound_diagonal, self._bound_rates = np.full(2 * n, _OFF), np.zeros(2 * n)
         self._has_row_inequalities = count > plant.equalities
-        self._is_constant = not plant.program.is_nonlinear_row.any()
+        self._is_constant = not plant.program.structure.is_nonlinear_row.any()
         self._has_jacobian = self._has_factor = False
         self._shortest_row = 0.0
         self.is_active: Mask = np.arange(plant.outputs) < plant.equalities

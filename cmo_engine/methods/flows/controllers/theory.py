@@ -36,7 +36,7 @@ class Constants:
         else:
             gram = LinearOperator((len(outputs),) * 2, lambda vector: jacobian @ (jacobian.T @ vector), dtype=float)
             alpha = np.nan, spectral_radius(gram)
-        is_linear_quadratic = program.has_constant_hessian and plant.outputs == plant.equalities
+        is_linear_quadratic = program.structure.has_constant_hessian and plant.outputs == plant.equalities
         is_regular = beta[0] > _FULL_RANK * beta[1] and alpha[0] > _FULL_RANK * alpha[1]
         return cls(*beta, max(alpha[0], 0.0), alpha[1], bool(is_linear_quadratic and is_regular))
 
