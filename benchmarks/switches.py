@@ -25,6 +25,7 @@ SWITCHES = {
     "noise along flat directions": Switch(_CERTIFICATE + "newton.NewtonStep._is_carried_off", _always(False)),
     "curved ways down": Switch(_CERTIFICATE + "descent._Search._turn"),
     "sampling at kinks": Switch(_CERTIFICATE + "sampling.sample_around"),
+    "rows that only touch": Switch(_CERTIFICATE + "sampling._only_touches", _always(False)),
     "plateaus": Switch(_CERTIFICATE + "plateau.find_plateau"),
     "joint plateaus": Switch(_CERTIFICATE + "plateau.find_joint_plateau"),
     "narrow wells": Switch(_CERTIFICATE + "plateau._Scan._past_a_tail", _always([])),

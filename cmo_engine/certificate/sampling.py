@@ -7,6 +7,7 @@ from cmo_engine.arrays import (
     NO_INDICES,
     Floats,
     Indices,
+    Mask,
     any_true,
     concatenate,
     dot,
@@ -28,8 +29,24 @@ def is_singular(conditions: FirstOrder) -> bool:
     program = conditions.program
     if not program.tape.is_smooth or len(roots_at_zero(conditions)):
         return True
+    is_held = program.structure.is_nonlinear_row & (conditions.candidate.multipliers != 0)
     has_vanished = conditions.slopes[: program.m] * conditions.scales.rows < opt.VANISHED
-    return any_true(has_vanished & program.structure.is_nonlinear_row & (conditions.candidate.multipliers != 0))
+    return any_true(has_vanished & is_held) or _only_touches(conditions, is_held & ~program.is_equality)
+
+
+def _only_touches(conditions: FirstOrder, rows: Mask) -> bool:
+    """Returns whether one of these rows is all but at a turning point, which is slope²/(2·curvature) away. It may then
+    touch its end and turn back, as sin(x) ≤ 1 does, and hold nothing up."""
+    if not any_true(rows):
+        return False
+    program, point, sizes = conditions.program, conditions.point, conditions.sizes
+    rates = point.node_gradient_rates(program.leaves.from_inputs(sizes * irregular(program.n)))
+    slopes, curvatures = (
+        largest_by(program.jacobian_rows, each * sizes[program.jacobian_columns], program.m)
+        for each in (point.jacobian, program.jacobian_from(rates))
+    )
+    room = (conditions.distances + conditions.allowed_violations(opt.VANISHED))[: program.m]
+    return any_true(rows & (slopes**2 < 2 * curvatures * room))
 
 
 def roots_at_zero(conditions: FirstOrder) -> Indices:

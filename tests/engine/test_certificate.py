@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from cmo_engine import solve
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.graph.evaluation.program import Candidate
 from tests.engine.hard_problems import boxed, minimize, satisfy
@@ -91,3 +92,16 @@ def test_a_huge_curvature_is_not_taken_for_a_larger_one():
     program = program_of(minimize("exp(x)", variables={"x": {"lower": 0}}))
     certifier = Certifier(program.at(np.array([680.0])))
     assert certifier.verdict(Candidate.bare(program.at(np.array([240.0])))).outcome == "feasible"
+
+
+@pytest.mark.parametrize("start", [0.5, 1])
+@pytest.mark.parametrize("row", ["sin(x**3) <= 1", "cos(1000*x)**2 >= 0"])
+def test_a_row_that_always_holds_makes_no_minimum_where_it_touches_its_end(row, start):
+    result = solve({"problem": minimize("1/x", row, variables=boxed(0.1, 50, x=start))})
+    assert result.outcome != "optimal" or result.variables["x"] == pytest.approx(50)
+
+
+def test_a_narrow_gap_in_the_feasible_set_makes_a_minimum():
+    result = solve({"problem": minimize("1/x", "sin(1000*x) <= 0.5", variables=boxed(0.1, 50, x=3))})
+    assert result.outcome == "optimal"
+    assert np.sin(1000 * result.variables["x"]) == pytest.approx(0.5)
