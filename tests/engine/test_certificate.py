@@ -105,3 +105,9 @@ def test_a_narrow_gap_in_the_feasible_set_makes_a_minimum():
     result = solve({"problem": minimize("1/x", "sin(1000*x) <= 0.5", variables=boxed(0.1, 50, x=3))})
     assert result.outcome == "optimal"
     assert np.sin(1000 * result.variables["x"]) == pytest.approx(0.5)
+
+
+def test_rows_that_are_nearly_dependent_are_both_met():
+    result = solve({"problem": minimize("exp(x) + y**4", "x + y = 2", "x + 1.00000001*y = 2.00000001")})
+    assert result.outcome == "optimal"
+    assert result.variables == pytest.approx({"x": 1, "y": 1})
