@@ -158,6 +158,7 @@ MOST_FINISHING_STEPS = 60  # halving the distance each time, they reach rounding
 
 # Patience, in steps.
 MOST_STEPS = 3000  # of one attempt, as for IPOPT's max_iter
+PATIENCE = 100  # steps without progress. With 30, the restoration of a large problem gave up while it still gained
 PATIENCE_AT_NOISE = 40  # without progress, where rounding may be all that is left
 PATIENCE_AT_A_KINK = 20  # the remedy for kinks does better than further steps
 LEAST_PATIENCE = 5  # once an acceptable point is at hand, or before a large finish

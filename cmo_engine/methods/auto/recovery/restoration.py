@@ -9,8 +9,8 @@ from cmo_engine.methods.auto.stepping.attempt import attempt
 from cmo_engine.methods.auto.stepping.implicit import Report
 from cmo_engine.methods.auto.stepping.schedule import Settings
 
-_FIRST = Settings(regularization=1e-5, barrier_weight=1e-2, bound_push=1e-3, patience=30, correction_floor=0.1)
-_OFF_A_SADDLE = Settings(regularization=1e-5, barrier_weight=1e-6, bound_push=1e-6, patience=30, correction_floor=0.1)
+_FIRST = Settings(regularization=1e-5, barrier_weight=1e-2, bound_push=1e-3, correction_floor=0.1)
+_OFF_A_SADDLE = Settings(regularization=1e-5, barrier_weight=1e-6, bound_push=1e-6, correction_floor=0.1)
 
 
 def restore(certifier: Certifier, point: Point, report: Report) -> Candidate:

@@ -45,7 +45,7 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
     loop = _kind_of_loop(scaled, settings)(scaled, certifier.system, start, settings)
     progress, finish = Progress(), Finish(certifier, loop, report)
     trace("%s\n%s", type(loop).__name__, _HEADING)
-    reason, candidate, error = _step_until_done(certifier, loop, progress, finish, settings, report)
+    reason, candidate, error = _step_until_done(certifier, loop, progress, finish, report)
     trace("the steps end: %s", reason.value)
     if reason in (_End.CONVERGED, _End.RUNNING_OFF):
         return Ending(candidate, reason is _End.RUNNING_OFF)
@@ -59,7 +59,7 @@ def attempt(certifier: Certifier, scales: Scales, start: Candidate, settings: Se
 
 
 def _step_until_done(
-    certifier: Certifier, loop: ImplicitLoop, progress: Progress, finish: Finish, settings: Settings, report: Report
+    certifier: Certifier, loop: ImplicitLoop, progress: Progress, finish: Finish, report: Report
 ) -> tuple[_End, Candidate, float]:
     """Returns why the steps ended, at which candidate, and with what scaled error."""
     program, departure = certifier.program, Departure()
@@ -91,7 +91,7 @@ def _step_until_done(
         if loop.schedule.is_resisted and loop.violation > 1e-6:
             return _End.LOCALLY_INFEASIBLE, candidate, error
         if progress.idle_steps > opt.LEAST_PATIENCE and (
-            finish.nearest.distance < np.inf or progress.idle_steps > _patience(certifier, loop, progress, settings)
+            finish.nearest.distance < np.inf or progress.idle_steps > _patience(certifier, loop, progress)
         ):
             return _End.NO_PROGRESS, candidate, error
         if not loop.step():
@@ -109,12 +109,12 @@ def _kind_of_loop(scaled: ScaledProgram, settings: Settings) -> type[ImplicitLoo
     return GuardedPredictorLoop if program.is_large and program.has_objective else ImplicitLoop
 
 
-def _patience(certifier: Certifier, loop: ImplicitLoop, progress: Progress, settings: Settings) -> int:
+def _patience(certifier: Certifier, loop: ImplicitLoop, progress: Progress) -> int:
     """Returns how many steps may go by without progress."""
     if progress.best and progress.least_error <= opt.NOISE:
         return 0 if certifier.is_acceptable(progress.best) else opt.PATIENCE_AT_NOISE
     if certifier.program.tape.has_kinks:
         return opt.PATIENCE_AT_A_KINK
     if loop.violation >= opt.LAST_FINISH_ERROR:
-        return settings.patience // 2
-    return settings.patience + certifier.program.n // 4  # bounds may come in one a step
+        return opt.PATIENCE // 2
+    return opt.PATIENCE + certifier.program.n // 4  # bounds may come in one a step

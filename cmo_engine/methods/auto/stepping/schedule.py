@@ -13,7 +13,6 @@ class Settings:
     regularization: float  # the dual regularization δ: how far a constraint gives way under a unit of multiplier
     barrier_weight: float = 0.1
     bound_push: float = 1e-2  # how far inside its bounds the start is put
-    patience: int = 100  # steps without progress
     uses_squares: bool = True  # Gauss–Newton steps, where the objective is a sum of squares
     predicts: bool = False  # predictor-corrector steps, where the problem is large, or a convex quadratic program
     keeps_multipliers: bool = False
