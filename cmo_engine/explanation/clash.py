@@ -20,16 +20,15 @@ class Clash:
         # Each row and each bound belongs to a group, or else (−1) is implied, as those of a binary variable are.
         self._labels = list(rows)
         self._groups = [np.arange(len(rows)).repeat([block.size for block in rows.values()])]
-        self._groups += [np.full(model.variable_layout.size, -1) for _ in range(2)]
+        self._groups += [np.full(len(model.start), -1) for _ in range(2)]
+        self._is_binary = np.zeros(len(model.start), bool)
         for name, variable in (problem.variables or {}).items():
+            places = slice(variables[name].offset, variables[name].offset + variables[name].size)
+            self._is_binary[places] = bool(variable.binary)
             for side, key in ((1, "lower"), (2, "upper")):
                 if getattr(variable, key) is not None:
-                    self._groups[side][variables[name].offset :][: variables[name].size] = len(self._labels)
+                    self._groups[side][places] = len(self._labels)
                     self._labels.append(f"{name}.{key}")
-        self._is_binary = np.repeat(
-            [bool(problem.variables and problem.variables[name].binary) for name in variables],
-            [block.size for block in variables.values()],
-        )
         self._is_kept = np.ones(len(self._labels) + 1, bool)
 
     @property

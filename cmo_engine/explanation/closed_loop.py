@@ -7,6 +7,7 @@ import numpy as np
 from cmo_engine.arrays import finite_or_none, irregular
 from cmo_engine.methods.flows.controllers.fl import FlLoop
 from cmo_engine.methods.flows.controllers.loop import ClosedLoop, Reading
+from cmo_engine.methods.flows.controllers.newton import NewtonLoop
 from cmo_engine.methods.flows.controllers.outer import LinearOuter
 from cmo_engine.methods.flows.controllers.pi import PiLoop
 from cmo_engine.methods.flows.controllers.theory import Constants
@@ -48,11 +49,11 @@ def _analyse(loop: ClosedLoop, reading: Reading) -> Analysis:
 
 
 def _guaranteed_rate(loop: ClosedLoop, constants: Constants) -> float | None:
-    if not constants.theorems_apply:
+    if not constants.theorems_apply or isinstance(loop, NewtonLoop):
         return None
     if isinstance(loop, PiLoop) and (kp := loop.kp.uniform) is not None and (ki := loop.ki.uniform) is not None:
         return constants.pi_rate(kp, ki)
-    if isinstance(loop, FlLoop) and isinstance(outer := loop.outer, LinearOuter) and loop.has_exact_jacobian:
+    if isinstance(loop, FlLoop) and isinstance(outer := loop.outer, LinearOuter) and loop.has_exact_inverse:
         if outer.kp.coupling is not None or outer.ki.coupling is not None:
             return None
         # Each output follows y″ + kp·y′ + ki·y = 0 or, with no integral, y′ = −kp·y.

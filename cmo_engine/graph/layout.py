@@ -96,7 +96,7 @@ class Layout:
 
     def by_name(self, values: Floats, integers: Indices = NO_INDICES) -> dict[str, Any]:
         """Returns the nested values of each name. The `integers` that are whole are given as `int`."""
-        entries = plain(values)
+        entries = plain(values[: self.size])
         for position in integers.tolist():
             if (entry := entries[position]) is not None and entry.is_integer() and abs(entry) < 2**53:
                 entries[position] = int(entry)
@@ -112,7 +112,7 @@ class Layout:
     def columns_by_name(self, rows: Floats) -> dict[str, list[Any]]:
         """Returns, for each name, its value in each row."""
         if not self._has_arrays:
-            return dict(zip(self.blocks, plain(rows.T), strict=True))
+            return dict(zip(self.blocks, plain(rows.T[: self.size]), strict=True))
         return {
             name: [block.nest(row) for row in plain(rows[:, block.offset : block.offset + block.size])]
             for name, block in self.blocks.items()

@@ -1,7 +1,9 @@
 """The problem as the user stated it, expanded into a graph."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
+
+import numpy as np
 
 from cmo_engine.arrays import NO_INDICES, Floats, Indices, concatenate
 from cmo_engine.graph.layout import Layout
@@ -58,3 +60,10 @@ class Model:
     # the node of each end that depends on one, or −1.
     end_nodes: Indices
     outputs: Outputs | None = None
+    is_moving: bool = False  # the statement's last variable is a flow's time, which is not in the layout
+
+    def at_time(self, t: float) -> "Model":
+        """Returns a moving problem as it stands at that time."""
+        stated = self.statement
+        held = replace(stated, lower=np.append(stated.lower[:-1], t), upper=np.append(stated.upper[:-1], t))
+        return replace(self, statement=held, start=np.append(self.start[:-1], t), is_moving=False)

@@ -16,7 +16,14 @@ from cmo_engine.graph.nodes import Graph
 from cmo_engine.language import slips
 from cmo_engine.language.constraints import ParsedConstraint, Rows
 from cmo_engine.language.declaring.definitions import Definitions
-from cmo_engine.language.declaring.variables import Settings, Variables, declare, declare_variables, inferred_variables
+from cmo_engine.language.declaring.variables import (
+    Settings,
+    Variables,
+    declare,
+    declare_variables,
+    inferred_variables,
+    reserve_time,
+)
 from cmo_engine.language.expanding.expander import Abandoned, Expander, too_many_terms
 from cmo_engine.language.expanding.forecast import least_terms, members
 from cmo_engine.language.expanding.values import as_array, operand
@@ -41,6 +48,7 @@ class ParsedProblem:
     settings: Settings
     faults: list[Fault]
     outputs: dict[str, Source] = field(default_factory=dict)
+    time: str | None = None  # the name of a flow's time
 
     @property
     def sources(self) -> list[Source]:
@@ -56,10 +64,15 @@ class Variation(NamedTuple):
 
 
 def read_problem(
-    problem: Problem, limits: Limits, outputs: Mapping[str, str] | None = None, variation: Variation | None = None
+    problem: Problem,
+    limits: Limits,
+    outputs: Mapping[str, str] | None = None,
+    variation: Variation | None = None,
+    time: str | None = None,
 ) -> Model:
     def read(with_templates: bool) -> Model:
         parsed = parse_problem(problem, limits, with_templates)
+        parsed.time = time
         for name, text in (outputs or {}).items():
             if source := read_source(pointer("outputs", name), text, limits.depth, parsed.faults):
                 parsed.outputs[name] = source
@@ -166,6 +179,7 @@ class _Reading:
         expander = self.expander = Expander(problem.variables is None, limits, parsed.faults, algebra)
         declare(problem, expander.names, parsed.faults)
         self._varied = self._as_variables(variation.names) if variation else None
+        self._time = None if parsed.time is None else reserve_time(parsed.time, expander.names)
 
     def _as_variables(self, chosen: Sequence[str]) -> Variables:
         names, layout, values = self.expander.names, Layout(), []
@@ -189,6 +203,8 @@ class _Reading:
             )
             definitions.define(only_for=settings)
         variables = declare_variables(parsed.request.variables or {}, parsed.settings, expander)
+        if self._time:
+            expander.names.values[str(parsed.time)] = Form((self._time.nodes.item(),), 0)
         if not parsed.faults:
             _check_forecast(expander, parsed)
         if definitions:
@@ -224,11 +240,9 @@ class _Reading:
             faults.append(Fault(pointer="/problem", message=message))
         if faults:
             raise RequestError(faults)
-        variables, graph = (
-            variables.joined(self._varied) if self._varied else variables,
-            expander.algebra.builder.finish(),
-        )
-        table = rows.table().T.copy()
+        if further := self._varied or self._time:
+            variables = variables.joined(further)
+        graph, table = expander.algebra.builder.finish(), rows.table().T.copy()
         ends = variables.lower, variables.upper, table[0].astype(np.intp), table[1], table[2]
         statement = Statement(graph, objective, variables.nodes, *ends, integers=where_true(variables.is_integer))
         if not (largest(graph.weight) < np.inf and largest(graph.parameter) < np.inf):
@@ -242,7 +256,8 @@ class _Reading:
         warnings += slips.integer_workarounds(parsed.constraints)
         outputs = read_outputs(expander, parsed.outputs, statement) if parsed.outputs else None
         layouts = variables.layout, rows.layout
-        return Model(statement, sense, variables.start, table[6], *layouts, warnings[:20], end_nodes, outputs)
+        starts = variables.start, table[6]
+        return Model(statement, sense, *starts, *layouts, warnings[:20], end_nodes, outputs, bool(self._time))
 
 
 def _check_forecast(expander: Expander, parsed: ParsedProblem) -> None:

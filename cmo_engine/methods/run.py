@@ -32,6 +32,7 @@ class Run:
     warnings: list[str] = field(default_factory=list)
     claim: Claim | None = None  # of a search
     closed_loop: tuple[ClosedLoop, Reading] | None = None  # at the final point, if the request asks for its analysis
+    formulation: Formulation | None = None  # that of the verdict, where it is not the solver's: a moving problem, held
 
 
 class Solver(Protocol):

@@ -55,6 +55,7 @@ class Formulation(Reformulation):
         self.stated = evaluated.statement
         chain = Chain(self.stated, rewrites)
         super().__init__(chain, compiler(chain.statement, nonzero_limit))
+        self.links = chain.links
         self.is_as_stated, self.rewrites = chain.statement is self.stated, evaluated.names + chain.names
 
     @cached_property

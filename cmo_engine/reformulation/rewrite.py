@@ -66,31 +66,31 @@ class Chain(Rewritten):
 
     def __init__(self, statement: Statement, rewrites: Iterable[Rewrite]) -> None:
         self.statement = statement
-        self._links: list[Rewritten] = []
+        self.links: list[Rewritten] = []
         self.names: list[str] = []  # of the rewrites that changed something
         for rewrite in rewrites:
             if (rewritten := rewrite(self.statement)) and rewritten.statement is not self.statement:
                 self.names.append(getattr(rewrite, "func", rewrite).__name__)
-                self._links.append(rewritten)
+                self.links.append(rewritten)
                 self.statement = rewritten.statement
 
     def forward(self, solution: Solution) -> Solution:
-        for link in self._links:
+        for link in self.links:
             solution = link.forward(solution)
         return solution
 
     def backward(self, solution: Solution) -> Solution:
-        for link in reversed(self._links):
+        for link in reversed(self.links):
             solution = link.backward(solution)
         return solution
 
     def objective_forward(self, value: float) -> float:
-        for link in self._links:
+        for link in self.links:
             value = link.objective_forward(value)
         return value
 
     def objective_backward(self, value: float) -> float:
-        for link in reversed(self._links):
+        for link in reversed(self.links):
             value = link.objective_backward(value)
         return value
 

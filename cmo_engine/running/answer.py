@@ -69,7 +69,7 @@ def _outputs(model: Model, variables: Floats) -> dict[str, Any] | None:
 
 def interim_result(formulation: Formulation, method: str, monitor: Monitor) -> Result:
     """Returns the best point so far, judged for feasibility alone: the answer to give if the run has to be killed."""
-    sample = monitor.best or monitor.latest
+    sample = monitor.latest if formulation.model.is_moving else monitor.best or monitor.latest
     assert sample is not None
     point = formulation.program.at(sample.x)
     conditions = FirstOrder(Candidate(point, sample.multipliers, sample.bound_multipliers), Scales.at(point))

@@ -100,11 +100,10 @@ def _find_clash(prepared: Prepared, run: Run, result: Result, monitor: Monitor, 
             raise Interrupted("time_limit")
         return found.verdict.outcome == "infeasible"
 
-    clash, is_whole = Clash(prepared.model, request.problem), False
+    formulation = run.formulation or prepared.solver.formulation
+    clash, is_whole = Clash(formulation.model, request.problem), False
     with suppress(Interrupted, RequestError, MemoryError):
-        clash.narrow(
-            parts_in_clash(prepared.solver.formulation, run.verdict) if run.verdict.clash else None, is_infeasible
-        )
+        clash.narrow(parts_in_clash(formulation, run.verdict) if run.verdict.clash else None, is_infeasible)
         is_whole = True
     result.clash = clash.names
     if not is_whole:

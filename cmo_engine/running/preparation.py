@@ -71,14 +71,16 @@ def read_request(given: RequestLike, limits: Limits) -> Request:
             return Request.model_validate(value, context=AT_ONCE)
         except ValidationError as error:
             faults = schema_faults(error, Request)
-        raise RequestError(faults + _expression_faults(problem, limits))
+        integrator = value.get("integrator") if isinstance(value, Mapping) else None
+        time = integrator.get("time") if isinstance(integrator, Mapping) else None
+        raise RequestError(faults + _expression_faults(problem, time if isinstance(time, str) else None, limits))
 
 
 @np.errstate(all="ignore")
-def _expression_faults(problem: Any, limits: Limits) -> list[Fault]:
+def _expression_faults(problem: Any, time: str | None, limits: Limits) -> list[Fault]:
     faults: list[Fault] = []
     try:
-        read_problem(Problem.model_validate(problem), limits)
+        read_problem(Problem.model_validate(problem), limits, time=time)
     except RequestError as error:
         return error.errors
     except ValidationError:  # names cannot be trusted, but syntax can still be checked
@@ -133,7 +135,12 @@ def _together(faults: list[Fault]) -> Iterator[None]:
 
 def _read(request: Request, limits: Limits, warm_start: Result | None, megabytes: int | None) -> Model:
     with no_collection():
-        model = read_problem(request.problem, limits, request.outputs)
+        time = request.integrator.time if request.integrator else None
+        model = read_problem(request.problem, limits, request.outputs, time=time)
+    if request.method.name != "auto" and request.problem.variables is None and "t" in model.variable_layout.blocks:
+        model.warnings.append(
+            "'t' is read as a variable. If it is the flow's time, add \"time\": \"t\" and a 't_end' to 'integrator'."
+        )
     if warm_start:
         given_start(model, warm_start)
     if megabytes:
@@ -157,6 +164,10 @@ def explanation_values(request: Request, model: Model) -> int:
 
 
 def _check_explanations(request: Request, model: Model, limits: Limits) -> Model | None:
+    if model.is_moving and (request.statistics or request.sensitivities):
+        key = "statistics" if request.statistics else "sensitivities"
+        message = f"A problem that moves with 'time' has no {key}. Leave them out, or make the time a parameter."
+        raise refusal(f"/{key}", message)
     if request.statistics in ("least_squares", "chi_squared"):
         count_of_squares(model.statement)
     if not (names := list(dict.fromkeys(request.sensitivities))):

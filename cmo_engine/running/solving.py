@@ -84,7 +84,7 @@ class _Solve:
             began = perf_counter()
             monitor.begin_run(formulation, self._prepared.max_points)
             run = solver.run(start, monitor)
-            result = build_result(formulation, run, monitor.step)
+            result = build_result(run.formulation or formulation, run, monitor.step)
             trace("result: %s (%s) after %d steps", result.outcome, result.stop_reason, result.steps)
             result._trajectory = monitor.recorder.trajectory
             if best is None or _rank(result, formulation.model.sense) < _rank(best[0], formulation.model.sense):

@@ -59,6 +59,6 @@ class Recorder:
             objective=plain(model.sense * columns[:, 1]),
             feasibility=plain(columns[:, 2]),
             stationarity=plain(columns[:, 3]),
-            variables=model.variable_layout.columns_by_name(variables.reshape(count, model.variable_layout.size)),
+            variables=model.variable_layout.columns_by_name(variables.reshape(count, len(model.start))),
             multipliers=model.row_layout.columns_by_name(multipliers.reshape(count, model.row_layout.size)),
         )

@@ -18,9 +18,11 @@ def described(prepared: Prepared, limits: Limits) -> Validation:
     model, program = prepared.model, prepared.solver.formulation.program
     stated = model.statement
     equalities = int(np.count_nonzero(stated.row_lower == stated.row_upper))
+    free = int(np.count_nonzero(stated.lower < stated.upper)) - model.is_moving
+    flows = ["pi", "pdgd", *["fl"] * (equalities <= free)]
     return Validation(
         sizes=Sizes(
-            variables=len(stated.variables),
+            variables=model.variable_layout.size,
             constraints=len(stated.rows),
             equalities=equalities,
             inequalities=len(stated.rows) - equalities,
@@ -31,8 +33,6 @@ def described(prepared: Prepared, limits: Limits) -> Validation:
         variables={name: list(block.shape) for name, block in model.variable_layout.blocks.items()},
         constraints={name: list(block.shape) for name, block in model.row_layout.blocks.items()},
         latex=typeset(prepared.request.problem, limits),
-        methods=["auto"]
-        if len(stated.integers)
-        else ["auto", "pi", "pdgd", *["fl"] * bool(equalities <= np.count_nonzero(stated.lower < stated.upper))],
+        methods=["auto"] * (not model.is_moving) + flows * (not len(stated.integers)),
         warnings=model.warnings,
     )

@@ -113,14 +113,12 @@ def _clashing(formulation: Formulation, verdict: Verdict) -> str:
 
 
 def _variables(formulation: Formulation, columns: Indices) -> str:
-    """Returns these variables as a list in words, less those that a rewrite added."""
-    if not len(columns):
-        return ""
-    layout, positions = formulation.model.variable_layout, formulation.program.free[columns]
-    return _listed(layout, positions[positions < layout.size])
+    return _listed(formulation.model.variable_layout, formulation.program.free[columns]) if len(columns) else ""
 
 
 def _listed(layout: Layout, positions: Indices, strengths: Floats | None = None) -> str:
+    """Returns these entries as a list in words, less those that are not the user's."""
+    positions = positions[positions < layout.size]
     if strengths is not None:
         positions = positions[np.argsort(-np.abs(strengths[positions]), kind="stable")]
     more = f" and {len(positions) - _MOST_NAMED:,} more" * (len(positions) > _MOST_NAMED)

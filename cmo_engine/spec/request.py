@@ -54,6 +54,13 @@ class Method(Named):
     )
     cg_steps: Count | None = Field(None, description="For factorization `cg`: iterations a solve.")
     perturbation: Perturbation | None = Field(None, description="For `fl`: use an inexact inverse.")
+    metric: Literal["euclidean", "newton"] | None = Field(
+        None, description="For `fl`: `newton` multiplies the plant's rate by the inverse of the Lagrangian's Hessian."
+    )
+    kinks: Literal["subgradient", "proximal"] | None = Field(
+        None, description="`proximal` takes the objective's `Abs`, norms and `Max` by their proximal operators."
+    )
+    mu: Positive | None = Field(None, description="For `proximal` kinks: the operators' parameter. Left out, tuned.")
 
     @field_validator("kp", "ki")
     @classmethod
@@ -71,13 +78,24 @@ class Method(Named):
     def _settings_fit_the_name(self) -> Self:
         if self.name != "pdgd" or self.kp != 0:
             self._refuse_unless(("pi", "fl"), "kp")
-        self._refuse_unless(("pi", "pdgd", "fl"), "ki", "inequalities")
-        self._refuse_unless(("fl",), "law", "factorization", "cg_steps", "perturbation")
+        self._refuse_unless(("pi", "pdgd", "fl"), "ki", "inequalities", "kinks", "mu")
+        self._refuse_unless(("fl",), "law", "factorization", "cg_steps", "perturbation", "metric")
+        if self.mu is not None and self.kinks != "proximal":
+            raise field_fault("mu", '\'mu\' needs "kinks": "proximal". Add that, or leave it out.')
+        if self.metric == "newton":
+            self._refuse_beside_newton()
         if self.law is not None and (self.kp is not None or self.ki is not None):
             raise field_fault("law", "A 'law' takes the place of 'kp' and 'ki'. Give one or the other.")
         if self.cg_steps is not None and self.factorization != "cg":
             raise field_fault("cg_steps", '\'cg_steps\' needs "factorization": "cg". Add that, or leave it out.')
         return self
+
+    def _refuse_beside_newton(self) -> None:
+        if self.kinks == "proximal":
+            raise field_fault("kinks", "A kink has no Hessian for the Newton metric. Leave out 'metric' or 'kinks'.")
+        if self.factorization not in (None, "auto") or self.perturbation:
+            field = "perturbation" if self.perturbation else "factorization"
+            raise field_fault(field, f"The Newton metric does not invert JJᵀ. Leave out 'metric' or '{field}'.")
 
 
 class Integrator(Named):
@@ -90,11 +108,16 @@ class Integrator(Named):
     t_end: Positive | None = Field(None, description="The time at which to stop. Left out, there is none.")
     rtol: Positive | None = Field(None, description="Relative error allowed in an adaptive step.")
     atol: Positive | None = Field(None, description="Absolute error allowed in an adaptive step.")
+    time: str | None = Field(
+        None, max_length=200, description="The name by which the problem may use the flow's time. Needs `t_end`."
+    )
 
     @model_validator(mode="after")
     def _settings_fit_the_name(self) -> Self:
         self._refuse_unless(("euler",), "step")
         self._refuse_unless(("auto", "rk45", "bdf", "lsoda"), "rtol", "atol")
+        if self.time is not None and self.t_end is None:
+            raise field_fault("time", "A problem that moves with 'time' has no end of its own. Add 't_end'.")
         return self
 
 

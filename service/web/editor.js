@@ -69,7 +69,8 @@ export function readRequest() {
     if (byId(key).value.trim()) others[key] = byId(key).value.trim();
   }
   if (name === "auto") return { ...others, problem };
-  const method = { ...(name === "fl" ? settings : { inequalities: settings?.inequalities }), name };
+  const { inequalities, kinks, mu } = settings ?? {}; // those that every law takes
+  const method = { ...(name === "fl" ? settings : { inequalities, kinks, mu }), name };
   for (const gain of ["kp", "ki"]) {
     if (!byId(gain).disabled && byId(gain).value.trim()) method[gain] = gainFrom(byId(gain).value);
   }

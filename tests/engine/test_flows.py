@@ -190,7 +190,7 @@ def test_native_fl_never_leaves_the_feasible_set():
 def test_the_closed_loop_jacobian_is_exact(method, inequalities):
     solver = prepare({"problem": MIXED, "method": method | {"inequalities": inequalities}}, Limits(), None).solver
     with np.errstate(all="ignore"):
-        loop = solver._loop(0.7, 1.3)
+        loop = solver.design.loop(0.7, 1.3, np.zeros(4))
         reading = loop.read(np.random.default_rng(1).normal(1, 1, loop.size))
         np.testing.assert_allclose(loop.jacobian(reading), loop.differenced_jacobian(reading), atol=1e-6)
 

@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Container
+from collections.abc import Collection
 from itertools import chain
 
 import numpy as np
@@ -43,7 +43,7 @@ class Names:
         self.labels = Labels()
         self.definitions: set[str] = set()
         self.pending: set[str] = set()  # declared, and yet to be given a value; or never, as it has a fault
-        self.coming: Container[str] = ()  # the variables, while their settings are read
+        self.coming: Collection[str] = ()  # the variables and a flow's time, while their settings are read
         self.inferred: dict[str, int] = {}  # by name, the node
         self._spellings: dict[str, str] | None = None
 

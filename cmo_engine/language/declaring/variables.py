@@ -80,11 +80,26 @@ def declare(problem: Problem, names: Names, faults: list[Fault]) -> None:
     names.coming = problem.variables or {}
 
 
+def reserve_time(name: str, names: Names) -> Variables:
+    """Returns a flow's time, as a variable with no place in the layout. Like the others, no bound can depend on it."""
+    if not is_name(name):
+        raise refusal("/integrator/time", f"{quoted(name)} is not a name. Use one such as 't'.")
+    if name in names or name in names.coming:
+        message = f"{quoted(name)} is declared in the problem, so it cannot be the time. Remove that declaration."
+        raise refusal("/integrator/time", message)
+    names.coming = {*names.coming, name}
+    return _unbounded(Layout(), names.builder.variables(1))
+
+
 def inferred_variables(names: Names) -> Variables:
-    layout, count = Layout(), len(names.inferred)
+    layout = Layout()
     for name in names.inferred:
         layout.append(name)
-    nodes, nowhere = np.array(list(names.inferred.values()), np.intp), np.full(count, np.inf)
+    return _unbounded(layout, np.array(list(names.inferred.values()), np.intp))
+
+
+def _unbounded(layout: Layout, nodes: Indices) -> Variables:
+    count, nowhere = len(nodes), np.full(len(nodes), np.inf)
     return Variables(layout, nodes, np.zeros(count), -nowhere, nowhere, np.zeros(count, bool), np.full((2, count), -1))
 
 

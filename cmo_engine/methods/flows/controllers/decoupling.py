@@ -19,7 +19,7 @@ _FASTEST = 1e7  # times the size of x, in a unit of time
 class Decoupling:
     def __init__(self, plant: Plant, gram: Gram) -> None:
         self.plant, self.gram = plant, gram
-        count, n = plant.row_outputs, plant.program.n
+        count, n = plant.row_outputs, plant.n
         entries = len(gram.rows)
         self._entries, self._signs = plant.entries[:entries], plant.entry_signs[:entries]
         self._has_bounds = plant.outputs > count
@@ -39,16 +39,18 @@ class Decoupling:
             wanted = largest(rates[: self.plant.row_outputs if self.plant.slacks else self.plant.equalities])
             if self.plant.is_clipped:
                 wanted = max(wanted, -smallest_entry(rates[: self.plant.row_outputs]))
-            self._shortest_row = wanted / (_FASTEST * max(largest(point.x), 1.0))
+            self._shortest_row = wanted / (_FASTEST * max(largest(point.x[: self.plant.n]), 1.0))
         if not (self._is_constant and self._has_jacobian):
             self.gram.set_jacobian(self._signs * point.node_gradients[self._entries])
             self._has_jacobian, self._has_factor = True, False
 
-    def with_slacks(self, point: Point, rates: Floats, diagonal: Floats | None) -> tuple[Floats, Floats]:
+    def with_slacks(
+        self, point: Point, gradient: Floats, rates: Floats, diagonal: Floats | None
+    ) -> tuple[Floats, Floats]:
         """λ and dx/dt, where D is given for the inequalities."""
         self._set_jacobian(point, rates)
         self._has_factor &= diagonal is None
-        return self._solve(point.gradient, rates, diagonal)
+        return self._solve(gradient, rates, diagonal)
 
     def _solve(self, gradient: Floats, rates: Floats, diagonal: Floats | None) -> tuple[Floats, Floats]:
         plant, gram, count, n = self.plant, self.gram, self.plant.row_outputs, len(gradient)
@@ -84,7 +86,7 @@ class Decoupling:
         multipliers[count:] = of_bounds[self._slots]
         return multipliers, -offset - weights * pull
 
-    def clipped(self, point: Point, rates: Floats) -> tuple[Floats, Floats]:
+    def clipped(self, point: Point, gradient: Floats, rates: Floats) -> tuple[Floats, Floats]:
         """λ and dx/dt such that each inequality has λ ≥ 0 and dg/dt ≤ v, one of them with equality.
 
         This is a non-negative least-squares problem, solved by block principal pivoting from the last active set.
@@ -95,11 +97,11 @@ class Decoupling:
         for _ in range(_MOST_PIVOTS):
             self._has_factor &= self._factored_for is self.is_active
             is_active = self._factored_for = self.is_active
-            multipliers, x_rate = self._solve(point.gradient, rates, np.where(is_active[first:], 0.0, _OFF))
+            multipliers, x_rate = self._solve(gradient, rates, np.where(is_active[first:], 0.0, _OFF))
             multipliers *= is_active
             changes = jacobian * x_rate[plant.columns]
             overshoot = np.bincount(plant.rows, changes, plant.outputs) - rates
-            noise = 1e-13 * (largest(changes) + largest(point.gradient))
+            noise = 1e-13 * (largest(changes) + largest(gradient))
             is_wrong = np.where(is_active, multipliers < -noise, overshoot > noise)
             wrong = np.flatnonzero(is_wrong[first:]) + first
             if not len(wrong):

@@ -29,34 +29,35 @@ class PiLoop(ClosedLoop):
     def start(self, x: Floats, multipliers: Floats, is_warm: bool = False) -> Floats:
         plant = self.plant
         if is_warm and plant.is_clipped:  # an inactive inequality's state rests at ki·g/leak
-            resting = np.fmin(self.ki.diagonal * plant.constraints(plant.program.at(x)) / self._leak, 0.0)
+            resting = np.fmin(self.ki.diagonal * plant.constraints(plant.at(x)) / self._leak, 0.0)
             multipliers = np.where(multipliers > self._lowest, multipliers, resting)
         return np.concatenate([plant.start(x, is_warm), multipliers])
 
-    def read(self, state: Floats) -> Reading:
-        plant, n = self.plant, self.plant.program.n
-        point, controls = plant.program.at(state[:n]), state[plant.states :]
+    def read(self, state: Floats, t: float = 0.0) -> Reading:
+        plant, n = self.plant, self.plant.n
+        point, controls = plant.at(state, t), state[plant.states :]
         multipliers = np.maximum(controls, self._lowest) if plant.is_clipped else controls
         jacobian, outputs = plant.jacobian(point), plant.constraints(point)
         rate = np.empty(self.size)
-        x_rate = rate[:n] = -point.gradient - add_up(plant.columns, jacobian * multipliers[plant.rows], n)
+        gradient = plant.gradient(point, state, rate)
+        x_rate = rate[:n] = -gradient - add_up(plant.columns, jacobian * multipliers[plant.rows], n)
         output_rates = add_up(plant.rows, jacobian * x_rate[plant.columns], plant.outputs)
+        if plant.time:
+            output_rates += plant.time.output_rates(point)
         if plant.slacks:
-            slacks, inequalities = state[n : plant.states], slice(plant.equalities, None)
-            slack_rates = rate[n : plant.states] = -2 * slacks * multipliers[inequalities]
+            slacks, inequalities = state[plant.slack_states], slice(plant.equalities, None)
+            slack_rates = rate[plant.slack_states] = -2 * slacks * multipliers[inequalities]
             outputs[inequalities] += slacks * slacks
             output_rates[inequalities] += 2 * slacks * slack_rates
         rate[plant.states :] = self.kp @ output_rates + self.ki @ outputs
         if plant.is_clipped:
             rate[plant.states :] += self._leak * (multipliers - controls)
-        return Reading(state, rate, point, multipliers)
+        return Reading(state, rate, point, multipliers, t)
 
     def jacobian(self, reading: Reading) -> Matrix:
         plant, point = self.plant, reading.point
-        hessian, jacobian = (
-            plant.hessian_matrix(point, reading.multipliers),
-            plant.jacobian_matrix(point, reading.state),
-        )
+        hessian = plant.hessian_matrix(point, reading.multipliers, reading.state)
+        jacobian = plant.jacobian_matrix(point, reading.state)
         passes = (reading.multipliers == reading.state[plant.states :]).astype(float)
         kp, pull = self.kp.matrix(plant), jacobian.T @ plant.diagonal(passes)
         in_state = kp @ (plant.jacobian_rate_matrix(point, reading.rate) - jacobian @ hessian)

@@ -5,8 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cmo_engine.arrays import Floats, Indices, add_up, owners
+from cmo_engine.arrays import Floats, Indices, add_up
 from cmo_engine.graph.evaluation.program import Candidate, Point, Program
+from cmo_engine.methods.flows.controllers.moving import Time
+from cmo_engine.methods.flows.controllers.proximal import Proximal
+from cmo_engine.methods.flows.controllers.slopes import Slopes
+from cmo_engine.reformulation.split import SplitKinks
 
 _DENSE_STATES = 300  # up to this many, the closed loop's matrices are dense
 _SMALLEST_SLACK = 1e-3
@@ -18,15 +22,19 @@ Matrix = Any  # a NumPy array or, for a large plant, a SciPy sparse one
 class Plant:
     """Outputs are the equalities h = 0, then each end of the other rows, then each bound, all written g ≤ 0.
 
-    With squared slacks, an inequality's output is g + z², and z joins x in the plant's state.
+    With squared slacks, an inequality's output is g + z². The plant's state is x, then z, then the multipliers of
+    proximal kinks. x is the first n of the program's variables; after those come the time and the kinks' own.
     """
 
-    def __init__(self, program: Program, has_slacks: bool) -> None:
-        self.program, n, m = program, program.n, program.m
-        lower, upper = (
-            np.concatenate([program.row_lower, program.lower]),
-            np.concatenate([program.row_upper, program.upper]),
-        )
+    def __init__(
+        self, program: Program, has_slacks: bool, split: SplitKinks | None = None, is_moving: bool = False
+    ) -> None:
+        self.program, m = program, program.m
+        n = self.n = program.n - is_moving - (split.added_variables if split else 0)
+        self.kinks = split and Proximal(split, program, n)
+        lower, upper = program.lower_ends.copy(), program.upper_ends.copy()
+        if self.kinks:
+            lower[:m][self.kinks.rows], upper[:m][self.kinks.rows] = -np.inf, np.inf
         equalities = np.flatnonzero(lower == upper)
         ends = np.flatnonzero(np.column_stack([lower > -np.inf, upper < np.inf]) & (lower < upper)[:, None])
         # Which row (below m) or variable (from m on) each output belongs to, and with which sign.
@@ -37,21 +45,39 @@ class Plant:
         self.row_outputs = int(np.count_nonzero(self.owner < m))
         self.slacks = self.outputs - self.equalities if has_slacks else 0
         self.is_clipped = self.outputs > self.equalities and not has_slacks
-        self.states = n + self.slacks
+        self.states = n + self.slacks + (self.kinks.size if self.kinks else 0)
+        self.slack_states, self.kink_states = slice(n, n + self.slacks), slice(n + self.slacks, self.states)
         self._nodes: Indices = np.concatenate([program.row_nodes, np.arange(n)])[self.owner]
-        self.entries = program.gradients.entries(self._nodes)
-        self.rows, self.columns = owners(program.gradients.count[self._nodes]), program.gradients.column[self.entries]
+        slopes = Slopes(program, self._nodes, n)
+        self.entries, self.rows, self.columns = slopes.entries, slopes.rows, slopes.columns
         self.entry_signs: Floats = self.signs[self.rows]
+        self.time = Time(program, n, self._nodes, self.signs) if is_moving else None
+        # A quadratic objective under affine equalities, with no time and no kinks.
+        self.is_linear = program.structure.has_constant_hessian and self.outputs == self.equalities and n == program.n
         self.is_dense = self.states + self.outputs <= _DENSE_STATES
 
+    def at(self, state: Floats, t: float = 0.0) -> Point:
+        if self.n == self.program.n:
+            return self.program.at(state[: self.n])
+        variables = t * self.time.direction if self.time else np.zeros(self.program.n)
+        variables[: self.n] = state[: self.n]
+        return self.program.at(variables)
+
     def start(self, x: Floats, is_warm: bool) -> Floats:
-        """x and, if there are any, slacks that make the outputs of satisfied inequalities 0."""
-        if not self.slacks:
-            return x
-        matching = np.sqrt(-self.constraints(self.program.at(x))[self.equalities :])
-        return np.concatenate(
-            [x, np.where(matching >= _SMALLEST_SLACK, matching, _SMALLEST_SLACK if is_warm else _SLACK_ON_THE_EDGE)]
-        )
+        """Returns the state at x. Slacks make the outputs of satisfied inequalities 0."""
+        state = np.pad(x[: self.n], (0, self.states - self.n))
+        if self.slacks:
+            matching = np.sqrt(-self.constraints(self.at(x))[self.equalities :])
+            least = _SMALLEST_SLACK if is_warm else _SLACK_ON_THE_EDGE
+            state[self.slack_states] = np.where(matching >= _SMALLEST_SLACK, matching, least)
+        return state
+
+    def gradient(self, point: Point, state: Floats, rate: Floats) -> Floats:
+        """Returns ∇f, with the pull of proximal kinks. Their multipliers' rates are written into `rate`."""
+        if not self.kinks:
+            return point.gradient[: self.n]
+        pull, rate[self.kink_states] = self.kinks.pull_and_rate(point, state[self.kink_states])
+        return point.gradient[: self.n] + pull
 
     def constraints(self, point: Point) -> Floats:
         """h and g, without slacks."""
@@ -82,26 +108,33 @@ class Plant:
     def _output_matrix(self, values: Floats, slack_values: Floats) -> Matrix:
         slacks = np.arange(self.slacks)
         rows = np.concatenate([self.rows, self.equalities + slacks])
-        columns = np.concatenate([self.columns, self.program.n + slacks])
+        columns = np.concatenate([self.columns, self.n + slacks])
         return self.matrix(np.concatenate([values, slack_values]), rows, columns, (self.outputs, self.states))
 
     def jacobian_matrix(self, point: Point, state: Floats) -> Matrix:
         """J: the outputs' derivative in the plant's state."""
-        return self._output_matrix(self.jacobian(point), 2 * state[self.program.n : self.states])
+        return self._output_matrix(self.jacobian(point), 2 * state[self.slack_states])
 
     def jacobian_rate_matrix(self, point: Point, rate: Floats) -> Matrix:
-        """dJ/dt, which is also the derivative of J·rate in the state, for a fixed rate."""
-        n = self.program.n
-        rates = self.entry_signs * point.node_gradient_rates(rate[:n])[self.entries]
-        return self._output_matrix(rates, 2 * rate[n : self.states])
+        """dJ/dt, which is also the derivative of dh/dt in the state, for a fixed rate."""
+        direction = self.time.direction.copy() if self.time else np.zeros(self.program.n)
+        direction[: self.n] = rate[: self.n]
+        rates = self.entry_signs * point.node_gradient_rates(direction)[self.entries]
+        return self._output_matrix(rates, 2 * rate[self.slack_states])
 
-    def hessian_matrix(self, point: Point, multipliers: Floats) -> Matrix:
-        """H: the Lagrangian's Hessian in the plant's state."""
-        plan, slacks = self.program.hessian, np.arange(self.program.n, self.states)
-        upper = point.hessian(self.candidate(point, multipliers).multipliers)
-        values = [upper, upper * (plan.rows != plan.columns), 2 * multipliers[self.outputs - self.slacks :]]
-        rows, columns = [plan.rows, plan.columns, slacks], [plan.columns, plan.rows, slacks]
-        return self.matrix(*map(np.concatenate, (values, rows, columns)), (self.states, self.states))  # type: ignore[call-arg,arg-type]
+    def hessian_matrix(self, point: Point, multipliers: Floats, state: Floats | None = None) -> Matrix:
+        """H: the Lagrangian's Hessian in the plant's state. Given that state, proximal kinks add their terms."""
+        plan, slacks = self.program.hessian, np.arange(self.n, self.n + self.slacks)
+        of_rows, of_kinks = self.candidate(point, multipliers).multipliers, None
+        if self.kinks and state is not None:
+            of_rows[self.kinks.rows] = self.kinks.subgradient(point, state[self.kink_states])
+            of_kinks = self.kinks.linearized(point, state[self.kink_states], self.states)
+        is_in_x = np.maximum(plan.rows, plan.columns) < self.n
+        upper, i, j = point.hessian(of_rows)[is_in_x], plan.rows[is_in_x], plan.columns[is_in_x]
+        values = [upper, upper * (i != j), 2 * multipliers[self.outputs - self.slacks :]]
+        entries = np.concatenate(values), np.concatenate([i, j, slacks]), np.concatenate([j, i, slacks])
+        hessian = self.matrix(*entries, (self.states, self.states))
+        return hessian if of_kinks is None else hessian + (of_kinks.toarray() if self.is_dense else of_kinks)
 
 
 def dense(matrix: Matrix) -> Floats:

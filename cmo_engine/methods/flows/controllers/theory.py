@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from cmo_engine.arrays import Floats, irregular
+from cmo_engine.arrays import Floats
 from cmo_engine.graph.evaluation.program import Point
 from cmo_engine.linear.kkt import kkt_system
 from cmo_engine.methods.flows.controllers.plant import Matrix, Plant, dense
+from cmo_engine.methods.flows.controllers.spectra import spectral_radius
 from cmo_engine.spec.faults import refusal
 
 LARGEST_SPECTRUM = 2000  # the order up to which all eigenvalues of a matrix are computed
@@ -28,7 +29,7 @@ class Constants:
     @classmethod
     def at(cls, plant: Plant, point: Point, outputs: np.ndarray) -> "Constants":
         """J holds the given outputs."""
-        program, n = plant.program, plant.program.n
+        n = plant.n
         beta = extreme_eigenvalues(plant.hessian_matrix(point, np.zeros(plant.outputs))[:n, :n])
         jacobian = plant.matrix(plant.jacobian(point), plant.rows, plant.columns, (plant.outputs, n))[outputs]
         if len(outputs) <= LARGEST_SPECTRUM:
@@ -36,9 +37,8 @@ class Constants:
         else:
             gram = LinearOperator((len(outputs),) * 2, lambda vector: jacobian @ (jacobian.T @ vector), dtype=float)
             alpha = np.nan, spectral_radius(gram)
-        is_linear_quadratic = program.structure.has_constant_hessian and plant.outputs == plant.equalities
         is_regular = beta[0] > _FULL_RANK * beta[1] and alpha[0] > _FULL_RANK * alpha[1]
-        return cls(*beta, max(alpha[0], 0.0), alpha[1], bool(is_linear_quadratic and is_regular))
+        return cls(*beta, max(alpha[0], 0.0), alpha[1], bool(plant.is_linear and is_regular))
 
     def pi_gains(self) -> tuple[float, float]:
         """kp and ki of the paper's convex experiment, which satisfy its corollary."""
@@ -75,35 +75,27 @@ def extreme_eigenvalues(symmetric: Matrix) -> tuple[float, float]:
     return float(eigenvalues[0]), float(eigenvalues[-1])
 
 
-def spectral_radius(matrix: Matrix) -> float:
-    """An estimate by power iteration."""
-    vector, growth = irregular(matrix.shape[0]), []
-    for _ in range(40):
-        if not 0 < (size := float(np.linalg.norm(vector))) < np.inf:
-            return size
-        vector = matrix @ (vector / size)
-        growth.append(size)
-    return float(np.exp(np.log(growth[-10:]).mean()))
-
-
 def balancing_multipliers(plant: Plant, point: Point) -> Floats:
     """By output: for the equalities, the λ that makes ∇f + Jᵀλ least; 0 for the others."""
     multipliers = np.zeros(plant.outputs)
     if plant.equalities and point.is_defined:
-        jacobian = plant.matrix(plant.jacobian(point), plant.rows, plant.columns, (plant.outputs, plant.program.n))
-        multipliers[: plant.equalities] = lsqr(jacobian[: plant.equalities].T, -point.gradient, 1e-6, iter_lim=200)[0]
+        jacobian = plant.matrix(plant.jacobian(point), plant.rows, plant.columns, (plant.outputs, plant.n))
+        multipliers[: plant.equalities] = lsqr(
+            jacobian[: plant.equalities].T, -point.gradient[: plant.n], 1e-6, iter_lim=200
+        )[0]
     return multipliers
 
 
-def critical_kp(point: Point, row_multipliers: Floats, is_held: np.ndarray) -> float | None:
-    """The kp above which H + kp·JᵀJ is positive definite, for the held rows; None if there is none.
+def critical_kp(plant: Plant, point: Point, multipliers: Floats, held: np.ndarray) -> float | None:
+    """The kp above which H + kp·JᵀJ is positive definite, for the held outputs; None if there is none.
 
     Linearized, PI-CMO is x″ + (H + kp·JᵀJ)·x′ + ki·JᵀJ·x = 0: a spring, stable for every ki once it is damped.
     """
-    program = point.program
-    system, hessian = kkt_system(program), point.hessian(row_multipliers)
+    program, is_held = plant.program, np.isin(np.arange(plant.program.m), plant.owner[held])
+    system, hessian = kkt_system(program), point.hessian(plant.candidate(point, multipliers).multipliers)
     jacobian = point.jacobian * is_held[program.jacobian_rows]
     slack = np.full(program.n, 1e-10 * np.abs(hessian).max(initial=1e-100))
+    slack[plant.n :] = 1e100  # the variables that the plant does not move
 
     def is_damped(kp: float) -> bool:
         return system.factor(hessian, jacobian, slack, np.full(program.m, 1 / kp))
@@ -117,14 +109,6 @@ def critical_kp(point: Point, row_multipliers: Floats, is_held: np.ndarray) -> f
         middle = np.sqrt(low * high)
         low, high = (low, middle) if is_damped(middle) else (middle, high)
     return float(high)
-
-
-def largest_stable_step(poles: np.ndarray) -> float:
-    """For Euler: |1 + step·p| < 1 needs step < −2·Re p/|p|². No step suits an undamped pole; it is just resolved."""
-    sizes = np.abs(poles)
-    moving = sizes > 1e-9 * sizes.max(initial=0.0)
-    damping = -poles.real[moving] / sizes[moving]
-    return float(np.min(2 * np.where(damping > 1e-6, damping, 0.1) / sizes[moving], initial=np.inf))
 
 
 def check_analysis_size(states: int) -> None:

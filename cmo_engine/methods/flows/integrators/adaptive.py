@@ -8,7 +8,7 @@ from scipy.integrate import BDF, LSODA, RK45
 from cmo_engine.arrays import Floats, total_size
 from cmo_engine.methods.flows.controllers.loop import ClosedLoop, Reading
 from cmo_engine.methods.flows.controllers.plant import Matrix, dense
-from cmo_engine.methods.flows.integrators.stepper import StepFailed
+from cmo_engine.methods.flows.integrators.stepper import StepFailed, longest_step
 
 DEFAULT_RTOL, DEFAULT_ATOL = 1e-7, 1e-10
 _TIGHTEST_RTOL = 1e-13
@@ -20,7 +20,7 @@ _DENSE_JACOBIAN_UP_TO = 1500  # states
 def choose_integrator(loop: ClosedLoop) -> str:
     if loop.has_sparse_jacobian:
         return "bdf"
-    return "lsoda" if loop.size <= _DENSE_JACOBIAN_UP_TO else "rk45"
+    return "lsoda" if loop.size <= _DENSE_JACOBIAN_UP_TO and loop.is_cheap_to_linearize else "rk45"
 
 
 class _Undefined(Exception):
@@ -28,6 +28,8 @@ class _Undefined(Exception):
 
 
 class Adaptive:
+    is_adaptive = True
+
     def __init__(
         self, loop: ClosedLoop, first: Reading, t_end: float, name: str, rtol: float | None, atol: float | None
     ) -> None:
@@ -41,18 +43,19 @@ class Adaptive:
         self._first_step: float | None = None
 
     def _rate(self, t: float, state: Floats) -> Floats:
-        self._latest = self._loop.read(state.copy())
+        self._latest = self._loop.read(state.copy(), t)
         if not total_size(self._latest.rate) < np.inf:
             self._has_met_undefined = True
             if self._name == "lsoda":
                 raise _Undefined  # the others shorten such a step by themselves; LSODA would accept it
         return self._latest.rate
 
-    def _read(self, state: Floats) -> Reading:
-        return self._latest if (self._latest.state == state).all() else self._loop.read(state.copy())
+    def _read(self, t: float, state: Floats) -> Reading:
+        latest = self._latest
+        return latest if latest.t == t and (latest.state == state).all() else self._loop.read(state.copy(), t)
 
     def _jacobian(self, t: float, state: Floats) -> Matrix:
-        matrix = self._loop.jacobian(self._read(state))
+        matrix = self._loop.jacobian(self._read(t, state))
         if self._name == "lsoda":
             matrix = dense(matrix)
         np.nan_to_num(matrix if isinstance(matrix, np.ndarray) else matrix.data, copy=False, posinf=0.0, neginf=0.0)
@@ -60,6 +63,7 @@ class Adaptive:
 
     def _begin(self, state: Floats) -> Any:
         options: dict[str, Any] = {"rtol": self._rtol, "atol": self._atol, "first_step": self._first_step}
+        options["max_step"] = longest_step(self._loop, self._t_end)
         name = "rk45" if self._explicit_steps else self._name
         if name != "rk45":
             options["jac"] = self._jacobian
@@ -78,7 +82,7 @@ class Adaptive:
             try:
                 self._solver = self._solver or self._begin(reading.state)
                 self._solver.step()
-                after = self._read(self._solver.y)
+                after = self._read(self._solver.t, self._solver.y)
                 if self._solver.status == "failed" or self._solver.t == self.t:
                     raise StepFailed("undefined" if self._has_met_undefined else "stalled")
                 if total_size(after.rate) < np.inf:
