@@ -11,7 +11,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from experiments import nonconvex, quadratic
+from experiments import nonconvex, quadratic, tracking
 from experiments.bench import Bench
 
 EXPERIMENTS = {
@@ -24,6 +24,7 @@ EXPERIMENTS = {
         nonconvex.identification,
         nonconvex.separation,
         quadratic.inexact_inverse,
+        tracking.tracking,
     )
 }
 

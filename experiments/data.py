@@ -52,3 +52,15 @@ def separation(seed: int, inside: bool, **replaced: Any) -> dict[str, Any]:
         ends = (variable.get("lower", 0), variable.get("upper", 1)) if inside else (0, 50)
         variable["start"] = random.uniform(*ends)
     return request
+
+
+def separation_with_random_slacks(seed: int, **replaced: Any) -> dict[str, Any]:
+    """The same loop with its slacks written out as variables, so that they too can start anywhere in [0, 50]."""
+    request = separation(seed, False, method={"name": "fl", "kp": 10}, **replaced)
+    problem, random = request["problem"], np.random.default_rng([seed, 1])
+    for name, variable in list(problem["variables"].items()):
+        for end, sign in (("lower", "-"), ("upper", "+")):
+            if end in variable:
+                problem["variables"][f"{name}_{end}"] = {"start": random.uniform(0, 50)}
+                problem["constraints"].append(f"{name} {sign} {name}_{end}**2 = {variable.pop(end)}")
+    return request

@@ -1,5 +1,6 @@
 """The paper's three nonconvex problems."""
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,9 @@ def identification(bench: Bench) -> list[Row]:
         requests.append(request)
     flows = bench.map("identification, FL", _run, [(request,) for request in requests])
     autos = bench.map("identification, auto", _run, [({"problem": request["problem"]},) for request in requests])
+    for request in (guided := deepcopy(requests)):
+        request["problem"]["variables"]["theta"]["start"][4] = 1
+    from_one = bench.map("identification, FL from θ5 = 1", _run, [(request,) for request in guided])
     figure, (errors, violations) = bench.figure(2)
     for _, run in flows:
         errors.semilogy(
@@ -70,7 +74,11 @@ def identification(bench: Bench) -> list[Row]:
     violations.set(xlabel="Euler step", ylabel="violation", ylim=(1e-10, 1e3))
     bench.save(figure, "identification")
     rows = []
-    for label, runs, paper in (("FL", flows, ("0.0163", "9.8")), ("`auto`", autos, ("0.0175 (IPM)", "64.4 (IPM)"))):
+    for label, runs, paper in (
+        ("FL", flows, ("0.0163", "9.8")),
+        ("FL from θ5 = 1", from_one, ("", "")),
+        ("`auto`", autos, ("0.0175 (IPM)", "64.4 (IPM)")),
+    ):
         final = np.array(
             [np.linalg.norm(np.array(result.variables["theta"], float) - data.TRUE_THETA) for result, _ in runs]
         )
@@ -82,19 +90,23 @@ def identification(bench: Bench) -> list[Row]:
 
 
 def separation(bench: Bench) -> list[Row]:
-    seeds, short = range(bench.size(50, 1)), {"max_points": 2}
+    seeds, newton = range(bench.size(50, 1)), {"name": "fl", "kp": 10, "inequalities": "slack", "metric": "newton"}
+    flow: dict[str, Any] = {"trajectory": {"max_points": 2}}
+    if bench.is_quick:
+        flow["stop"] = {"max_steps": 300}
     variants = {
-        "FL from [0, 50]": [data.separation(seed, False, trajectory=short) for seed in seeds],
-        "FL from inside the bounds": [data.separation(seed, True, trajectory=short) for seed in seeds],
+        "FL from [0, 50]": [data.separation(seed, False, **flow) for seed in seeds],
+        "FL from [0, 50], with random slacks": [data.separation_with_random_slacks(seed, **flow) for seed in seeds],
+        "FL from inside the bounds": [data.separation(seed, True, **flow) for seed in seeds],
+        "Newton's metric from [0, 50]": [data.separation(seed, False, method=newton, **flow) for seed in seeds[:10]],
         "`auto` from [0, 50]": [
             data.separation(seed, False, method="auto", integrator=None, stop=None) for seed in seeds
         ],
     }
     figure, [panel] = bench.figure()
     rows = []
-    for (label, requests), paper in zip(
-        variants.items(), (("50 of 50", "2.332, 2.0333", "7.2"), ("",) * 3, ("",) * 3), strict=True
-    ):
+    for label, requests in variants.items():
+        paper = ("",) * 3 if rows else ("50 of 50", "2.332, 2.0333", "7.2")
         runs = bench.map(f"separation, {label}", _run, [(request,) for request in requests])
         feasible = [
             run
@@ -104,6 +116,9 @@ def separation(bench: Bench) -> list[Row]:
         objectives = np.array([result.objective for result, _ in feasible], float)
         panel.hist(objectives, np.linspace(1.5, 3.5, 41), alpha=0.6, label=label.replace("`", ""))
         rows.append((f"{label}: feasible to 1e-7", paper[0], f"{len(feasible)} of {len(runs)}"))
+        if len(feasible) < len(runs):
+            unstable = sum("unstable" in run[0].message for run in runs if run not in feasible)
+            rows.append((f"{label}: the others, whose step was unstable", "", f"{unstable}"))
         if feasible:
             rows.append(
                 (f"{label}: mean and best objective", paper[1], f"{objectives.mean():.3f}, {objectives.min():.6f}")
