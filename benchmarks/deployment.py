@@ -70,7 +70,8 @@ class Deployment:
 
     def __init__(self, folder: Path, **settings: object) -> None:
         self.folder = folder
-        self.settings: dict[str, object] = {"port": 0, "workers": 1, "data_dir": folder / "data", **settings}
+        self.settings: dict[str, object] = {"port": 0, "workers": 1, "data_dir": folder / "data", "drain_seconds": 0}
+        self.settings |= settings
         self.log_path = folder / "serve.log"
 
     def start(self) -> Self:

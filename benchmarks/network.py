@@ -24,12 +24,12 @@ def free_port() -> int:
 class RedisServer:
     """Durable. Left out, the program is the embedded Valkey."""
 
-    def __init__(self, folder: Path, program: str | None = None) -> None:
+    def __init__(self, folder: Path, program: str | None = None, *settings: str) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.port = free_port()
         self.url = f"redis://127.0.0.1:{self.port}"
         options = f"--bind 127.0.0.1 --port {self.port} --appendonly yes --appendfsync always --logfile server.log"
-        command = [program or str(get_binary_path()), *options.split(), "--repl-diskless-sync-delay", "0"]
+        command = [program or str(get_binary_path()), *options.split(), "--repl-diskless-sync-delay", "0", *settings]
         self.process = subprocess.Popen(command, cwd=folder)
         self.client: Any = Redis.from_url(self.url)
         until(self._answers)

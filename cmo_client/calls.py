@@ -17,7 +17,7 @@ import httpx
 from pydantic import BaseModel
 
 from cmo_client.encoding import encoded, normalized
-from cmo_client.errors import ApiError, JobError, error_of
+from cmo_client.errors import ApiError, JobError, Refused, error_of
 from cmo_client.models import Batch, BatchReceipt, Deleted, Job, JobList, JobSummary, Status
 from cmo_client.trajectory import TrajectoryArrays, as_arrays
 from cmo_engine import Progress, Result, Trajectory, Validation
@@ -55,6 +55,10 @@ class Emit(Generic[T]):
     item: T
 
 
+Headers: TypeAlias = Mapping[str, str] | None
+JobId: TypeAlias = str | JobSummary
+BatchId: TypeAlias = str | BatchReceipt | Batch
+Statuses: TypeAlias = Status | Sequence[Status] | None
 Need: TypeAlias = Send | Pause | NextLine
 Steps: TypeAlias = Generator[Need, Any, T]
 Items: TypeAlias = Generator[Need | Emit[T], Any, None]
@@ -74,8 +78,21 @@ def connection_settings(url: str | None, api_key: str | None) -> dict[str, Any]:
     }
 
 
-def _path(kind: str, id: str) -> str:
-    return f"/v1/{kind}/{quote(id, safe='') or '-'}"
+def _path(kind: str, given: JobId | BatchId) -> str:
+    return f"/v1/{kind}/{quote(given if isinstance(given, str) else given.id, safe='') or '-'}"
+
+
+def _keyed(headers: Headers, key: str | None = None) -> httpx.Headers:
+    """With an idempotency key, which makes a POST safe to repeat."""
+    keyed = httpx.Headers(headers)
+    keyed["Idempotency-Key"] = key or keyed.get("Idempotency-Key") or uuid.uuid4().hex
+    return keyed
+
+
+def _filters(status: Statuses, name: str | None) -> dict[str, Any]:
+    if status is not None and not status:
+        raise ValueError("An empty status would choose every job. Leave it out if that is meant.")
+    return {"status": status if status is None or isinstance(status, str) else list(status), "name": name}
 
 
 class Calls:
@@ -83,13 +100,13 @@ class Calls:
         self._http, self._retry_seconds = http, retry_seconds
 
     def _send(
-        self, method: str, path: str, body: Any = None, key: str | None = None, is_stream: bool = False, **query: Any
+        self, method: str, path: str, body: Any = None, headers: Headers = None, is_stream: bool = False, **query: Any
     ) -> Steps[bytes]:
         request = self._http.build_request(
             method,
             path,
             content=None if body is None else encoded(body),
-            headers={"Idempotency-Key": key} if key else None,
+            headers=headers,
             params={name: value for name, value in query.items() if value is not None},
         )
         give_up, pause = None, 0.1
@@ -121,38 +138,47 @@ class Calls:
             if time.monotonic() >= deadline:
                 raise TimeoutError(f"{path} has not ended after {timeout:g} s. It goes on.")
 
-    def solve(self, request: RequestLike) -> Steps[Result]:
-        """Submit, and wait for the result."""
-        job = yield from self._ask(Job, "POST", "/v1/jobs", normalized(request), uuid.uuid4().hex, wait=_LONG_POLL)
-        job = job if job.has_ended else (yield from self.wait(job.id))
+    def solve(self, request: RequestLike, *, timeout: float | None = None, headers: Headers = None) -> Steps[Result]:
+        """Submit, and wait for the result. After `timeout` seconds the job is cancelled, and TimeoutError raised."""
+        began, wait = time.monotonic(), _LONG_POLL if timeout is None else round(min(max(timeout, 0), _LONG_POLL), 3)
+        job = yield from self._ask(Job, "POST", "/v1/jobs", normalized(request), _keyed(headers), wait=wait)
+        if not job.has_ended:
+            try:
+                job = yield from self.wait(job, timeout=None if timeout is None else began + timeout - time.monotonic())
+            except TimeoutError:
+                if (job := (yield from self.cancel(job))).status != "finished":
+                    raise TimeoutError(f"Job {job.id} had not ended after {timeout:g} s, and was cancelled.") from None
         if job.result is None:
             raise JobError(job)
         return job.result
 
-    def submit(self, request: RequestLike, *, idempotency_key: str | None = None) -> Steps[Job]:
-        return self._ask(Job, "POST", "/v1/jobs", normalized(request), idempotency_key or uuid.uuid4().hex)
+    def submit(
+        self, request: RequestLike, *, idempotency_key: str | None = None, headers: Headers = None
+    ) -> Steps[Job]:
+        """`headers` may hold X-Request-ID and traceparent, for the server's log."""
+        return self._ask(Job, "POST", "/v1/jobs", normalized(request), _keyed(headers, idempotency_key))
 
     def validate(self, request: RequestLike) -> Steps[Validation]:
         return self._ask(Validation, "POST", "/v1/validate", normalized(request))
 
-    def job(self, id: str) -> Steps[Job]:
+    def job(self, id: JobId) -> Steps[Job]:
         return self._ask(Job, "GET", _path("jobs", id))
 
-    def jobs(self, *, status: Status | None = None) -> Items[JobSummary]:
-        """Newest first, fetched a page at a time."""
+    def jobs(self, *, status: Statuses = None, name: str | None = None) -> Items[JobSummary]:
+        """Newest first, fetched a page at a time. A name that ends in * matches by prefix."""
         cursor = None
         while True:
-            page: JobList = yield from self._ask(JobList, "GET", "/v1/jobs", status=status, cursor=cursor)
+            page: JobList = yield from self._ask(JobList, "GET", "/v1/jobs", **_filters(status, name), cursor=cursor)
             for job in page.jobs:
                 yield Emit(job)
             if (cursor := page.next_cursor) is None:
                 return
 
-    def wait(self, id: str, *, timeout: float | None = None) -> Steps[Job]:
+    def wait(self, id: JobId, *, timeout: float | None = None) -> Steps[Job]:
         """The job once it has ended. Raises TimeoutError after `timeout` seconds."""
         return self._ended(Job, _path("jobs", id), timeout)
 
-    def progress(self, id: str) -> Items[Progress]:
+    def progress(self, id: JobId) -> Items[Progress]:
         """Reports as they come, until the job ends."""
         while True:
             yield from self._send("GET", _path("jobs", id) + "/events", is_stream=True)
@@ -165,36 +191,48 @@ class Calls:
                         yield Emit(Progress.model_validate_json(line.removeprefix("data: ")))
             yield Pause(0.1)
 
-    def cancel(self, id: str) -> Steps[Job]:
+    def cancel(self, id: JobId) -> Steps[Job]:
         return self._ask(Job, "POST", _path("jobs", id) + "/cancel")
 
-    def delete(self, id: str) -> Steps[None]:
+    def delete(self, id: JobId) -> Steps[None]:
         yield from self._send("DELETE", _path("jobs", id))
 
-    def delete_ended(self, *, older_than: float, status: Status | None = None) -> Steps[int]:
+    def delete_ended(
+        self, *, older_than: float | None = None, status: Statuses = None, name: str | None = None
+    ) -> Steps[int]:
         """Delete the jobs that ended at least this many seconds ago, and tell how many they were."""
-        return (yield from self._ask(Deleted, "DELETE", "/v1/jobs", older_than=older_than, status=status)).deleted
+        query = _filters(status, name) | {"older_than": older_than}
+        if name is not None:
+            with suppress(Refused):  # by a server that knows of names
+                yield from self._send("GET", "/v1/jobs", name="", limit=1)
+                raise ApiError(None, "This server would ignore the name, and delete other jobs too. Upgrade it.")
+        return (yield from self._ask(Deleted, "DELETE", "/v1/jobs", **query)).deleted
 
-    def trajectory(self, id: str, *, max_points: int | None = None) -> Steps[TrajectoryArrays]:
+    def trajectory(self, id: JobId, *, max_points: int | None = None) -> Steps[TrajectoryArrays]:
         path = _path("jobs", id) + "/trajectory"
         return as_arrays((yield from self._ask(Trajectory, "GET", path, max_points=max_points)))
 
     def submit_batch(
-        self, request: RequestLike, variations: Sequence[Mapping[str, Any]], *, webhook: str | None = None
+        self,
+        request: RequestLike,
+        variations: Sequence[Mapping[str, Any]],
+        *,
+        webhook: str | None = None,
+        headers: Headers = None,
     ) -> Steps[BatchReceipt]:
         """Queue one job for each JSON merge patch on the request."""
         body = {"request": normalized(request), "variations": list(variations)} | (
             {"webhook": webhook} if webhook else {}
         )
-        return self._ask(BatchReceipt, "POST", "/v1/batches", body, uuid.uuid4().hex)
+        return self._ask(BatchReceipt, "POST", "/v1/batches", body, _keyed(headers))
 
-    def wait_for_batch(self, id: str, *, timeout: float | None = None) -> Steps[Batch]:
+    def wait_for_batch(self, id: BatchId, *, timeout: float | None = None) -> Steps[Batch]:
         return self._ended(Batch, _path("batches", id), timeout)
 
-    def cancel_batch(self, id: str) -> Steps[Batch]:
+    def cancel_batch(self, id: BatchId) -> Steps[Batch]:
         return self._ask(Batch, "POST", _path("batches", id) + "/cancel")
 
-    def delete_batch(self, id: str) -> Steps[None]:
+    def delete_batch(self, id: BatchId) -> Steps[None]:
         yield from self._send("DELETE", _path("batches", id))
 
     def sweep(
@@ -202,4 +240,4 @@ class Calls:
     ) -> Steps[Batch]:
         """Submit a batch, and wait for its table."""
         receipt = yield from self.submit_batch(request, variations)
-        return (yield from self.wait_for_batch(receipt.id, timeout=timeout))
+        return (yield from self.wait_for_batch(receipt, timeout=timeout))

@@ -25,7 +25,7 @@ class JobSummary(BaseModel):
     attempts: int = Field(description="How many times a worker has begun it.")
     progress: Progress | None
     outcome: Outcome | None = Field(description="That of its result.")
-    error: str | None = Field(description="Why it failed.")
+    error: str | None = Field(description="Why it failed, or that it missed its deadline.")
 
     @property
     def has_ended(self) -> bool:
@@ -94,6 +94,7 @@ class BatchRow(BaseModel):
     steps: int | None = None
     seconds: float | None = None
     variables: dict[str, float | None] = Field({}, description="The first 50 scalar variables.")
+    warnings: list[str] = Field([], description="The first five of its result's.")
 
 
 class Batch(BaseModel):

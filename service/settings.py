@@ -40,11 +40,19 @@ class ServiceSettings(WorkerSettings):
     cors_origins: CommaSeparated = ()
     webhook_urls: CommaSeparated = ()
     webhook_secret: str = Field("", repr=False, validate_default=True)
+    keep_alive_seconds: int = Field(75, gt=0)  # a load balancer must be the one to close, and most do at 60
+    read_seconds: float = Field(10, gt=0, le=3600)
     max_body_bytes: int = Field(32 * 2**20, gt=0)
     max_time_limit: float = Field(3600, gt=0)
     max_queued: int = Field(20_000, gt=0)
     max_queued_per_key: int = Field(5000, gt=0)
     max_batch: int = Field(1000, gt=0)
+
+    @field_validator("port", mode="before")
+    @classmethod
+    def _ignore_a_service_link(cls, port: Any) -> Any:
+        """Kubernetes sets CMO_PORT=tcp://10.0.0.7:80 beside a Service named cmo. That is not the pod's port."""
+        return cls.model_fields["port"].default if str(port).startswith(("tcp://", "udp://", "sctp://")) else port
 
     @field_validator("webhook_urls")
     @classmethod

@@ -7,7 +7,8 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from threading import Event
+from functools import partial
+from subprocess import Popen
 
 import httpx
 from redis import RedisError
@@ -21,6 +22,7 @@ from worker.settings import SetupError
 from worker.store import Store
 
 _RESTART_PAUSE = 1.0  # seconds between starts of the same process, so that a crash loop stays calm
+_PATIENCE = 8.0  # seconds for a process to stop
 _EXAMPLE = '{"problem": {"minimize": "x**2 + y**2", "constraints": ["x + y = 1"]}}'
 
 
@@ -37,15 +39,14 @@ class _Supervised:
 
 def serve(settings: ServiceSettings) -> None:
     logs.configure("serve", settings.log_level)
-    stopping = Event()
+    signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup is respected
-            signal.signal(number, lambda *_: stopping.set())
+            signal.signal(number, lambda number, _: signals.append(number))
     with ExitStack() as cleanup:
         listener = cleanup.enter_context(_listen(settings))
         supervised, redis_url = [], settings.redis_url
         if redis_url:
-            Store(settings).check_setup()
             _warn_if_not_durable(redis_url)
         else:
             server = EmbeddedServer(settings.data_dir)
@@ -54,21 +55,33 @@ def serve(settings: ServiceSettings) -> None:
             cleanup.callback(lambda: stop([store.process], 30))
             server.wait_until_ready(store.process)
             supervised, redis_url = [store], server.url
+        Store(settings.model_copy(update={"redis_url": redis_url})).open()
         environment = {**os.environ, "CMO_REDIS_URL": redis_url}
-        api = python_module("service.api", str(listener.fileno()))
-        clients: list[_Supervised] = []
-        cleanup.callback(lambda: stop([client.process for client in clients], 8))
-        clients.append(_Supervised("api", lambda: spawn(api, environment, pass_fds=[listener.fileno()])))
-        for _ in range(settings.workers):
-            clients.append(
-                _Supervised("worker", lambda: spawn(python_module("worker"), environment | {"CMO_API_KEYS": ""}))
-            )
+        command = python_module("service.api", str(listener.fileno()))
+        api = _Supervised("api", lambda: spawn(command, environment, pass_fds=[listener.fileno()]))
+        cleanup.callback(lambda: stop([api.process], _PATIENCE))
+        # The API outlasts the workers, so that those who wait on the last jobs get their results.
+        workers: list[_Supervised] = []
+        cleanup.callback(_drain, workers, signals, settings.drain_seconds)
+        start_worker = partial(spawn, python_module("worker"), environment | {"CMO_API_KEYS": ""})
+        workers += (_Supervised("worker", start_worker) for _ in range(settings.workers))
         url, is_announced = _url_of(listener), False
-        while not stopping.wait(0.1):
-            for each in supervised + clients:
+        while not signals:
+            for each in (*supervised, api, *workers):
                 each.revive()
             if not is_announced and (is_announced := _is_up(url)):
                 _announce(url, settings, redis_url)
+            time.sleep(0.1)
+
+
+def _drain(workers: list[_Supervised], signals: list[int], seconds: float) -> None:
+    """After one SIGTERM, their jobs have so long to end. After any other signal, or a second, they are handed back."""
+    processes, deadline = [each.process for each in workers], time.monotonic() + seconds
+    for process in processes:
+        process.terminate()
+    while signals == [signal.SIGTERM] and time.monotonic() < deadline and None in map(Popen.poll, processes):
+        time.sleep(0.05)
+    stop(processes, _PATIENCE, signal.SIGINT)
 
 
 def _listen(settings: ServiceSettings) -> socket.socket:

@@ -68,7 +68,8 @@ def batch_csv(rows: list[dict[str, Any]]) -> bytes:
         {name: row[name] for name in _BATCH_COLUMNS}
         | dict(_leaves("variation", row["variation"]))
         | {_variable_label(name, _BATCH_COLUMNS): value for name, value in row["variables"].items()}
+        | ({"result.warnings": " ".join(row["warnings"])} if row["warnings"] else {})
         for row in rows
     ]
-    header = list(dict.fromkeys(name for row in flat for name in row))
+    header = sorted(dict.fromkeys(name for row in flat for name in row), key=lambda name: name == "result.warnings")
     return _csv(header, ([_cell(row.get(name)) for name in header] for row in flat))

@@ -1,6 +1,7 @@
 """The process that computes. Its worker keeps the books, and may kill it at any moment."""
 
 import gc
+import signal
 import traceback
 import warnings
 from contextlib import suppress
@@ -8,6 +9,7 @@ from time import monotonic, process_time
 from typing import Any
 
 from cmo_engine import Limits, Progress, RequestError, Result, solve
+from cmo_engine.running.preparation import read_request
 from cmo_engine.running.stops import as_cancelled
 from worker.channel import Channel, ChannelClosed, Message, parent_channel
 from worker.packing import packed, unpacked
@@ -21,6 +23,7 @@ _TRAJECTORY_BYTES_A_SECOND = 2e6  # each one is written to the store's log on di
 
 def main() -> None:
     channel = parent_channel()
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # systemd sends it to all; the worker decides when the job must stop
     warnings.simplefilter("ignore")  # SciPy's would break up the log, and the result says what went wrong
     solve({"problem": {"minimize": "x**2", "constraints": ["x >= 1"]}})  # so that no job pays for first calls
     gc.freeze()  # or each full collection would walk all that is imported
@@ -34,20 +37,23 @@ def main() -> None:
 
 def _answer(channel: Channel, message: Message) -> list[Any]:
     try:
-        request, warm_start = map(unpacked, message.payloads)
+        (text, warm_start), order = map(unpacked, message.payloads), message.header
+        request = read_request(text, limits := Limits(**order["limits"]))
+        if order["deadline"]:
+            request = request.model_copy(update={"deadline": max(order["deadline"] - monotonic(), 1e-3)})
         result = solve(
             request,
-            on_progress=_Reporter(channel),
+            on_progress=_Reporter(channel, order["warnings"]),
             warm_start=Result.model_validate_json(warm_start) if warm_start else None,
-            limits=Limits(**message.header["limits"]),
+            limits=limits,
         )
+        result.warnings[:0] = order["warnings"]
         return [{"kind": "result", "outcome": result.outcome}, *map(packed, _stored_parts(result))]
     except MemoryError:
         return [{"kind": "out_of_memory"}]
     except RequestError as error:
-        return [
-            {"kind": "error", "message": f"The worker refused what the API accepted; compare their limits. {error}"}
-        ]
+        cause = "The API had no time to check it in full, or has other limits."
+        return [{"kind": "error", "message": f"The worker refused the request. {cause} {error}"}]
     except ChannelClosed:
         raise
     except Exception as error:
@@ -73,8 +79,8 @@ def _stored_parts(result: Result) -> list[bytes]:
 
 
 class _Reporter:
-    def __init__(self, channel: Channel) -> None:
-        self._channel, self._next_trajectory, self._next_interim = channel, 0.0, 0.0
+    def __init__(self, channel: Channel, warnings: list[str]) -> None:
+        self._channel, self._warnings, self._next_trajectory, self._next_interim = channel, warnings, 0.0, 0.0
 
     def __call__(self, progress: Progress) -> bool:
         if self._channel.receive(0):
@@ -83,6 +89,7 @@ class _Reporter:
         # Costs are in processor time: being kept waiting on a busy machine must not hold back the next report.
         if ((began := monotonic()) >= self._next_interim or progress._is_worth_keeping) and progress._interim:
             used, result = process_time(), progress._interim()
+            result.warnings[:0] = self._warnings
             interim = result.model_dump_json().encode()
             if progress._is_worth_keeping:
                 kept = [(stopped := as_cancelled(result)).model_dump_json().encode(), summary(stopped)]

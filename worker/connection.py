@@ -15,6 +15,7 @@ from worker import logs
 TIMEOUT = 5.0  # seconds
 DEMOTED = Event()  # a subscription writes nothing, so it learns of a failover from the other connections
 _REPEAT_AFTER = 60.0  # seconds before the same error is logged again
+_OPTIONAL_COMMANDS = ("setinfo", "maint_notifications", "'info'", "'config")
 _logged_at: dict[str, float] = {}
 
 
@@ -22,6 +23,7 @@ def connect(url: str, timeout: float = TIMEOUT) -> Redis:
     # No silent retries: the API answers 503 at once, and workers have their own patience.
     options = {"socket_connect_timeout": 2, "retry": Retry(NoBackoff(), 0), "max_connections": 256}
     pool = ConnectionPool.from_url(url, socket_timeout=timeout, **options)
+    pool.connection_kwargs |= {"decode_responses": False, "encoding": "utf-8"}  # whatever a shared URL asks of others
 
     class Watched(pool.connection_class):  # type: ignore[name-defined,misc]
         def read_response(self, *arguments: Any, **keywords: Any) -> Any:
@@ -41,7 +43,7 @@ def connect(url: str, timeout: float = TIMEOUT) -> Redis:
 
 def _log(error: Exception) -> None:
     text, now = str(error), monotonic()
-    is_routine = isinstance(error, NoScriptError) or "setinfo" in text.lower() or "maint_notifications" in text.lower()
+    is_routine = isinstance(error, NoScriptError) or any(word in text.lower() for word in _OPTIONAL_COMMANDS)
     if not is_routine and now >= _logged_at.get(text, 0.0):
         if len(_logged_at) > 100:
             _logged_at.clear()

@@ -3,8 +3,9 @@
 import json
 import signal
 from collections.abc import Callable
-from threading import Event
-from time import monotonic
+from contextlib import suppress
+from math import inf
+from time import monotonic, sleep
 from typing import TypeVar
 
 from redis import RedisError
@@ -15,9 +16,12 @@ from cmo_engine.running.thinning import thinned
 from worker import logs
 from worker.channel import ChannelClosed, Child, Message
 from worker.packing import unpacked
+from worker.records import Claim, Hold, Parts, new_id
 from worker.recovery import Upkeep
+from worker.server import ValueTooLarge
 from worker.settings import WorkerSettings
-from worker.store import Claim, Hold, Parts, Store, new_id
+from worker.shutdown import Shutdown
+from worker.store import Store
 from worker.summary import summary
 
 T = TypeVar("T")
@@ -27,7 +31,7 @@ _RETRY = 0.2
 _PAUSED = 1.0  # seconds; a longer gap between two looks is not the job's doing
 _UPLOAD_SHARE = 0.1  # of the time, at most, goes into uploading the trajectory so far
 _GROWN = 1 / 16  # of the memory cap: a process that keeps this much more than it began with is renewed
-_NO_ROOM = "The store is full, so only the first and the last point of the trajectory were kept."
+_ONLY_THE_ENDS = "so only the first and the last point of the trajectory were kept."
 
 
 class Stopping(Exception):
@@ -35,8 +39,8 @@ class Stopping(Exception):
 
 
 class Executor:
-    def __init__(self, store: Store, upkeep: Upkeep, settings: WorkerSettings, stopping: Event) -> None:
-        self._store, self._upkeep, self._settings, self._stopping = store, upkeep, settings, stopping
+    def __init__(self, store: Store, upkeep: Upkeep, settings: WorkerSettings, shutdown: Shutdown) -> None:
+        self._store, self._upkeep, self._settings, self._shutdown = store, upkeep, settings, shutdown
         self._order = {"kind": "solve", "limits": settings.limits.model_dump()}
         self._start_child()
 
@@ -45,7 +49,7 @@ class Executor:
 
     def _replace_child(self) -> None:
         self._child.kill()
-        if not self._stopping.is_set():
+        if not self._shutdown.has_begun:
             self._start_child()
 
     def keep_child_alive(self) -> None:
@@ -60,10 +64,13 @@ class Executor:
             try:
                 return action()
             except RedisError:
-                if self._stopping.wait(_RETRY):
+                if self._shutdown.is_due:
                     raise Stopping from None
+                sleep(_RETRY)
 
     def execute(self, id: str) -> None:
+        if self._shutdown.has_begun:
+            return  # the next sweep puts it back
         hold = self._upkeep.hold = Hold(id, new_id())
         try:
             if claim := self._patiently(lambda: self._store.claim(hold)):
@@ -80,17 +87,18 @@ class Executor:
             self._child.kill()
             cause = _cause_of_death(self._child.process.returncode)
             self._replace_child()
-            logs.warning("compute process died", job_id=claim.id, cause=cause)
-            status = self._patiently(lambda: self._store.give_back(claim, cause))
-        logs.info("job left the worker", job_id=claim.id, status=status, seconds=round(monotonic() - began, 4))
+            logs.warning("compute process died", **claim.log_fields, cause=cause)
+            status = self._give_back(claim, cause)
+        logs.info("job left the worker", **claim.log_fields, status=status, seconds=round(monotonic() - began, 4))
 
     def _run(self, claim: Claim) -> str:
         settings, reports = self._settings, _Reports(self._store, claim)
-        self._child.send(self._order, claim.request, claim.warm_start)
-        logs.info("job started", job_id=claim.id, attempt=claim.attempts)
-        time_left, is_cancelled = claim.time_limit + settings.grace_seconds, False
-        last_beat = monotonic()
-        while not self._stopping.is_set():
+        order = self._order | {"deadline": claim.deadline, "warnings": claim.warnings}
+        self._child.send(order, claim.request, claim.warm_start)
+        logs.info("job started", **claim.log_fields, attempt=claim.attempts)
+        last_beat, is_cancelled = monotonic(), False
+        time_left = min(claim.time_limit, (claim.deadline or inf) - last_beat) + settings.grace_seconds
+        while not self._shutdown.is_due:
             if message := self._child.receive(max(last_beat + _BEAT - monotonic(), 0.0)):
                 if message.header["kind"] != "progress":
                     return self._complete(claim, message)
@@ -100,15 +108,15 @@ class Executor:
             time_left -= min(gap, _PAUSED)
             if time_left < 0:
                 return self._cut_short(claim, reports, is_cancelled)
-            order, last_beat = reports.beat(), monotonic()
-            if order == "lost":
+            answer, last_beat = reports.beat(), monotonic()
+            if answer == "lost":
                 self._replace_child()
                 return "lost"
-            if order == "cancel" and not is_cancelled:
+            if answer == "cancel" and not is_cancelled:
                 self._child.send({"kind": "cancel"})
                 time_left, is_cancelled = min(time_left, _CANCEL_PATIENCE), True
         self._child.kill()
-        return self._patiently(lambda: self._store.give_back(claim))
+        return self._give_back(claim)
 
     def _cut_short(self, claim: Claim, reports: "_Reports", is_cancelled: bool) -> str:
         """A factorization cannot be interrupted, so the process is killed, and its interim result is the answer."""
@@ -133,20 +141,30 @@ class Executor:
             return status
         self._replace_child()
         if header["kind"] == "out_of_memory" and not was_fresh:  # earlier jobs may have left too little
-            logs.warning("job ran out of memory, and is tried in a fresh process", job_id=claim.id)
-            return self._run(claim)
+            logs.warning("job ran out of memory, and is tried in a fresh process", **claim.log_fields)
+            return self._give_back(claim) if self._shutdown.has_begun else self._run(claim)
         error = header.get("message", f"The job needed more memory than the limit of {cap:,} MB. Make it smaller.")
-        logs.warning("job failed", job_id=claim.id, cause=error, traceback=header.get("traceback"))
+        logs.warning("job failed", **claim.log_fields, cause=error, traceback=header.get("traceback"))
         return self._fail(claim, error)
 
     def _finish(self, claim: Claim, parts: Parts, outcome: str) -> str:
-        if (status := self._patiently(lambda: self._store.complete(claim, parts, outcome))) != "no_room":
-            return status
-        if len((trajectory := json.loads(unpacked(parts.trajectory)))["step"]) > 2:
+        try:
+            if (status := self._patiently(lambda: self._store.complete(claim, parts, outcome))) != "no_room":
+                return status
+            cause = "The store is full"
+        except ValueTooLarge as error:
+            cause = str(error)
+        if parts.trajectory and len((trajectory := json.loads(unpacked(parts.trajectory)))["step"]) > 2:
             result, ends = json.loads(unpacked(parts.result)), thinned(trajectory, 2)
-            result["warnings"].append(_NO_ROOM)
+            result["warnings"].append(f"{cause}, {_ONLY_THE_ENDS}")
             parts = parts._replace(result=json.dumps(result).encode(), trajectory=json.dumps(ends).encode())
-        return self._patiently(lambda: self._store.complete(claim, parts, outcome, is_lean=True))
+        try:
+            return self._patiently(lambda: self._store.complete(claim, parts, outcome, is_lean=True))
+        except ValueTooLarge as error:
+            return self._fail(claim, f"The result cannot be stored: {error}. Raise that, or make the problem smaller.")
+
+    def _give_back(self, claim: Claim, cause_of_death: str | None = None) -> str:
+        return self._patiently(lambda: self._store.give_back(claim, cause_of_death))
 
     def _fail(self, claim: Claim, error: str) -> str:
         return self._patiently(lambda: self._store.fail(claim, error))
@@ -166,10 +184,12 @@ class _Reports:
 
     def beat(self) -> str:
         trajectory = self.trajectory if (began := monotonic()) >= self._next_upload else b""
+        order = "go_on"
         try:
-            order = self._store.beat(self._claim, self._progress, trajectory, self._kept)
+            with suppress(ValueTooLarge):  # then the next beat goes without
+                order = self._store.beat(self._claim, self._progress, trajectory, self._kept)
         except RedisError:
-            return "go_on"  # the work is not thrown away because the store is briefly gone
+            return order  # the work is not thrown away because the store is briefly gone
         self._progress, self._kept = b"", (b"", b"")
         if trajectory:
             self.trajectory, self._next_upload = b"", began + (monotonic() - began) / _UPLOAD_SHARE

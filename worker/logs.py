@@ -2,9 +2,11 @@
 
 import json
 import logging
+from contextvars import ContextVar
 from datetime import UTC, datetime
 
 _LOG = logging.getLogger("cmo")
+CALL: ContextVar[dict[str, str]] = ContextVar("call")  # the ids of the HTTP call that is being served, for each line
 
 
 class _JsonLines(logging.Formatter):
@@ -19,6 +21,7 @@ class _JsonLines(logging.Formatter):
             "process": self._process,
             "pid": record.process,
             "event": record.getMessage(),
+            **CALL.get({}),
             **getattr(record, "fields", {}),
         }
         if record.exc_info:
@@ -33,9 +36,9 @@ def configure(process: str, level: str) -> None:
     _LOG.setLevel(level.upper())
 
 
-def info(event: str, **fields: object) -> None:
+def info(event: str, /, **fields: object) -> None:
     _LOG.info(event, extra={"fields": fields})
 
 
-def warning(event: str, **fields: object) -> None:
+def warning(event: str, /, **fields: object) -> None:
     _LOG.warning(event, extra={"fields": fields})

@@ -59,9 +59,9 @@ def watch_over(child: int) -> Process:
     return subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True)
 
 
-def stop(processes: Sequence[Process], patience: float) -> None:
+def stop(processes: Sequence[Process], patience: float, number: int = signal.SIGTERM) -> None:
     for process in processes:
-        process.terminate()
+        process.send_signal(number)
     for process in processes:
         try:
             process.wait(patience)

@@ -6,11 +6,9 @@ delivers, and never runs a function that a stored record names.
 
 import logging
 import os
-import signal
 import socket
 from contextlib import suppress
-from threading import Event
-from time import monotonic
+from time import monotonic, sleep
 from typing import Any
 
 from redis import RedisError
@@ -23,9 +21,11 @@ from rq.worker_registration import register
 
 from worker import logs
 from worker.execution import Executor, Stopping
+from worker.records import new_id
 from worker.recovery import Upkeep
 from worker.settings import WorkerSettings
-from worker.store import Store, new_id
+from worker.shutdown import Shutdown
+from worker.store import Store
 
 _RQ_HEARTBEAT, _RQ_RECORD_SECONDS = 5.0, 60  # only `rq info` reads that record
 
@@ -43,13 +43,13 @@ class _QueueWorker(SimpleWorker):
     should_run_maintenance_tasks = False
     max_connection_wait_time = 1.0
 
-    def __init__(self, store: Store, executor: Executor, stopping: Event) -> None:
+    def __init__(self, store: Store, executor: Executor, shutdown: Shutdown) -> None:
         # Its preparation only asks Redis for this machine's address, by commands that it would need rights to.
         super().__init__(
             [store.queue], connection=store.redis, serializer=JSONSerializer, job_class=_Ticket, prepare_for_work=False
         )
         self.hostname, self.pid = socket.gethostname(), os.getpid()
-        self._executor, self._stopping, self._next_registration = executor, stopping, 0.0
+        self._executor, self._told_to_stop, self._next_registration = executor, shutdown, 0.0
 
     def stay_registered(self) -> None:
         """The whole record is written, as it expires in a long pause."""
@@ -80,7 +80,7 @@ class _QueueWorker(SimpleWorker):
         self._state = state
 
     def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
-        if self._stopping.is_set():
+        if self._told_to_stop.has_begun:
             raise StopRequested
         self._executor.keep_child_alive()
 
@@ -92,25 +92,23 @@ class _QueueWorker(SimpleWorker):
 
 
 def work(settings: WorkerSettings) -> None:
-    """Run jobs until SIGTERM or SIGINT, which hand a running job back to the queue."""
+    """Run jobs until SIGTERM or SIGINT."""
     logs.configure("worker", settings.log_level)
     # RQ reports each failed attempt; Redis's errors, and that it is away, are logged once elsewhere.
     logging.getLogger("rq.worker").addFilter(
         lambda record: bool(record.exc_info and not isinstance(record.exc_info[1], RedisError))
     )
-    stopping, name = Event(), f"{socket.gethostname()}:{new_id()}"
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: stopping.set())
+    shutdown, name = Shutdown(settings.drain_seconds), f"{socket.gethostname()}:{new_id()}"
     store = Store(settings)
     upkeep = Upkeep(store, settings.lease_seconds, name)
-    executor = Executor(store, upkeep, settings, stopping)
-    worker = _QueueWorker(store, executor, stopping)
+    executor = Executor(store, upkeep, settings, shutdown)
+    worker = _QueueWorker(store, executor, shutdown)
     upkeep.chore = worker.stay_registered
     logs.info("worker started")
     try:
-        while not stopping.is_set():
+        while not shutdown.has_begun:
             worker.work()
-            stopping.wait(0.3)
+            sleep(0.3 * (not shutdown.has_begun))
     finally:
         executor.close()
         upkeep.stop()

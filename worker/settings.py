@@ -23,6 +23,7 @@ class WorkerSettings(BaseModel):
     memory_megabytes: int = Field(4096, ge=512)
     lease_seconds: float = Field(8, ge=1)
     grace_seconds: float = Field(10, gt=0)
+    drain_seconds: float = Field(8, ge=0)
     log_level: str = Field("info", pattern="(?i)^(debug|info|warning|error)$")
     limits: Limits = Limits()
 

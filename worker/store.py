@@ -1,109 +1,54 @@
 """Jobs in Redis. Everything stored is JSON, compressed JSON or a number; every change is one call of the script."""
 
 import hashlib
+import heapq
 import json
-import uuid
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cache, cached_property
 from importlib.resources import files
-from typing import Any, Literal, NamedTuple
+from itertools import islice
+from time import monotonic
+from typing import Any, Literal
 
-from redis import RedisError, ResponseError
-from redis.exceptions import AuthenticationError, NoPermissionError
+from redis import RedisError
 from rq import Queue
 from rq.serializers import JSONSerializer
 from rq.utils import now, utcformat
 
 from worker.connection import TIMEOUT, connect
 from worker.packing import packed, unpacked
+from worker.records import (
+    FINAL,
+    LOG_FIELDS,
+    Admission,
+    Claim,
+    Counts,
+    Delivery,
+    Hold,
+    NewJob,
+    Parts,
+    Record,
+    Status,
+    Sweep,
+    log_fields,
+    new_id,
+)
+from worker.server import Server, check_value_size, look_at, why_unfit
 from worker.settings import SetupError, WorkerSettings
 
 FORMAT = 2  # of what is stored; a change needs a migration, and a fixture of the old format in the tests
 MOST_DEATHS = 3
 EVENTS = "cmo:events"
 BUCKETS = (1, 5, 10, 50, 100, 500, 1000, 5000, 10_000, 60_000, 300_000, 3_600_000)  # milliseconds
-FINAL = ("finished", "failed", "cancelled")
-_SCRIPT = ("preflight", "jobs", "transitions", "webhooks", "upkeep")  # the files that are joined into it
+_SCRIPT = ("preflight", "room", "jobs", "transitions", "webhooks", "upkeep")  # the files that are joined into it
+_CLAIMED = ("attempts", "time_limit", "deadline", "request", "kept_result", "warm_start", "warnings", *LOG_FIELDS)
 _BULK, _SLOWEST_LINK = 2**17, 50_000  # bytes from which a call is given more time; and at how many a second
 _PAGE = 500
-
-Status = Literal["queued", "running", "finished", "failed", "cancelled"]
-Record = dict[str, bytes]  # a stored field that is absent has no entry
 
 
 class NewerFormat(Exception):
     """The record was written by a later release."""
-
-
-@dataclass(frozen=True)
-class NewJob:
-    id: str
-    request: bytes
-    warm_start: bytes  # the earlier Result, or empty
-    time_limit: float
-    reserved: int  # bytes held back in the store for its result
-    name: str | None = None
-    webhook: str | None = None
-
-    def fields(self) -> dict[str, str]:
-        given = {
-            "id": self.id,
-            "reserved": self.reserved,
-            "time_limit": self.time_limit,
-            "name": self.name,
-            "webhook": self.webhook,
-        }
-        return {key: str(value) for key, value in given.items() if value is not None}
-
-
-class Delivery(NamedTuple):
-    kind: str  # job or batch
-    id: str
-    owner: str
-    url: str
-    attempt: int
-
-
-class Admission(NamedTuple):
-    verdict: Literal["accepted", "repeated", "conflict", "owner_full", "queue_full", "store_full", "too_large"]
-    id: str = ""  # of the job or the batch
-    created_at: int = 0
-
-
-class Hold(NamedTuple):
-    id: str
-    token: str  # fences off any earlier worker of the job
-
-
-class Claim(NamedTuple):
-    id: str
-    token: str
-    attempts: int
-    time_limit: float
-    request: bytes  # as it is stored
-    warm_start: bytes
-
-
-class Parts(NamedTuple):
-    """What a job leaves. An empty one stays as it is in the store."""
-
-    result: bytes
-    trajectory: bytes
-    progress: bytes
-    summary: bytes
-
-
-class Counts(NamedTuple):
-    queued: int
-    running: int
-    workers: int
-    free_bytes: int
-    limit_bytes: int
-
-
-def new_id() -> str:
-    return uuid.uuid4().hex
 
 
 def _idempotency_arguments(owner: str, is_batch: bool, key: str, fingerprint: str) -> dict[str, str]:
@@ -127,32 +72,42 @@ class Store:
             "format": FORMAT,
             "retention": settings.retention_seconds,
             "lease": round(1000 * settings.lease_seconds),
-            "store_bytes": settings.store_megabytes * 2**20,
             "most_deaths": MOST_DEATHS,
             "buckets": BUCKETS,
         }
+        self._store_bytes = round(settings.store_megabytes * 2**20)
+        self._server: Server | None = None
+
+    def _look_at_server(self) -> Server:
+        """Each sweep does, so that what is known is a second old at most."""
+        self._server = server = look_at(self.redis, self._store_bytes)
+        return server
 
     def _transition(self, name: str, *payloads: bytes, **arguments: object) -> Any:
+        """Raises ValueTooLarge for a payload that this Redis will never take."""
         given = {key: value for key, value in arguments.items() if value is not None}
-        call: list[Any] = [name, json.dumps(self._common | given), *payloads]
-        if (size := sum(map(len, payloads))) < _BULK:
-            answer = self._script(args=call)
-        else:  # a socket's timeout covers all of a send
-            with connect(self._url, TIMEOUT + size / _SLOWEST_LINK) as patient:
-                answer = self._script(args=call, client=patient)
+        server = self._server or self._look_at_server()
+        call: list[Any] = [name, json.dumps(self._common | server._asdict() | given), *payloads]
+        try:
+            if (size := sum(map(len, payloads))) < _BULK:
+                answer = self._script(args=call)
+            else:  # a socket's timeout covers all of a send
+                with connect(self._url, TIMEOUT + size / _SLOWEST_LINK) as patient:
+                    answer = self._script(args=call, client=patient)
+        except RedisError:
+            self._server = None
+            check_value_size(self.redis, max(map(len, call)))
+            raise
         return answer.decode() if isinstance(answer, bytes) else answer
 
-    def check_setup(self) -> None:
-        """Raises SetupError for what waiting will not mend."""
+    def open(self) -> None:
+        """Counts the bytes of an earlier release's store. Raises SetupError for what waiting will not mend."""
         try:
-            self.counts()
-        except (NoPermissionError, AuthenticationError) as error:
-            raise SetupError(f"Redis refuses cmo: {error}. The manual's Operations page has the least ACL.") from None
-        except ResponseError as error:
-            if "compiling" in str(error):
-                raise SetupError("This Redis is too old. Use Redis 7 or later, or Valkey.") from None
-        except RedisError:
-            pass
+            while not self._transition("count_first"):
+                pass
+        except RedisError as error:
+            if advice := why_unfit(error):
+                raise SetupError(advice) from None
 
     def check_writable(self) -> None:
         """Redis refuses a script with this header whenever it would refuse a write, as at its maxmemory."""
@@ -176,6 +131,9 @@ class Store:
         if variations is not None:
             members = zip((job.id.encode() for job in jobs), variations, strict=True)
             payloads[0] = packed(b"[%s]" % b",".join(b'{"id":"%s","variation":%s}' % member for member in members))
+        size, reserved = sum(map(len, payloads)), sum(job.reserved for job in jobs)
+        if size + reserved >= _BULK or (self._server and self._server.has_maxmemory):
+            self._look_at_server()
         answer = self._transition(
             "submit",
             *payloads,
@@ -184,8 +142,8 @@ class Store:
             jobs=[job.fields() for job in jobs],
             webhook=webhook,
             rq_fields=rq_fields,
-            bytes=sum(map(len, payloads)),
-            reserved=sum(job.reserved for job in jobs),
+            bytes=size,
+            reserved=reserved,
             batch=None if variations is None else new_id(),
             most_queued_per_owner=caps[0],
             most_queued=caps[1],
@@ -223,12 +181,30 @@ class Store:
             records.append({name: unpacked(value) for name, value in record.items()} if is_visible else None)
         return records
 
-    def page(self, owner: str, status: Status | None, before: int | None, count: int) -> list[tuple[str, int]]:
-        """Ids with their sequence numbers, newest first."""
-        highest = "+inf" if before is None else f"({before}"
-        index = f"cmo:index:{owner}:{status or 'all'}"
-        found = self.redis.zrange(index, highest, "-inf", desc=True, withscores=True, byscore=True, offset=0, num=count)
-        return [(id.decode(), int(sequence)) for id, sequence in found]
+    def log_fields(self, id: str) -> dict[str, str]:
+        """Returns what a log line about this job holds."""
+        with suppress(RedisError):
+            values = zip(LOG_FIELDS, self.redis.hmget(f"cmo:job:{id}", LOG_FIELDS), strict=True)
+            return {"job_id": id} | log_fields({name: value for name, value in values if value})
+        return {"job_id": id}
+
+    def find(
+        self, owner: str, statuses: Sequence[Status], names: Sequence[str], before: int | None = None, page: int = _PAGE
+    ) -> Iterator[tuple[int, str]]:
+        """Yields sequence numbers and ids, newest first. With no statuses or no names, any will do.
+
+        The lists are read a page at a time, so that Redis is not held up.
+        """
+
+        def listed(status: str) -> Iterator[tuple[int, str]]:
+            last, given = before, {"owner": owner, "status": status, "names": names or None}
+            while last != 0:
+                highest = "+inf" if last is None else f"({last}"
+                end, found = self._transition("find", highest=highest, count=_PAGE if names else page, **given)
+                yield from ((int(sequence), id.decode()) for id, sequence in found)
+                last = int(end)
+
+        return heapq.merge(*map(listed, set[str](statuses) or ["all"]), reverse=True)
 
     def cancel(self, owner: str, id: str) -> Status | None:
         return self._transition("cancel", owner=owner, id=id)  # type: ignore[no-any-return]
@@ -240,22 +216,30 @@ class Store:
         """On all its jobs at once, so that none starts in the place of one that was stopped."""
         self._transition(f"{action}_batch", owner=owner, id=id, ids=jobs)
 
-    def delete_ended(self, owner: str, status: Status | None, seconds: float) -> int:
-        """Those that ended at least this long ago; a page at a time, so that Redis is not held up."""
-        deleted, before = 0, None
-        while page := self.page(owner, status, before, _PAGE):
-            deleted += self._transition("delete_ended", owner=owner, ids=[id for id, _ in page], age=1000 * seconds)
-            before = page[-1][1]
+    def delete_ended(self, owner: str, statuses: Sequence[Status], names: Sequence[str], seconds: float) -> int:
+        """Those that ended at least this long ago."""
+        deleted, found = 0, self.find(owner, statuses or FINAL, names)
+        while ids := [id for _, id in islice(found, _PAGE)]:
+            deleted += self._transition("delete_ended", owner=owner, ids=ids, age=1000 * seconds)
         return deleted
 
     # What workers do. Each call after `claim` answers "lost" if the job is no longer that claim's.
 
     def claim(self, hold: Hold) -> Claim | None:
-        answer = self._transition("claim", id=hold.id, token=hold.token)
-        if answer is None:
+        if (answer := self._transition("claim", id=hold.id, token=hold.token, fields=_CLAIMED)) is None:
             return None
-        attempts, time_limit, request, warm_start = answer
-        return Claim(*hold, int(attempts), float(time_limit), request, warm_start or b"")
+        now_there, values = answer
+        record = {name: value for name, value in zip(_CLAIMED, values, strict=True) if value}
+        return Claim(
+            *hold,
+            int(record["attempts"]),
+            float(record["time_limit"]),
+            monotonic() + (float(record["deadline"]) - now_there) / 1000 if "deadline" in record else None,
+            record["request"],
+            record.get("kept_result") or record.get("warm_start", b""),
+            json.loads(record.get("warnings", "[]")),
+            {"job_id": hold.id} | log_fields(record),
+        )
 
     def beat(
         self, claim: Claim, progress: bytes, trajectory: bytes, kept: Sequence[bytes] = (b"", b"")
@@ -290,21 +274,25 @@ class Store:
             for member, owner, url, attempt in taken
         ]
 
-    def settle_delivery(self, delivery: Delivery, retry_seconds: int | None) -> None:
-        pause = retry_seconds and 1000 * retry_seconds
+    def settle_delivery(self, delivery: Delivery, retry_seconds: float | None) -> None:
+        pause = retry_seconds and round(1000 * retry_seconds)
         self._transition("settle_delivery", member=f"{delivery.kind}:{delivery.id}", pause=pause)
 
     # Upkeep.
 
-    def sweep(self, is_thorough: bool) -> tuple[list[str], list[str]]:
-        """The jobs taken back from silent workers, and those repaired. Also drops expired jobs from the lists."""
+    def sweep(self, is_thorough: bool) -> Sweep:
+        """Also cancels the jobs that have missed their deadlines, and drops expired ones from the lists."""
+        self._look_at_server()
         rq_call, rq_fields = self._rq_record()
-        answer = self._transition("sweep", rq_call, rq_fields=rq_fields, cursor=self._cursor, is_thorough=is_thorough)
-        self._cursor = answer[0].decode()
-        return [id.decode() for id in answer[1]], [id.decode() for id in answer[2]]
+        cursor, taken, repaired, milliseconds = self._transition(
+            "sweep", rq_call, rq_fields=rq_fields, cursor=self._cursor, is_thorough=is_thorough
+        )
+        self._cursor = cursor.decode()
+        return Sweep([id.decode() for id in taken], [id.decode() for id in repaired], milliseconds / 1000)
 
     def counts(self) -> Counts:
-        return Counts(*self._transition("count"))
+        limit = self._look_at_server().room
+        return Counts._make([*self._transition("count"), limit])
 
     def workers(self) -> list[str]:
         """The names of those that are alive."""

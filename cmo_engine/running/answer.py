@@ -17,7 +17,7 @@ from cmo_engine.reformulation.units import Scales
 from cmo_engine.running.monitor import Monitor
 from cmo_engine.running.wording import doubts, message
 from cmo_engine.spec.request import DEFAULT_TOLERANCE
-from cmo_engine.spec.result import Multipliers, Residuals, Result
+from cmo_engine.spec.result import WITHOUT_PRICES, Multipliers, Residuals, Result
 
 
 def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
@@ -27,6 +27,9 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
     objective, rows, violation = formulation.values(variables)
     _, stationarity, complementarity = verdict.residuals
     claim = run.claim or claim_without_search(verdict, formulation)
+    caveat = None
+    if verdict.outcome in WITHOUT_PRICES:
+        caveat = f"With the outcome '{verdict.outcome}', the multipliers and shadow prices mean nothing."
     return Result(
         outcome=verdict.outcome,
         stop_reason=run.stop_reason,
@@ -35,7 +38,9 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
         variables=model.variable_layout.by_name(variables, model.statement.integers),
         constraints=model.row_layout.by_name(rows),
         multipliers=Multipliers(
-            constraints=model.row_layout.by_name(multipliers), bounds=model.variable_layout.by_name(bounds)
+            constraints=model.row_layout.by_name(multipliers),
+            bounds=model.variable_layout.by_name(bounds),
+            warning=caveat,
         ),
         shadow_prices=model.row_layout.by_name(-model.sense * multipliers),
         residuals=Residuals(
@@ -47,7 +52,7 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
         integrator=run.integrator,
         steps=steps,
         seconds=0.0,
-        warnings=[*model.warnings, *run.warnings, *doubts(formulation, verdict)],
+        warnings=[*model.warnings, *run.warnings, *doubts(formulation, verdict), *filter(None, [caveat])],
         runs=None,
         analysis=None,
         is_global=claim.is_global,

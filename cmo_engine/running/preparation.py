@@ -20,7 +20,7 @@ from cmo_engine.methods.run import Solver
 from cmo_engine.reformulation.floors import floors_in
 from cmo_engine.reformulation.formulation import most_nonzeros
 from cmo_engine.running.memory import check_memory
-from cmo_engine.running.starts import given_start
+from cmo_engine.running.starts import check_warm_start
 from cmo_engine.spec.body import read_json
 from cmo_engine.spec.faults import Fault, RequestError, did_you_mean, quoted, refusal
 from cmo_engine.spec.limits import Limits
@@ -142,7 +142,7 @@ def _read(request: Request, limits: Limits, warm_start: Result | None, megabytes
             "'t' is read as a variable. If it is the flow's time, add \"time\": \"t\" and a 't_end' to 'integrator'."
         )
     if warm_start:
-        given_start(model, warm_start)
+        model.warnings.extend(check_warm_start(model, warm_start))
     if megabytes:
         check_memory(model.statement, megabytes, _is_plain(request) and not len(model.statement.integers))
     return model

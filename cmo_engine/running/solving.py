@@ -45,7 +45,8 @@ class _Solve:
         began, stop = perf_counter(), request.stop
         self._request, self._limits, self._on_progress, self._warm_start = request, limits, on_progress, warm_start
         self._prepared = prepare(request, limits, warm_start)
-        self._monitor = Monitor(began, stop.time_limit, stop.max_steps, self._report if on_progress else None)
+        self._seconds = min(stop.time_limit, request.deadline or stop.time_limit)
+        self._monitor = Monitor(began, self._seconds, stop.max_steps, self._report if on_progress else None)
         self._monitor.runs = request.multistart.starts if request.multistart else 1
         self._answer: Result | None = None  # once only explanations are left to do
 
@@ -72,6 +73,8 @@ class _Solve:
             )
             if result.analysis is None:
                 result.warnings.append("There was no time left for the analysis. Raise stop.time_limit.")
+        if self._seconds < self._request.stop.time_limit:
+            result.message = result.message.replace("stop.time_limit", "the deadline")
         result.seconds = perf_counter() - monitor.began
         return result
 

@@ -9,33 +9,43 @@ from cmo_engine.graph.model import Model
 from cmo_engine.methods.run import Start
 from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.reformulation.rewrite import Solution
-from cmo_engine.spec.faults import refusal
+from cmo_engine.spec.faults import quoted, refusal
 from cmo_engine.spec.request import Distribution, Multistart
-from cmo_engine.spec.result import Result
+from cmo_engine.spec.result import WITHOUT_PRICES, Result
 
 _WIDEST_BOX = 1e4  # times the start's size: bounds wider than this say nothing about where to look
 
 
-def given_start(model: Model, earlier: Result | None) -> Solution:
+def check_warm_start(model: Model, earlier: Result) -> list[str]:
+    """Returns warnings of what cannot be carried over."""
+    blocks = model.variable_layout.blocks
+    if not (shared := [name for name in blocks if name in earlier.variables]):
+        raise refusal("/warm_start", "That result has no variable of the same name as one here. Name another job.")
+    if not (
+        others := [name for name in shared if len(blocks[name].unnest(earlier.variables[name])) != blocks[name].size]
+    ):
+        return []
+    what = "this was a cold start" if others == shared else "those began at their own starts"
+    return [f"The warm start has other sizes for {', '.join(map(quoted, others[:10]))}, so {what}."]
+
+
+def given_start(model: Model, earlier: Result | None) -> tuple[Solution, bool]:
+    """With whether it is warm."""
     variables, multipliers, bounds = model.start.copy(), model.multiplier_start.copy(), np.zeros(len(model.start))
-    if earlier:
-        if not model.variable_layout.overlay(variables, earlier.variables):
-            raise refusal(
-                "/warm_start", "That result has no variable of the same name and size as one here. Name another job."
-            )
-        if earlier.outcome not in ("infeasible", "unbounded"):  # their multipliers are not prices of the objective
-            model.row_layout.overlay(multipliers, earlier.multipliers.constraints)
-            model.variable_layout.overlay(bounds, earlier.multipliers.bounds)
-    return Solution(variables, multipliers, bounds)
+    is_warm = bool(earlier and model.variable_layout.overlay(variables, earlier.variables))
+    if earlier and is_warm and earlier.outcome not in WITHOUT_PRICES:
+        model.row_layout.overlay(multipliers, earlier.multipliers.constraints)
+        model.variable_layout.overlay(bounds, earlier.multipliers.bounds)
+    return Solution(variables, multipliers, bounds), is_warm
 
 
 def starts(formulation: Formulation, multistart: Multistart | None, earlier: Result | None) -> Iterator[Start]:
     model = formulation.model
-    given = given_start(model, earlier)
+    given, is_warm = given_start(model, earlier)
     count = multistart.starts if multistart else 1
-    if not multistart or not multistart.distribution or earlier:
+    if not multistart or not multistart.distribution or is_warm:
         count -= 1
-        yield Start(*formulation.forward(given), is_warm=earlier is not None)
+        yield Start(*formulation.forward(given), is_warm=is_warm)
     if multistart:
         random = np.random.default_rng(multistart.seed)
         for _ in range(count):

@@ -198,6 +198,11 @@ class Request(Part):
         "or a log-likelihood.",
     )
     sensitivities: list[str] = Field([], description="Parameters in which to differentiate the answer.")
+    deadline: Annotated[Positive, Field(le=1e9)] | None = Field(
+        None,
+        description="Seconds from acceptance, the wait in the queue included. A job that has not begun by then is "
+        "cancelled. For one that has, it acts as the time limit.",
+    )
     name: str | None = Field(None, min_length=1, max_length=200, description="Labels the job in lists.")
     webhook: str | None = Field(None, max_length=2000, description="A URL that a server posts to when the job ends.")
 

@@ -9,6 +9,7 @@ from cmo_engine.spec.explanations import SearchState, Sensitivity, Statistics, V
 
 Outcome = Literal["optimal", "saddle", "feasible", "infeasible", "unbounded", "unsolved"]
 StopReason = Literal["converged", "t_end", "max_steps", "time_limit", "cancelled", "diverged", "stalled", "undefined"]
+WITHOUT_PRICES = ("infeasible", "unbounded")  # there is no optimum whose rates their multipliers could be
 _PAIR = {"type": "array", "items": {"type": "number"}, "minItems": 2, "maxItems": 2}
 
 
@@ -67,6 +68,7 @@ class Multipliers(BaseModel):
 
     constraints: dict[str, Value] = Field(description="λ by constraint: ≥ 0 on an active <=, ≤ 0 on an active >=.")
     bounds: dict[str, Value] = Field(description="ν by variable: ≥ 0 on an active upper bound, ≤ 0 on a lower one.")
+    warning: str | None = Field(None, description="Says so where these mean nothing.", exclude_if=_is_none)
 
 
 class Residuals(BaseModel):
@@ -113,7 +115,9 @@ class Result(WithTrajectory):
     variables: dict[str, Value]
     constraints: dict[str, Value] = Field(description="Left side minus right side; for a range, its middle part.")
     multipliers: Multipliers
-    shadow_prices: dict[str, Value] = Field(description="Rate of change of the optimal objective in each right side.")
+    shadow_prices: dict[str, Value] = Field(
+        description="Rate of change of the optimal objective in each right side. Without an optimum they mean nothing."
+    )
     residuals: Residuals
     method: dict[str, Any] = Field(description="The method as it ran, with the gains that were tuned.")
     integrator: dict[str, Any] | None = Field(None, description="The integrator as it ran.", exclude_if=_is_none)

@@ -44,14 +44,15 @@ _FUNCTIONS |= {
     35: "where",
     70: "And",
     71: "Or",
+    79: "expit",
 }
 _RELATIONS = {22: "<", 23: "<=", 24: "==", 28: ">=", 29: ">", 30: "!="}
+_COUNTED, _PIECES, _SIGNED_POWER = (11, 12, 54, 70, 71), 64, 80
 _ARITY = (
     dict.fromkeys(_FUNCTIONS, 1)
-    | dict.fromkeys((0, 1, 2, 3, 5, 6, 20, 21, 48, 76, 78, *_RELATIONS), 2)
+    | dict.fromkeys((0, 1, 2, 3, 5, 6, 20, 21, 48, 76, 78, _SIGNED_POWER, *_RELATIONS), 2)
     | {16: 1, 77: 1, 35: 3}
 )
-_COUNTED, _PIECES = (11, 12, 54, 70, 71), 64
 _UNSUPPORTED = {
     4: "mod",
     55: "div",
@@ -116,6 +117,8 @@ def _applied(code: int, parts: list[Text]) -> Text:
         return _joined("*/"[code - 2], [parts[0].inside(_PRODUCT), parts[1].inside(_PRODUCT + code - 2)], _PRODUCT)
     if code in (5, 76, 77, 78):
         return _joined("**", [part.inside(_ATOM) for part in [*parts, number(2.0)][:2]], _POWER)
+    if code == _SIGNED_POWER:  # sign(x)·|x|**y
+        return _applied(2, [_call("sign", parts[:1]), _applied(5, [_call("Abs", parts[:1]), parts[1]])])
     if code in (1, 6, 16):
         difference = total([*parts[:-1], multiple(-1.0, parts[-1])])
         return _call("Max", [difference, number(0.0)]) if code == 6 else difference
@@ -162,7 +165,7 @@ def _operands(stream: Stream, code: int) -> int:
     if code in _UNSUPPORTED:
         raise NlError(f"The model uses '{_UNSUPPORTED[code]}', which is not supported.")
     if code not in (*_COUNTED, _PIECES, *_ARITY):
-        raise stream.damaged(f"there is no operator {code}")
+        raise NlError(f"The model uses the operator o{code}, which is unknown here: it is new, or the file is damaged.")
     count = stream.count() * (1 + (code == _PIECES)) if code in (*_COUNTED, _PIECES) else _ARITY[code]
     if not count:
         raise stream.damaged("an operator has no operands")

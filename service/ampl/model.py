@@ -167,7 +167,11 @@ class _Reader:
             self._segment(key)
         self._check_is_whole()
         integers, variables = self._integers(), {}
+        crossed = []  # a request would be refused for such limits, where AMPL expects to hear "infeasible"
         for place, (name, (lower, upper)) in enumerate(zip(self._variables, self._ends.get("b", ()), strict=True)):
+            if (math.ceil(lower) if place in integers and math.isfinite(lower) else lower) > upper:
+                crossed.append((f"upper bound of {name}", _relation(name, -math.inf, upper)))
+                upper = math.inf
             settings = {
                 "start": self._starts.get(place),
                 "lower": lower,
@@ -182,10 +186,15 @@ class _Reader:
         )
         if self._objective_count:  # the first, as AMPL's solvers do
             problem["maximize" if self._maximizes else "minimize"] = self._body("O", "G", 0)
-        texts = [_relation(self._body("C", "J", place), *ends) for place, ends in enumerate(self._ends.get("r", ()))]
+        texts = []
+        for place, (lower, upper) in enumerate(self._ends.get("r", ())):
+            body = self._body("C", "J", place)
+            texts.append(_relation(body, lower, math.inf if lower > upper else upper))
+            if lower > upper:
+                crossed.append((f"upper end of {self._rows[place]}", _relation(body, -math.inf, upper)))
         named = [name if text else None for name, text in zip(self._rows, texts, strict=True)]
         problem["constraints"] = [
-            {"name": name, "expression": text} for name, text in zip(named, texts, strict=True) if text
+            {"name": name, "expression": text} for name, text in (*zip(named, texts, strict=True), *crossed) if text
         ]
         return Translation({"problem": problem}, self._header.options, self._variables, named)
 

@@ -1,10 +1,12 @@
 """A result as a .sol file."""
 
 from cmo_engine import Result
+from cmo_engine.spec.result import WITHOUT_PRICES
 from service.ampl.model import Translation
 
 _CODES = {"optimal": 0, "infeasible": 200, "unbounded": 300}
 _AT_A_LIMIT, _FAILED = 400, 500
+_REALS_BY_VARIABLE = 4  # the kind of a suffix
 
 
 def result_code(result: Result) -> int:
@@ -20,8 +22,10 @@ def result_code(result: Result) -> int:
 
 
 def solution_text(model: Translation, result: Result, solver: str) -> str:
-    """A dual is the rate of the objective in the right side, which is our shadow price."""
-    duals = [result.shadow_prices[name] or 0.0 if name else 0.0 for name in model.rows]
+    """A dual is the rate of the objective in a right side, which is our shadow price; `rc` is that in a bound."""
+    has_prices, sense = result.outcome not in WITHOUT_PRICES, -1 if "maximize" in model.request["problem"] else 1
+    duals = [result.shadow_prices[name] or 0.0 if name and has_prices else 0.0 for name in model.rows]
+    costs = [0.0 - sense * (result.multipliers.bounds[name] or 0.0) * has_prices for name in model.variables]
     values = [result.variables[name] or 0.0 for name in model.variables]
     message = [" ".join(line.split()) for line in (f"{solver}: {result.outcome}. {result.message}", *result.warnings)]
     options = [
@@ -38,5 +42,8 @@ def solution_text(model: Translation, result: Result, solver: str) -> str:
         *duals,
         *values,
         f"objno 0 {result_code(result)}",
+        f"suffix {_REALS_BY_VARIABLE} {len(costs)} {len('rc') + 1} 0 0",
+        "rc",
+        *(f"{place} {cost}" for place, cost in enumerate(costs)),
     ]
     return "".join(f"{line}\n" for line in lines)

@@ -4,6 +4,7 @@ import gc
 import socket
 import sys
 from types import FrameType
+from typing import Any
 
 import uvicorn
 
@@ -24,5 +25,6 @@ class _Server(uvicorn.Server):
 
 
 gc.freeze()  # a full collection over all that is imported would pause every request
-config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=3, timeout_keep_alive=30)
+timeouts: dict[str, Any] = {"timeout_graceful_shutdown": 3, "timeout_keep_alive": settings.keep_alive_seconds}
+config = uvicorn.Config(app, log_config=None, access_log=False, **timeouts)
 _Server(config).run([socket.socket(fileno=int(sys.argv[1]))])

@@ -1,12 +1,16 @@
 """From a posted body to stored jobs, for single jobs and batches alike."""
 
 from functools import partial
+from math import inf
+from time import monotonic
 
 from cmo_engine.spec.faults import refusal
 from service.api.context import Context
 from service.api.errors import ApiError, unavailable
 from worker import logs
-from worker.store import Admission, NewJob, new_id
+from worker.records import Admission, NewJob, new_id
+
+_PATIENCE = 3  # times CMO_READ_SECONDS: by then a POST is answered, also if no helper was free
 
 
 async def admit(
@@ -14,7 +18,9 @@ async def admit(
 ) -> tuple[Admission, str | None]:
     """With the first job's name. Without a `job_id`, the body is a batch."""
     is_batch, settings = job_id is None, context.settings
-    read = partial(context.helpers.run, owner, "admit", body, is_batch=is_batch, may_repeat=bool(idempotency_key))
+    began, seconds = monotonic(), settings.read_seconds
+    given = {"is_batch": is_batch, "may_repeat": bool(idempotency_key), "check_until": began + seconds}
+    read = partial(context.helpers.run, owner, "admit", body, until=began + _PATIENCE * seconds, **given)
     answer = await read()
     idempotency = (idempotency_key, answer.header["fingerprint"]) if idempotency_key else None
     earlier: dict[str, bytes] = {}
@@ -34,7 +40,8 @@ async def admit(
             earlier.get(job["warm_start"], b""),
             job["time_limit"],
             job["reserved"],
-            *job["labels"],
+            job["deadline"],
+            job["labels"] | logs.CALL.get(),
         )
         for job, request in zip(answer.header["jobs"], answer.payloads[:count], strict=True)
     ]
@@ -57,5 +64,7 @@ async def admit(
             raise refusal("", "With its results, this is past the limit of an empty store. Make it smaller.")
         case "accepted":
             for job in jobs:
-                logs.info("job accepted", job_id=job.id, **{"batch_id": admission.id} if is_batch else {})
-    return admission, jobs[0].name
+                named = {"job_id": job.id, "name": job.labels["name"], "batch_id": is_batch and admission.id}
+                logs.info("job accepted", **{key: value for key, value in named.items() if value})
+                context.upkeep.expect(job.deadline or inf)
+    return admission, jobs[0].labels["name"]

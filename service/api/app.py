@@ -14,7 +14,9 @@ from fastapi_offline import FastAPIOffline
 
 from service.api import batches, errors, jobs, openapi, operations, page, proxy
 from service.api.access import BrowserGuard
+from service.api.bodies import Compression
 from service.api.context import Context
+from service.api.tracing import REQUEST_ID, Tracing
 from service.api.webhooks import Summary, Webhooks
 from service.settings import ServiceSettings
 
@@ -22,7 +24,7 @@ _DESCRIPTION = """\
 Constrained nonlinear optimization by feedback control of the Lagrange multipliers (arXiv:2403.12738).
 
 Post a problem to `/v1/jobs`, poll the job or pass `wait`, and read its result, multipliers and trajectory.
-A body is JSON in UTF-8 or UTF-16, under any content type. Errors are `application/problem+json`.
+A body is JSON in UTF-8 or UTF-16, under any content type, and may be gzipped. Errors are `application/problem+json`.
 """
 
 
@@ -57,10 +59,12 @@ def create_app(settings: ServiceSettings) -> FastAPI:
             allow_origins=[origin.rstrip("/").lower() for origin in settings.cors_origins],
             allow_methods=["*"],
             allow_headers=["*"],
-            expose_headers=["Location", "Retry-After"],
+            expose_headers=["Location", "Retry-After", REQUEST_ID],
         )
     app.add_middleware(BrowserGuard, settings=settings)
-    app.add_middleware(proxy.PathPrefix, root_path=settings.root_path)
+    app.add_middleware(Compression)
+    app.add_middleware(proxy.Paths, root_path=settings.root_path)
+    app.add_middleware(Tracing)
     app.openapi = cache(lambda: openapi.document(app))  # type: ignore[method-assign]
     return app
 

@@ -4,6 +4,7 @@ from contextlib import suppress
 from time import monotonic
 
 from fastapi import APIRouter, Request, Response
+from redis import RedisError
 
 from cmo_client.models import Batch, BatchReceipt
 from service.api.admission import admit
@@ -22,17 +23,20 @@ router = APIRouter(prefix="/v1", tags=["batches"], responses=documented(401, 403
     status_code=202,
     response_model=BatchReceipt,
     response_description="All the jobs were accepted. `Location` is the batch's address.",
-    responses=documented(413, 429),
+    responses={200: {"model": Batch, "description": "All ended within `wait`."}, **documented(413, 415, 429)},
     openapi_extra=BATCH_BODY,
 )
 async def submit_batch(
-    request: Request, context: Shared, owner: Owner, idempotency_key: IdempotencyKey = None
+    request: Request, context: Shared, owner: Owner, wait: Wait = 0, idempotency_key: IdempotencyKey = None
 ) -> Response:
     """Queue one job for each variation of a request: all of them, or none."""
     id = (await admit(context, owner, await context.body(request), idempotency_key, job_id=None))[0].id
     _, ids = await _members(context, owner, id)
-    receipt = BatchReceipt(id=id, jobs=ids)
-    return json_response(receipt.model_dump_json().encode(), 202, location(request, f"/v1/batches/{id}"))
+    headers = location(request, f"/v1/batches/{id}")
+    with suppress(RedisError, ApiError):  # an error now would hide the accepted batch's id from the client
+        if wait and await _has_ended(context, owner, id, ids, wait):
+            return json_response(await batch_table(context, owner, id), 200, headers)
+    return json_response(BatchReceipt(id=id, jobs=ids).model_dump_json().encode(), 202, headers)
 
 
 @router.get("/batches/{id}", response_model=Batch, responses={200: CSV, **documented(404)})
@@ -58,14 +62,22 @@ async def delete_batch(id: str, context: Shared, owner: Owner) -> Response:
     return Response(status_code=204)
 
 
-async def batch_table(context: Context, owner: str, id: str, wait: float = 0, format: str = "json") -> bytes:
-    members, ids = await _members(context, owner, id)
+async def _has_ended(context: Context, owner: str, id: str, ids: list[str], wait: float) -> bool:
     deadline = monotonic() + min(wait, LONGEST_WAIT)
     for job in reversed(ids):  # the last to be queued is likely the last to end
-        if monotonic() >= deadline or (await context.record(owner, id, ["open"], "batch"))["open"] == b"0":
-            break
+        if (await context.record(owner, id, ["open"], "batch"))["open"] == b"0":
+            return True
+        if monotonic() >= deadline:
+            return False
         with suppress(ApiError):  # deleted
             await ended(context, owner, job, deadline - monotonic(), ("status",))
+    return (await context.record(owner, id, ["open"], "batch"))["open"] == b"0"
+
+
+async def batch_table(context: Context, owner: str, id: str, wait: float = 0, format: str = "json") -> bytes:
+    members, ids = await _members(context, owner, id)
+    if wait:
+        await _has_ended(context, owner, id, ids, wait)
     records = await context.call(context.store.read, owner, ids, ["status", "summary"])
     statuses = [record["status"].decode() if record else "deleted" for record in records]
     summaries = [(record or {}).get("summary", b"") for record in records]

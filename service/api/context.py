@@ -3,38 +3,37 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from typing import Annotated, Any, Literal, TypeVar
 
 from fastapi import Depends, Header, Query, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from cmo_engine import Fault
 from cmo_engine.spec.faults import quoted
 from service.api.access import Keys
+from service.api.bodies import read_body
 from service.api.errors import ApiError
 from service.api.helpers import Helpers
 from service.api.notices import Notices
 from service.settings import ServiceSettings
+from worker.records import Record
 from worker.recovery import Upkeep
-from worker.store import Record, Store
+from worker.store import Store
 
 T = TypeVar("T")
 LONGEST_WAIT = 60.0
-_DRAIN_SECONDS = 0.5
 
 
 class Context:
     def __init__(self, settings: ServiceSettings) -> None:
         self.settings, self.store, self.keys = settings, Store(settings), Keys(settings.api_keys)
         self.helpers = Helpers(settings)
-        self._upkeep = Upkeep(self.store, settings.lease_seconds)
-        self.notices = Notices(self.store, self._upkeep)
+        self.upkeep = Upkeep(self.store, settings.lease_seconds)
+        self.notices = Notices(self.store, self.upkeep)
         self._threads = ThreadPoolExecutor(16, "store")
 
     def close(self) -> None:
         self.notices.close()
-        self._upkeep.stop()
+        self.upkeep.stop()
         self.helpers.close()
         self._threads.shutdown(wait=False, cancel_futures=True)
 
@@ -49,24 +48,7 @@ class Context:
         return record
 
     async def body(self, request: Request) -> bytes:
-        """Whatever its content type claims."""
-        limit, chunks, size = self.settings.max_body_bytes, [], 0
-        stream, declared = request.stream(), int(request.headers.get("content-length") or 0)
-        if declared <= limit:
-            async for chunk in stream:
-                chunks.append(chunk)
-                if (size := size + len(chunk)) > limit:
-                    break
-            else:
-                return b"".join(chunks)
-        chunks.clear()
-        if size or "expect" not in request.headers:  # a client that is still sending would not hear the answer
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_DRAIN_SECONDS):
-                    async for _ in stream:
-                        pass
-        detail = f"The body is past the limit of {limit:,} bytes. Use arrays and families to shorten it."
-        raise ApiError(413, detail, errors=[Fault(pointer="", message=detail)])
+        return await read_body(request, self.settings.max_body_bytes)
 
 
 def not_found(kind: str, id: str) -> ApiError:

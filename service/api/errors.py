@@ -15,6 +15,9 @@ from starlette.routing import Match, Mount
 from cmo_client.models import ErrorDetails
 from cmo_engine import Fault, RequestError
 from cmo_engine.spec.faults import pointer, printable
+from service.api.tracing import REQUEST_ID
+from worker import logs
+from worker.server import ValueTooLarge
 from worker.store import NewerFormat
 
 PROBLEM_JSON = "application/problem+json"
@@ -24,9 +27,10 @@ _MEANINGS = {
     404: "It does not exist, has expired, or belongs to another key.",
     409: "The job has no result.",
     413: "The body is past the size limit.",
+    415: "The body has a `Content-Encoding` other than gzip.",
     422: "The request is at fault. `errors` gives the place, the cause and the fix of each fault.",
     429: "This key has too many queued jobs. Wait for `Retry-After` seconds.",
-    503: "The store is away or full. Wait for `Retry-After` seconds.",
+    503: "The store is away or full, or the server is busy. Wait for `Retry-After` seconds.",
 }
 
 
@@ -72,6 +76,9 @@ def _as_api_error(error: Exception) -> ApiError:
             return ApiError(error.status_code, f"{error.detail}. The routes are listed at /docs.", error.headers)
         case ClientDisconnect():
             return ApiError(400, "The body was cut short.")
+        case ValueTooLarge():
+            detail = f"The store cannot take this: {error}. Make it smaller, or have that raised."
+            return ApiError(413, detail, errors=[Fault(pointer="", message=detail)])
         case OutOfMemoryError():
             return unavailable("The store is at its memory limit. Delete jobs, or wait for them to expire.", 30)
         case NoPermissionError() | AuthenticationError():
@@ -99,6 +106,7 @@ def _allowed(request: Request) -> str:
 def install(app: FastAPI) -> None:
     async def answer(request: Request, error: Exception) -> Response:
         response = _as_api_error(error).response()
+        response.headers[REQUEST_ID] = logs.CALL.get()["request_id"]  # a 500 passes no middleware
         if response.status_code == HTTPStatus.METHOD_NOT_ALLOWED:
             response.headers["Allow"] = _allowed(request) or response.headers.get("Allow", "GET, HEAD")
         return response
@@ -111,6 +119,7 @@ def install(app: FastAPI) -> None:
         ClientDisconnect,
         RedisError,
         NewerFormat,
+        ValueTooLarge,
     )
     for kind in (*expected, Exception):
         app.add_exception_handler(kind, answer)

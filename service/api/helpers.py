@@ -4,6 +4,7 @@ import asyncio
 import threading
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from time import monotonic
 from typing import Any
 
 from cmo_engine import Fault, RequestError
@@ -49,16 +50,23 @@ class Helpers:
         for child in list(self._children):
             child.process.kill()
 
-    async def run(self, owner: str, task: str, *payloads: bytes, **arguments: Any) -> Message:
-        """Raises RequestError for a request at fault."""
+    async def run(
+        self, owner: str, task: str, *payloads: bytes, until: float | None = None, **arguments: Any
+    ) -> Message:
+        """Raises RequestError for a request at fault; and a 503 if the monotonic clock passes `until`."""
         header = {"task": task, **self._caps, **arguments}
         answer = None
         if sum(map(len, payloads)) <= _SMALL_BYTES.get(task, -1) and not arguments.get("is_batch"):
-            answer = tasks.run(Message(header | {"limits": self._small_limits}, list(payloads)))
+            answer = tasks.run(Message(header | {"limits": self._small_limits, "check_until": None}, list(payloads)))
         if answer is None or any("limit" in fault["message"] for fault in answer.header.get("faults", ())):
             message = Message(header | {"limits": self._limits}, list(payloads))
-            async with self._shares[owner]:
-                answer = await asyncio.get_running_loop().run_in_executor(self._threads, self._in_helper, message)
+            try:
+                async with asyncio.timeout(until and until - monotonic()), self._shares[owner]:
+                    answer = await asyncio.get_running_loop().run_in_executor(self._threads, self._in_helper, message)
+            except TimeoutError:
+                raise unavailable(
+                    "The server is too busy to read this in time. No job was made. Try again.", 5
+                ) from None
         if "faults" in answer.header:
             raise RequestError(Fault(**fault) for fault in answer.header["faults"])
         return answer

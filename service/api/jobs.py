@@ -4,25 +4,29 @@ import json
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from datetime import UTC, datetime
+from itertools import islice
 from math import inf
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from redis import RedisError
 
 import cmo_engine
 from cmo_client.models import Deleted, Job, JobList, Status
 from cmo_engine import Result, Trajectory, Validation
+from cmo_engine.spec.faults import refusal
 from cmo_engine.spec.result import Multipliers
 from service.api.admission import admit
 from service.api.context import LONGEST_WAIT, Context, Format, IdempotencyKey, Owner, Shared, Wait, not_found
 from service.api.errors import ApiError, documented
+from service.api.filters import Names, known_parameters
 from service.api.notices import Waiter
 from service.api.openapi import CSV, REQUEST_BODY
 from service.api.proxy import location
 from worker import logs
-from worker.store import FINAL, Record, new_id
+from worker.records import FINAL, Record, log_fields, new_id
+from worker.store import NewerFormat
 
 router = APIRouter(prefix="/v1", tags=["jobs"], responses=documented(401, 403, 422, 503))
 _SUMMARY = ("name", "status", "created_at", "started_at", "ended_at", "attempts", "progress", "summary", "error")
@@ -92,7 +96,7 @@ async def _until_ended(context: Context, owner: str, id: str, waiter: Waiter, fi
     status_code=202,
     response_model=Job,
     response_description="The job was accepted. `Location` is its address.",
-    responses={200: {"model": Job, "description": "The job ended within `wait`."}, **documented(413, 429)},
+    responses={200: {"model": Job, "description": "The job ended within `wait`."}, **documented(413, 415, 429)},
     openapi_extra=REQUEST_BODY,
 )
 async def submit_job(
@@ -114,35 +118,42 @@ async def submit_job(
     return json_response(_job(admission.id, record), status, location(request, f"/v1/jobs/{admission.id}"))
 
 
-@router.get("/jobs", response_model=JobList)
+@router.get("/jobs", response_model=JobList, dependencies=[Depends(known_parameters)])
 async def list_jobs(
     context: Shared,
     owner: Owner,
-    status: Annotated[Status | None, Query(description="Only jobs with this status.")] = None,
+    status: Annotated[tuple[Status, ...], Query(description="Only jobs with one of these statuses.")] = (),
+    name: Names = (),
     limit: Annotated[int, Query(ge=1, le=1000, description="Most jobs on the page.")] = 50,
     cursor: Annotated[str | None, Query(pattern="^[0-9]{1,15}$", description="The last page's `next_cursor`.")] = None,
 ) -> Response:
     """List this key's jobs, newest first, without their results."""
-    page = await context.call(context.store.page, owner, status, int(cursor) if cursor else None, limit + 1)
-    ids = [id for id, _ in page[:limit]]
+    found = context.store.find(owner, status, name, int(cursor) if cursor else None, limit + 1)
+    page = await context.call(lambda: list(islice(found, limit + 1)))
+    ids = list(dict.fromkeys(id for _, id in page[:limit]))  # one that changes its status may be found twice
     records = await context.call(context.store.read, owner, ids, _SUMMARY)
     jobs = [_summary(id, record) for id, record in zip(ids, records, strict=True) if record]
-    jobs = [job for job in jobs if status in (None, job["status"])]
-    next_cursor = str(page[limit - 1][1]) if len(page) > limit else None
+    jobs = [job for job in jobs if not status or job["status"] in status]
+    next_cursor = str(page[limit - 1][0]) if len(page) > limit else None
     return json_response(json.dumps({"jobs": jobs, "next_cursor": next_cursor}).encode())
 
 
-@router.delete("/jobs")
+@router.delete("/jobs", dependencies=[Depends(known_parameters)])
 async def delete_ended_jobs(
     context: Shared,
     owner: Owner,
-    older_than: Annotated[float, Query(ge=0, le=1e12, description="Seconds since a job ended; 0 for all.")],
-    status: Annotated[
-        Literal["finished", "failed", "cancelled"] | None, Query(description="Only jobs with this status.")
+    older_than: Annotated[
+        float | None, Query(ge=0, le=1e12, description="Seconds since a job ended; 0 for all. Needed without `name`.")
     ] = None,
+    status: Annotated[
+        tuple[Literal["finished", "failed", "cancelled"], ...], Query(description="Only jobs with one of these.")
+    ] = (),
+    name: Names = (),
 ) -> Deleted:
     """Delete this key's jobs that ended at least so long ago. Queued and running jobs are left alone."""
-    deleted = await context.call(context.store.delete_ended, owner, status, older_than)
+    if older_than is None and not name:
+        raise refusal("/query/older_than", "Say which jobs to delete, by 'older_than' (0 for all) or by 'name'.")
+    deleted = await context.call(context.store.delete_ended, owner, status, name, older_than or 0)
     logs.info("ended jobs deleted", count=deleted)
     return Deleted(deleted=deleted)
 
@@ -228,25 +239,32 @@ async def _events(context: Context, owner: str, id: str) -> AsyncIterator[bytes]
                 return
 
 
+async def _name_of(context: Context, owner: str, id: str) -> dict[str, str]:
+    with suppress(ApiError, NewerFormat):
+        return log_fields(await context.record(owner, id, ["name"]))
+    return {}
+
+
 @router.post("/jobs/{id}/cancel", response_model=Job, responses=documented(404))
 async def cancel_job(id: str, context: Shared, owner: Owner) -> Response:
     """Stop a job. One that was running keeps its best point and its trajectory; one that has ended is left as it is."""
     if await context.call(context.store.cancel, owner, id) is None:
         raise not_found("job", id)
-    logs.info("cancel asked for", job_id=id)
+    logs.info("cancel asked for", job_id=id, **await _name_of(context, owner, id))
     return json_response(_job(id, await ended(context, owner, id, CANCEL_WAIT)))
 
 
 @router.delete("/jobs/{id}", status_code=204, response_description="The job is gone.", responses=documented(404))
 async def delete_job(id: str, context: Shared, owner: Owner) -> Response:
     """Stop a job and remove all its data."""
+    name = await _name_of(context, owner, id)
     if not await context.call(context.store.delete, owner, id):
         raise not_found("job", id)
-    logs.info("job deleted", job_id=id)
+    logs.info("job deleted", job_id=id, **name)
     return Response(status_code=204)
 
 
-@router.post("/validate", response_model=Validation, responses=documented(413), openapi_extra=REQUEST_BODY)
+@router.post("/validate", response_model=Validation, responses=documented(413, 415), openapi_extra=REQUEST_BODY)
 async def validate_request(request: Request, context: Shared, owner: Owner) -> Response:
     """Read a request without solving it: its sizes and names, its LaTeX, and the methods that apply."""
     return json_response((await context.helpers.run(owner, "validate", await context.body(request))).payloads[0])

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from redis import RedisError
+from redis import RedisError, ResponseError
 
 from worker.connection import DEMOTED
 from worker.recovery import Upkeep
@@ -78,7 +78,9 @@ class Notices:
                 DEMOTED.clear()
                 # Just after a failover, the address may still lead to the demoted primary.
                 subscription.execute_command("INFO", "replication")
-                is_primary = "role:master" in str(subscription.connection.read_response())
+                is_primary = True
+                with suppress(ResponseError):  # INFO is not allowed
+                    is_primary = "role:slave" not in str(subscription.connection.read_response())
                 subscription.subscribe(EVENTS)
                 while is_primary and not (self.is_closing or DEMOTED.is_set()) and self._upkeep.failures == failures:
                     if message := subscription.get_message(timeout=0.25):

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from itertools import accumulate
+from typing import Annotated
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Query, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
@@ -25,11 +26,13 @@ async def health() -> Health:
 
 
 @router.head("/readyz", include_in_schema=False)
-@router.get("/readyz", responses=documented(503))
-async def readiness(context: Shared) -> Health:
-    """Jobs can run: Redis takes writes from this user, and at least one worker is alive."""
+@router.get("/readyz", responses=documented(422, 503))
+async def readiness(
+    context: Shared, workers: Annotated[int, Query(ge=0, le=1, description="With 0, no worker need be alive.")] = 1
+) -> Health:
+    """Jobs can run: Redis takes writes from this user, and a worker is alive. With `workers=0`, they can be posted."""
     await context.call(context.store.check_writable)
-    if not (await context.call(context.store.counts)).workers:
+    if (await context.call(context.store.counts)).workers < workers:
         raise unavailable("No worker is alive. Jobs are accepted, and wait for one.")
     return Health()
 

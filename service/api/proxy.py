@@ -1,28 +1,43 @@
-"""Behind a proxy that serves the API under a path prefix, which it may or may not strip."""
+"""Behind a proxy, which may end TLS, and may serve the API under a path prefix that it strips or keeps."""
 
 import re
+from http import HTTPStatus
 
 from fastapi import FastAPI, Request, Response
 from fastapi.openapi.docs import get_swagger_ui_html
-from starlette.datastructures import Headers
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.settings import PATH_PREFIX
 
+_API_PATHS = ("/v1/", "/healthz", "/readyz", "/metrics")
 
-class PathPrefix:
-    """CMO_ROOT_PATH or else X-Forwarded-Prefix. A client that forges that header only misleads itself."""
+
+class Paths:
+    """Sets the prefix, from CMO_ROOT_PATH or else X-Forwarded-Prefix; a client that forges that only misleads itself.
+
+    The scheme that the client used is not known here. So the API ignores a trailing slash, and other redirects name
+    only a path.
+    """
 
     def __init__(self, app: ASGIApp, root_path: str) -> None:
         self._app, self._root_path = app, root_path
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_relative(message: Message) -> None:
+            if message["type"] == "http.response.start" and message["status"] == HTTPStatus.TEMPORARY_REDIRECT:
+                headers = MutableHeaders(scope=message)
+                headers["location"] = re.sub(r"^\w+://[^/]*/+", "/", headers["location"])
+            await send(message)
+
         if scope["type"] == "http":
+            if any(part in (path := scope["path"].rstrip("/")) for part in _API_PATHS):
+                scope = {**scope, "path": path}
             prefix = (self._root_path or Headers(scope=scope).get("x-forwarded-prefix", "")).rstrip("/")
             if prefix and re.fullmatch(PATH_PREFIX, prefix):
                 is_kept = f"{scope['path']}/".startswith(f"{prefix}/")
                 scope = {**scope, "root_path": prefix, "path": scope["path"] if is_kept else prefix + scope["path"]}
-        await self._app(scope, receive, send)
+        await self._app(scope, receive, send_relative)
 
 
 def location(request: Request, path: str) -> dict[str, str]:

@@ -7,8 +7,10 @@ from pydantic import ValidationError
 
 from cmo_client.models import BatchRequest
 from cmo_engine import Fault, RequestError
-from cmo_engine.spec.faults import refusal
+from cmo_engine.language.reading.tokens import canonical
+from cmo_engine.spec.faults import did_you_mean, quoted, refusal
 from cmo_engine.spec.schema_faults import schema_faults
+from service.mentions import mentioned
 
 
 def variations_of(body: Any, most: int, most_queued: int) -> list[dict[str, Any]]:
@@ -75,3 +77,17 @@ def located_in_batch(fault: Fault, place: int, patch: Any) -> Fault:
                 return Fault(pointer=f"/request{fault.pointer}", message=message, column=fault.column)
             patch = patch[key]
     return Fault(pointer=f"/variations/{place}{fault.pointer}", message=fault.message, column=fault.column)
+
+
+def idle_parameters(request: dict[str, Any], patch: dict[str, Any]) -> list[str]:
+    """Returns a warning for each parameter that the patch sets, and that the varied request never mentions."""
+    changed = (patch.get("problem") or {}).get("parameters") or {}
+    if not (names := [name for name, value in changed.items() if value is not None]):
+        return []
+    words = mentioned(request)
+    used = [name for name in request["problem"]["parameters"] if canonical(name) in words]
+    return [
+        f"This variation sets {quoted(name)}, which the problem does not use.{did_you_mean(name, used, 0.5)}"
+        for name in names
+        if canonical(name) not in words
+    ]

@@ -55,6 +55,7 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     add("--sensitivity", metavar="PARAMETER", action="append", type=_text, help="add the answer's derivatives in it")
     add("--output", metavar="NAME=EXPRESSION", action="append", type=_text, help="add its value at the answer")
     add("--name", type=_text, help="labels the job on a server")
+    add("--deadline", metavar="SECONDS", type=float, help="the longest it may take, the wait in a queue included")
 
 
 def _text(argument: str) -> str:
@@ -107,7 +108,9 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--redis-url", help="the Redis server that holds the jobs (CMO_REDIS_URL)")
 
     jobs = command("jobs", "list a server's jobs, newest first, or delete old ones")
-    jobs.add_argument("--status", choices=["queued", "running", "finished", "failed", "cancelled"], help="only these")
+    statuses = ["queued", "running", "finished", "failed", "cancelled"]
+    jobs.add_argument("--status", choices=statuses, action="append", help="only these; may be repeated")
+    jobs.add_argument("--name", action=_Once, type=_text, help="only jobs of this name; 'plan-*' matches by prefix")
     jobs.add_argument("--limit", type=int, default=20, help="most jobs to list (default 20)")
     jobs.add_argument(
         "--delete-older-than",

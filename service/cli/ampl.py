@@ -1,7 +1,7 @@
 """`cmo STUB -AMPL [key=value ...]`, which is how AMPL and Pyomo call a solver."""
 
 import os
-import shlex
+import re
 from argparse import Namespace
 from importlib.metadata import version
 from pathlib import Path
@@ -19,6 +19,8 @@ _PLACES = {
     "seed": ("multistart", "seed"),
 }
 _OTHERS = ("url", "name", "solver", "wantsol")  # clients send the last two unasked
+# As ASL reads them: a key, then = or a space, then a value. A quote only counts at a value's start.
+_OPTION = re.compile(r"""\s*([^\s=]+)\s*=?\s*(?:"(.*?)"(?!\S)|'(.*?)'(?!\S)|(\S*))""")
 
 
 def solve_stub(options: Namespace) -> int:
@@ -40,15 +42,20 @@ def solve_stub(options: Namespace) -> int:
 
 def _options(arguments: list[str]) -> dict[str, str]:
     """From the variable cmo_options, and then from the command line."""
-    try:
-        words = [*shlex.split(os.environ.get("cmo_options", "")), *arguments]  # noqa: SIM112 - AMPL names it
-    except ValueError:
-        raise InputError("cmo_options has a quote that is not closed.") from None
+    pairs = _OPTION.findall(os.environ.get("cmo_options", ""))  # noqa: SIM112 - AMPL names it
+    # An argument with = is a whole option, whatever spaces it holds. Others come as a key and then a value.
+    whole = [word.split("=", 1) for word in arguments if _is_whole(word)]
+    pairs += _OPTION.findall(" ".join(word for word in arguments if not _is_whole(word)))
+    pairs += [(key, re.sub(r"""^(["'])(.*)\1$""", r"\2", value)) for key, value in whole]
     given = {}
-    for key, _, value in (word.partition("=") for word in words):
-        if key not in (*_PLACES, *_OTHERS) or not value:
+    for key, *values in pairs:
+        if key not in (*_PLACES, *_OTHERS) or not any(values):
             raise InputError(
                 f"Unknown option {quoted(key)}. Write key=value, with one of {', '.join([*_PLACES, *_OTHERS[:2]])}."
             )
-        given[key] = value.strip("\"'")
+        given[key] = "".join(values)
     return given
+
+
+def _is_whole(argument: str) -> bool:
+    return re.match(r"\w+=.", argument) is not None

@@ -59,13 +59,13 @@ def _print_json(value: Any, indent: int | None = 2) -> int:
 def _ask_server(options: Namespace) -> int:
     with Client(options.url, options.api_key, retry_seconds=RETRY_SECONDS) as client:
         if options.command == "jobs" and options.delete_older_than is not None:
-            count = client.delete_ended(older_than=options.delete_older_than, status=options.status)
+            count = client.delete_ended(older_than=options.delete_older_than, status=options.status, name=options.name)
             if options.json:
                 return _print_json({"deleted": count}, None)
             print(f"Deleted {count:,} job{'s' * (count != 1)}.")
             return 0
         if options.command == "jobs":
-            answer: Any = list(islice(client.jobs(status=options.status), max(options.limit, 0)))
+            answer: Any = list(islice(client.jobs(status=options.status, name=options.name), max(options.limit, 0)))
         else:
             answer = client.job(options.id) if options.command == "status" else client.cancel(options.id)
     (_print_json if options.json else display.show_jobs if options.command == "jobs" else display.show_job)(answer)

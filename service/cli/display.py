@@ -16,6 +16,7 @@ from cmo_client.models import Job, JobSummary
 from cmo_engine import Fault, Progress, Result
 from cmo_engine.spec.explanations import Statistics
 from cmo_engine.spec.faults import printable
+from cmo_engine.spec.result import WITHOUT_PRICES
 from cmo_engine.trace import is_tracing
 from service.tables import scalar_columns
 
@@ -133,16 +134,13 @@ def show_result(result: Result) -> None:
     console.print(f"objective {_number(result.objective, 10)}")
     if result.clash:
         console.print(f"These cannot hold together: {printable(', '.join(result.clash))}", soft_wrap=True)
-    variables = {
-        "Value": result.variables,
-        **_error_bars(result.statistics),
-        "Bound multiplier": result.multipliers.bounds,
-    }
-    constraints = {
-        "Value": result.constraints,
-        "Multiplier": result.multipliers.constraints,
-        "Shadow price": result.shadow_prices,
-    }
+    variables, constraints = (
+        {"Value": result.variables, **_error_bars(result.statistics)},
+        {"Value": result.constraints},
+    )
+    if result.outcome not in WITHOUT_PRICES:
+        variables["Bound multiplier"] = result.multipliers.bounds
+        constraints |= {"Multiplier": result.multipliers.constraints, "Shadow price": result.shadow_prices}
     is_cut = _show_values(console, variables, "Variable") | _show_values(console, constraints, "Constraint")
     errors = result.statistics.output_errors if result.statistics else None
     outputs = {"Value": result.outputs or {}} | ({"Standard error": errors} if errors else {})

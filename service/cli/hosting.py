@@ -20,7 +20,7 @@ def run(options: Namespace) -> int:
         if options.command == "serve":
             serve(ServiceSettings.from_environment())
         elif (settings := WorkerSettings.from_environment()).redis_url:
-            Store(settings).check_setup()
+            Store(settings).open()
             work(settings)
         else:
             raise SetupError("A worker needs --redis-url or CMO_REDIS_URL. `cmo serve` prints its own as 'Store'.")

@@ -79,7 +79,9 @@ def request_from(options: Namespace) -> tuple[Any, dict[str, list[float]]]:
 
 
 def _add_explanations(request: dict[str, Any], options: Namespace) -> None:
-    request |= {key: value for key in ("statistics", "name") if (value := getattr(options, key)) is not None}
+    request |= {
+        key: value for key in ("statistics", "name", "deadline") if (value := getattr(options, key)) is not None
+    }
     if options.sensitivity and isinstance(request.setdefault("sensitivities", []), list):
         request["sensitivities"] += options.sensitivity
     if options.output and isinstance(request.setdefault("outputs", {}), dict):

@@ -79,9 +79,8 @@ def test_what_can_never_fit_is_not_told_to_retry(deploy):
 
 
 def test_a_full_store_refuses_jobs_and_evicts_nothing(deploy):
-    server = deploy(store_megabytes=6)
+    server = deploy(store_megabytes=4)
     wide = {"variables": {"x": {"shape": [300]}}, "minimize": "Sum((x[k] - sin(k))**2, (k, 0, 299))"}
-    # Of the 4.4 MB that are free, a trajectory takes 2.6: one fits and two never do, whatever the buffers hold.
     request = stepping(500) | {"problem": wide, "trajectory": {"max_points": 440}}
     ids = server.http.post("/v1/batches", json={"request": request, "variations": [{}] * 8}).json()["jobs"]
     jobs = [server.ended(id) for id in ids]

@@ -5,8 +5,10 @@ import os
 import re
 import struct
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -64,6 +66,54 @@ def test_pyomo_hears_how_a_solve_ended(solver):
     )
     model.more = pyo.Constraint(expr=model.shifts >= 7)
     assert solver.solve(model, load_solutions=False).solver.termination_condition == "infeasible"
+
+
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+def test_pyomo_gets_reduced_costs_and_options_may_hold_quotes(solver, served, sense):
+    model = pyo.ConcreteModel()
+    model.x, model.rc = pyo.Var(range(3), bounds=(0, 4)), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    model.cost = pyo.Objective(expr=sense * (model.x[0] + 2 * model.x[1] + 5 * model.x[2]), sense=sense)
+    model.need = pyo.Constraint(expr=sum(model.x.values()) >= 6)
+    name = "Bob's" if sense == pyo.minimize else "the owners' plan"
+    pyo.assert_optimal_termination(solver.solve(model, options={"url": served.url, "name": name}))
+    assert [sense * model.rc[each] for each in model.x.values()] == pytest.approx([-1, 0, 3], abs=1e-6)
+    assert served.http.get("/v1/jobs").json()["jobs"][0]["name"] == name
+
+
+@pytest.mark.parametrize(("bounds", "domain"), [((2, 1), pyo.Reals), ((0.2, 0.8), pyo.Integers), (None, pyo.Reals)])
+def test_crossed_limits_are_infeasible(solver, bounds, domain):
+    model = pyo.ConcreteModel()
+    model.x, model.y, model.top = pyo.Var(bounds=bounds, domain=domain), pyo.Var(), pyo.Param(mutable=True, default=3)
+    model.cost, model.mix = pyo.Objective(expr=model.x**2), pyo.Constraint(expr=(2, model.x + model.y, model.top))
+    model.top = 3 if bounds else 1
+    assert solver.solve(model, load_solutions=False).solver.termination_condition == "infeasible"
+
+
+@pytest.mark.parametrize(
+    ("variable", "arguments"),
+    [("max_steps 1 name = 'a b'", []), ("", ["max_steps", "1"]), ("max_steps=99", ["max_steps 1", "name=it's"])],
+)
+def test_options_are_read_as_asl_reads_them(cmo, written, monkeypatch, variable, arguments):
+    monkeypatch.setenv("cmo_options", variable)
+    assert "max_steps" in cmo(written, "-AMPL", *arguments)[1]
+
+
+@pytest.mark.parametrize("threads_first", [True, False])
+def test_the_users_own_highs_may_have_other_threads(threads_first):
+    def theirs():
+        highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("threads", 2)
+        highs.maximize(highs.addIntegral(0, 3))
+        return highs.getInfo().objective_function_value
+
+    def ours():
+        problem = {"variables": {"z": {"shape": [4], "binary": True}}, "maximize": "[5, 4, 3, 6] @ z"}
+        return solve({"problem": problem | {"constraints": ["[4, 3, 2, 5] @ z <= 8"]}}).objective
+
+    order = [(theirs, 3), (ours, 10)][:: 1 if threads_first else -1]
+    with ThreadPoolExecutor(1) as fresh:  # HiGHS keeps a pool for each thread
+        assert [fresh.submit(run).result() for run, _ in order] == [best for _, best in order]
 
 
 @pytest.fixture
@@ -125,6 +175,8 @@ def with_objective(*lines):
         ("o54 3 v0 o6 v0 n5 o11 2 v0 n-4", -1),
         ("o64 3 n-1 n-2 n2 n1 n5 v0", 12),
         ("o35 o21 o29 v0 n1 o34 o24 v0 n3 n1 n2", 2),
+        ("o79 v0", 1 / (1 + np.exp(-3))),
+        ("o80 o16 v0 n1.5", -(3**1.5)),
         ("o39 o77 " * 400 + "v0", 3),
         ("o0 n1 " * 5000 + "v0", 5003),
     ],
@@ -138,6 +190,7 @@ def test_operators_keep_their_meaning(prefix, value):
     ("data", "words"),
     [
         (with_objective("o74"), "alldiff"),
+        (with_objective("o99"), "o99, which is unknown"),
         (with_objective("f0 1"), "imported function"),
         (with_objective("v0", "S0 1 sosno", "0 1"), "SOS"),
         (with_objective("v0").replace(b"\n0 1\n", b"\n0 1 2\n"), "complementarity"),

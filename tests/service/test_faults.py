@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import sys
+import time
 from time import monotonic
 
 import psutil
@@ -101,7 +102,7 @@ def test_while_redis_is_away_the_api_says_so(deploy):
 
 
 def test_sigterm_hands_a_job_back_and_is_not_held_against_it(deploy):
-    server = deploy(lease_seconds=600)
+    server = deploy(lease_seconds=600, drain_seconds=0.3)
     id = server.submit(stepping())
     for attempt in (1, 2, 3):
         server.running(id, attempt)
@@ -109,6 +110,33 @@ def test_sigterm_hands_a_job_back_and_is_not_held_against_it(deploy):
     server.running(id, 4)
     server.stop()
     assert server.start().running(id, 5)["status"] == "running"
+
+
+def test_after_sigterm_a_job_has_time_to_end_but_no_other_begins(deploy):
+    server = deploy(drain_seconds=600)
+    server.ended(server.submit(TINY))  # its compute process is up
+    with server.holding(stepping(2000)) as id:
+        waiting = server.submit(stepping())
+        for process in (server.process, *server.processes("compute")):  # systemd signals them all
+            process.terminate()
+        time.sleep(0.5)
+    assert server.process.wait(60) == 0
+    server.settings["workers"] = 0
+    server.start()
+    assert [(server.job(each)["status"], server.job(each)["attempts"]) for each in (id, waiting)] == [
+        ("finished", 1),
+        ("queued", 0),
+    ]
+
+
+@pytest.mark.parametrize("signals", [[signal.SIGINT], [signal.SIGTERM, signal.SIGTERM]])
+def test_ctrl_c_or_a_second_signal_does_not_wait_for_a_job(deploy, signals):
+    server = deploy(drain_seconds=600)
+    server.running(server.submit(stepping()))
+    for number in signals:
+        server.process.send_signal(number)
+        time.sleep(0.3)
+    assert server.process.wait(30) == 0 and '"status": "queued"' in server.log
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

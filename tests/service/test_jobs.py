@@ -252,7 +252,7 @@ def test_health_metrics_and_logs(served):
     assert [served.http.get(path).status_code for path in ("/healthz", "/readyz")] == [200, 200]
     assert (served.metric(name), served.metric("cmo_workers")) == (before + 1, 2)
     assert served.metric("cmo_job_waiting_seconds_count") >= served.metric("cmo_job_solving_seconds_count") > 0
-    until(lambda: served.log.count(id) == 3)
+    until(lambda: served.log.count(f'"job_id": "{id}"') == 3)
     assert {json.loads(line)["process"] for line in served.log.splitlines() if id in line} == {"api", "worker"}
 
 

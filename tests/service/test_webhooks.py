@@ -2,7 +2,10 @@
 
 import json
 import threading
+import time
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl, quote, urlsplit
 
 import pytest
 from standardwebhooks import Webhook
@@ -28,7 +31,11 @@ def receiver():
             )
             if self.path == "/in/slow":
                 release.wait(60)
-            self.send_response({"/in/moved": 307, "/in/flaky": 204 if server.mended else 503}.get(self.path, 204))
+            statuses = {"/in/moved": 307, "/in/flaky": 204 if server.mended else 503, "/in/busy": 429}
+            self.send_response(statuses.get(urlsplit(self.path).path, 204))
+            server.cookies.append(self.headers["cookie"])
+            self.send_header("Set-Cookie", "session=secret; Path=/")
+            self.send_header("Retry-After", dict(parse_qsl(urlsplit(self.path).query)).get("after", "soon"))
             self.send_header("Location", "/elsewhere")
             self.end_headers()
 
@@ -37,6 +44,7 @@ def receiver():
 
     server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
     server.calls, server.mended, server.url = [], False, f"http://127.0.0.1:{server.server_port}/in"
+    server.cookies = []
     server.at = lambda path: [call[1:] for call in server.calls if call[0] == path]
     threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
     yield server
@@ -71,6 +79,15 @@ def test_deliveries_are_signed_retried_across_a_restart_and_hold_up_nothing(depl
     for path, refused in (("/v1/jobs", TINY), ("/v1/validate", TINY), ("/v1/batches", body)):
         answer = server.http.post(path, json=refused | {"webhook": f"{receiver.url}side"})
         assert (answer.status_code, answer.json()["errors"][0]["pointer"]) == (422, "/webhook")
+
+
+def test_retry_after_is_heeded_and_no_cookie_is_passed_on(deploy, receiver):
+    server = deploy(webhook_urls=receiver.url, webhook_secret=SECRET)
+    for after, pause in (("900", 900), (formatdate(time.time() + 3000, usegmt=True), 3000), ("9" * 30, 86_400)):
+        id = server.submit(TINY | {"webhook": f"{receiver.url}/busy?after={quote(after)}"})
+        until(lambda id=id: (server.redis().zscore("cmo:deliveries", f"job:{id}") or 0) > 1000 * (time.time() + 100))
+        assert server.redis().zscore("cmo:deliveries", f"job:{id}") / 1000 - time.time() == pytest.approx(pause, abs=60)
+    assert receiver.cookies == [None] * 3
 
 
 def test_without_receivers_a_webhook_is_refused(served, receiver):

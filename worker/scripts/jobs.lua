@@ -1,9 +1,5 @@
--- What the transitions are made of. ARGV[1] names the transition, ARGV[2] holds its JSON arguments, and large payloads
--- follow. docs/architecture.md lists the keys.
+-- The changes of a job's state, of which the transitions are made.
 local FINAL = { finished = true, failed = true, cancelled = true }
-local transitions, args = {}, cjson.decode(ARGV[2])
-local clock = call('TIME') -- one clock for all machines
-local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
 
 local function key(id) return 'cmo:job:' .. id end
 local function index(owner, status) return 'cmo:index:' .. owner .. ':' .. status end
@@ -11,31 +7,15 @@ local function due(deadlines) return call('ZRANGE', deadlines, '-inf', now, 'BYS
 
 local function load(id)
   local f = call('HMGET', key(id), 'status', 'owner', 'sequence', 'token', 'cancel', 'batch', 'reserved',
-    'created_at', 'started_at', 'ended_at')
+    'created_at', 'started_at', 'ended_at', 'deadline')
   if not f[1] then return nil end
   return { id = id, status = f[1], owner = f[2], sequence = f[3], token = f[4], cancel = f[5], batch = f[6],
-    reserved = tonumber(f[7]) or 0, created_at = f[8], started_at = f[9], ended_at = f[10] }
+    reserved = tonumber(f[7]) or 0, created_at = f[8], started_at = f[9], ended_at = f[10], deadline = tonumber(f[11]) }
 end
 
 local function load_owned(id)
   local job = load(id)
   if job and job.owner == args.owner then return job end
-end
-
-local function store_run() return string.match(call('INFO', 'server'), 'run_id:(%x+)') end
-
--- The bytes that are free; the most that could be; and the store's limit. The call's own payloads count as used.
-local function room()
-  local info = call('INFO', 'memory')
-  local function bytes(name) return tonumber(string.match(info, '\n' .. name .. ':(%d+)') or 0) end
-  local limit, server_limit = args.store_bytes, bytes('maxmemory')
-  if server_limit > 0 then limit = math.min(limit, 0.8 * server_limit) end
-  local free = limit - bytes('used_memory') - (call('HGET', STATS, 'reserved') or 0)
-  return math.floor(free), limit - bytes('used_memory_startup'), math.floor(limit)
-end
-
-local function has_room_for_trajectory(job, trajectory)
-  return #trajectory <= job.reserved or room() + job.reserved + call('HSTRLEN', key(job.id), 'trajectory') >= 0
 end
 
 -- RQ's own record is the same for all jobs. Its binary part is the call's last payload.
@@ -77,8 +57,9 @@ end
 local function take(job)
   if call('LREM', IN_HAND, 0, job.id) == 0 then call('LREM', QUEUE, 0, job.id) end
   call('ZREM', TURNS, job.id)
+  call('ZREM', DEADLINES, job.id)
   set_status(job, 'running')
-  call('HSET', key(job.id), 'token', args.token, 'started_at', now, 'store_run', store_run())
+  call('HSET', key(job.id), 'token', args.token, 'started_at', now, 'store_run', args.store_run)
   call('ZADD', LEASES, now + args.lease, job.id)
   job.started_at = now
 end
@@ -105,6 +86,7 @@ local function leave_queue(job)
   call('SREM', OPEN, job.id)
   call('ZREM', LEASES, job.id)
   call('ZREM', TURNS, job.id)
+  call('ZREM', DEADLINES, job.id)
   if job.status == 'queued' then call('LREM', QUEUE, 0, job.id) end
   call('DEL', 'rq:job:' .. job.id)
   call('HINCRBY', STATS, 'reserved', 0 - job.reserved)
@@ -122,6 +104,7 @@ local function finish(job, status, outcome)
   local kept = call('HMGET', key(job.id), 'kept_result', 'kept_summary')
   if kept[1] then call('HSET', key(job.id), 'result', kept[1], 'summary', kept[2]) end
   call('HDEL', key(job.id), 'token', 'warm_start', 'store_run', 'kept_result', 'kept_summary')
+  weigh('job:' .. job.id)
   announce('job:' .. job.id)
   call('HINCRBY', STATS, 'ended:' .. status .. ':' .. (outcome or 'none'), 1)
   call('EXPIRE', key(job.id), args.retention)
@@ -133,6 +116,13 @@ local function fail(job, reason)
   call('HSET', key(job.id), 'error', reason)
 end
 
+local function cancel_as_late(job)
+  local has_begun = call('HGET', key(job.id), 'attempts') ~= '0'
+  finish(job, 'cancelled')
+  call('HSET', key(job.id), 'error', string.format('Its deadline of %g s passed while it waited for a worker%s.',
+    (job.deadline - job.created_at) / 1000, has_begun and ' to take it up again' or ''))
+end
+
 -- `cause` is given when the attempt died, and counts against the job.
 local function give_back(job, cause)
   call('ZREM', LEASES, job.id)
@@ -142,14 +132,16 @@ local function give_back(job, cause)
   end
   set_status(job, 'queued')
   call('HDEL', key(job.id), 'token', 'progress', 'trajectory', 'started_at')
+  weigh('job:' .. job.id)
+  if job.deadline then call('ZADD', DEADLINES, job.deadline, job.id) end
   call('LPUSH', QUEUE, job.id)
 end
 
 local function delete(job)
   if not FINAL[job.status] then leave_queue(job) end
-  call('UNLINK', key(job.id))
+  remove('job:' .. job.id)
   local batch = job.batch and 'cmo:batch:' .. job.batch
-  if batch and call('EXISTS', batch) == 1 and call('HINCRBY', batch, 'kept', -1) == 0 then call('UNLINK', batch) end
+  if batch and call('EXISTS', batch) == 1 and call('HINCRBY', batch, 'kept', -1) == 0 then remove('batch:' .. job.batch) end
   call('ZREM', index(job.owner, 'all'), job.id)
   call('ZREM', index(job.owner, job.status), job.id)
   call('ZREM', EXPIRY, job.owner .. ':' .. job.status .. ':' .. job.id)

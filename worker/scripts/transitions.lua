@@ -9,12 +9,12 @@ function transitions.earlier()
 end
 
 local function objection()
-  local count, free, most = #args.jobs, room()
-  if args.bytes + args.reserved > most then return 'too_large' end
+  local count = #args.jobs
+  local needed = args.bytes + args.reserved + OVERHEAD * count
+  if needed > args.capacity then return 'too_large' end
   if call('ZCARD', index(args.owner, 'queued')) + count > args.most_queued_per_owner then return 'owner_full' end
   if call('LLEN', QUEUE) + count > args.most_queued then return 'queue_full' end
-  if free >= args.reserved then return nil end
-  return call('EXISTS', QUEUE, LEASES, OPEN, EXPIRY) == 0 and 'too_large' or 'store_full'
+  if needed > free_bytes() then return 'store_full' end
 end
 
 function transitions.submit()
@@ -29,8 +29,12 @@ function transitions.submit()
       'created_at', now, 'attempts', 0, 'reserved', job.reserved, 'time_limit', job.time_limit, 'request', ARGV[at + 1])
     if ARGV[at + 2] ~= '' then call('HSET', key(job.id), 'warm_start', ARGV[at + 2]) end
     if args.batch then call('HSET', key(job.id), 'batch', args.batch) end
-    if job.name then call('HSET', key(job.id), 'name', job.name) end
-    if job.webhook then call('HSET', key(job.id), 'webhook', job.webhook) end
+    if #job.labels > 0 then call('HSET', key(job.id), unpack(job.labels)) end
+    if job.deadline then
+      call('HSET', key(job.id), 'deadline', now + job.deadline)
+      call('ZADD', DEADLINES, now + job.deadline, job.id)
+    end
+    weigh('job:' .. job.id)
     call('HINCRBY', STATS, 'reserved', job.reserved)
     call('ZADD', index(args.owner, 'all'), sequence, job.id)
     call('SADD', OPEN, job.id)
@@ -42,6 +46,7 @@ function transitions.submit()
     call('HSET', target, 'format', args.format, 'owner', args.owner, 'created_at', now, 'open', #args.jobs,
       'kept', #args.jobs, 'members', ARGV[3])
     if args.webhook then call('HSET', target, 'webhook', args.webhook) end
+    weigh('batch:' .. args.batch)
   end
   if args.idempotency_key then
     call('HSET', args.idempotency_key, 'fingerprint', args.fingerprint, 'target', target)
@@ -58,14 +63,13 @@ function transitions.claim()
       fail(job, 'The job was stored by a newer release than its worker runs. Upgrade the workers, and post it again.')
       return nil
     end
+    if job.deadline and job.deadline <= now then return cancel_as_late(job) end
     take(job)
     if call('HINCRBY', key(job.id), 'attempts', 1) == 1 then observe('waiting', now - job.created_at) end
   end
   call('LREM', IN_HAND, 0, args.id)
-  local held = call('HMGET', key(args.id), 'token', 'attempts', 'time_limit')
-  if held[1] ~= args.token then return nil end
-  local request, kept, warm_start = unpack(call('HMGET', key(args.id), 'request', 'kept_result', 'warm_start'))
-  return { held[2], held[3], request, kept or warm_start }
+  if call('HGET', key(args.id), 'token') ~= args.token then return nil end
+  return { now, call('HMGET', key(args.id), unpack(args.fields)) }
 end
 
 function transitions.beat()
@@ -81,6 +85,7 @@ function transitions.beat()
     call('HSET', key(job.id), 'progress', progress)
     call('PUBLISH', EVENTS, 'progress ' .. job.id)
   end
+  weigh('job:' .. job.id)
   return job.cancel and 'cancel' or 'go_on'
 end
 
@@ -97,6 +102,7 @@ function transitions.complete()
   for place, field in ipairs({ 'result', 'trajectory', 'progress', 'summary' }) do
     if (ARGV[2 + place] or '') ~= '' then call('HSET', key(job.id), field, ARGV[2 + place], 'format', args.format) end
   end
+  weigh('job:' .. job.id)
   return job.status
 end
 
@@ -133,7 +139,7 @@ function transitions.cancel_batch() for_each_owned(cancel) end
 
 function transitions.delete_batch()
   for_each_owned(delete)
-  call('UNLINK', 'cmo:batch:' .. args.id)
+  remove('batch:' .. args.id)
 end
 
 function transitions.delete()
@@ -152,4 +158,24 @@ function transitions.delete_ended()
     end
   end)
   return deleted
+end
+
+local function is_named(id)
+  local name = call('HGET', key(id), 'name')
+  for _, pattern in ipairs(name and args.names or {}) do
+    local stem = string.match(pattern, '^(.*)%*$')
+    if name == pattern or stem and string.sub(name, 1, #stem) == stem then return true end
+  end
+end
+
+-- Reads a page of a list, newest first. Returns the last sequence number read, or 0 at the end; and the ids that have
+-- one of the names, each followed by its number.
+function transitions.find()
+  local page = call('ZRANGE', index(args.owner, args.status), args.highest, '-inf', 'BYSCORE', 'REV', 'LIMIT', 0,
+    args.count, 'WITHSCORES')
+  local found = {}
+  for place = 1, #page, 2 do
+    if not args.names or is_named(page[place]) then table.insert(found, { page[place], page[place + 1] }) end
+  end
+  return { #page == 2 * args.count and page[#page] or 0, found }
 end

@@ -9,8 +9,7 @@ function transitions.be_present()
 end
 
 function transitions.count()
-  local free, _, limit = room()
-  return { call('LLEN', QUEUE), call('ZCARD', LEASES), call('ZCOUNT', WORKERS, now, '+inf'), free, limit }
+  return { call('LLEN', QUEUE), call('ZCARD', LEASES), call('ZCOUNT', WORKERS, now, '+inf'), free_bytes() }
 end
 
 -- If nobody has swept for a while, then all were paused or cut off, and no worker could renew its lease either.
@@ -30,7 +29,7 @@ local function take_back_from_the_silent()
     if job and job.status == 'running' then
       -- If the store went down too, that was hardly the job's doing, unless it keeps happening.
       local run, attempts = unpack(call('HMGET', key(id), 'store_run', 'attempts'))
-      local is_excused = run ~= store_run() and tonumber(attempts) <= MOST_EXCUSED
+      local is_excused = run ~= args.store_run and tonumber(attempts) <= MOST_EXCUSED
       if job.token then call('HSET', key(id), 'silent:' .. job.token, is_excused and 0 or 1) end
       give_back(job, not is_excused and 'it stopped answering.' or nil)
       table.insert(taken, id)
@@ -50,7 +49,18 @@ local function forget_the_expired()
     call('ZREM', EXPIRY, entry)
     call('ZREM', index(owner, 'all'), id)
     call('ZREM', index(owner, status), id)
+    remove('job:' .. id)
   end
+end
+
+-- Returns the milliseconds until the next deadline.
+local function cancel_the_late()
+  for _, id in ipairs(due(DEADLINES)) do
+    call('ZREM', DEADLINES, id)
+    local job = load(id)
+    if job and job.status == 'queued' then cancel_as_late(job) end
+  end
+  return (call('ZRANGE', DEADLINES, 0, 0, 'WITHSCORES')[2] or now + 1e6) - now
 end
 
 -- Format 1 kept no set of open jobs. A stuck one of those shows only in its owner's lists, a page of which is read.
@@ -105,11 +115,14 @@ local function repair()
 end
 
 function transitions.sweep()
+  local second = math.floor(now / 1000) -- however many processes sweep, one page is recounted in each
+  if second ~= math.floor((call('HGET', STATS, 'swept_at') or 0) / 1000) then recount(200) end
   excuse_a_pause()
   local taken, cursor = take_back_from_the_silent(), adopt_from_the_lists()
   forget_the_expired()
+  local next_deadline = cancel_the_late()
   local adds_up = call('SCARD', OPEN) == call('LLEN', QUEUE) + call('ZCARD', LEASES)
-  return { cursor, taken, (args.is_thorough or not adds_up) and repair() or {} }
+  return { cursor, taken, (args.is_thorough or not adds_up) and repair() or {}, next_deadline }
 end
 
 return transitions[ARGV[1]]()

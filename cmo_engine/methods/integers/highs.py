@@ -4,7 +4,8 @@ Its tolerances are absolute, and it misjudges or crashes on numbers far from 1. 
 is rounded in the direction that loosens the problem. Its bound then holds for the problem as it was given.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple, cast
 
 import highspy
@@ -48,6 +49,17 @@ class Columns(NamedTuple):
     box: Floats  # likewise: all points of interest lie within it, though HiGHS is not told so
     is_integer: Mask
     units: Floats  # the smallest amount of each variable that counts; 1 for an integer
+
+
+@contextmanager
+def _own_scheduler() -> Iterator[None]:
+    """HiGHS keeps a pool for each calling thread, and fails if a run asks for another size. The user's runs may."""
+    reset = cast(Any, highspy).Highs.resetGlobalScheduler
+    reset(True)
+    try:
+        yield
+    finally:
+        reset(True)
 
 
 def _even_scales(units: Floats, is_integer: Mask) -> Floats:
@@ -160,7 +172,8 @@ class Milp:
         if start is not None and largest(start / self._units) < FARTHEST:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start / self._units)
         if self._is_sound:
-            self._check(highs.run())
+            with _own_scheduler():
+                self._check(highs.run())
         if raised:
             raise raised[0]
         if not self._is_sound:

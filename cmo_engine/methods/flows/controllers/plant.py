@@ -31,7 +31,7 @@ class Plant:
     ) -> None:
         self.program, m = program, program.m
         n = self.n = program.n - is_moving - (split.added_variables if split else 0)
-        self.kinks = split and Proximal(split, program, n)
+        self.kinks = Proximal(split, program, n) if split else None
         lower, upper = program.lower_ends.copy(), program.upper_ends.copy()
         if self.kinks:
             lower[:m][self.kinks.rows], upper[:m][self.kinks.rows] = -np.inf, np.inf
