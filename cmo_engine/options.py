@@ -95,6 +95,7 @@ STEEPEST_FALL = 1e-3  # of the weight at once, with few bounds
 FALL_A_BOUND = 2e-5  # less with many, as some are then always far from their centre
 TENFOLD = 0.1  # the usual step of whatever falls by decades: the weight, δ, and the error between finishes
 BLOCKED = 0.1  # of a step: if the bounds leave less, it is blocked
+FEW_CHANGES, SHARE_OF_CHANGES = 2, 0.1  # of its active set: a warm start whose first step makes more is far off
 MOST_SETBACKS = 3  # steps that are blocked or fail to close in, before another way is tried
 MANY = 50  # bounds or rows; with more, the barrier weight and δ start lower
 DUAL_SPREAD = 1e10  # how far a bound's dual may stray from weight/gap (κ_Σ of WB)

@@ -68,7 +68,7 @@ class Certifier:
 
     def newton(self, candidate: Candidate, active_set: Floats | None = None) -> NewtonStep:
         """Returns Newton's step on this active set, or else on the one that the candidate's multipliers show."""
-        if active_set is None and self._step and self._step[0] is candidate:
+        if self._step and self._step[0] is candidate and (active_set is None or active_set is self._step[1].active_set):
             return self._step[1]
         self._step, conditions = None, self.conditions(candidate)
         self._step = (

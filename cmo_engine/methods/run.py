@@ -20,6 +20,7 @@ class Start:
     multipliers: Floats
     bound_multipliers: Floats
     is_warm: bool = False
+    cold: "Start | None" = None  # the request's own, where this is an earlier optimum
 
 
 @dataclass

@@ -45,7 +45,9 @@ def starts(formulation: Formulation, multistart: Multistart | None, earlier: Res
     count = multistart.starts if multistart else 1
     if not multistart or not multistart.distribution or is_warm:
         count -= 1
-        yield Start(*formulation.forward(given), is_warm=is_warm)
+        was_optimal = earlier and is_warm and earlier.outcome == "optimal"
+        cold = Start(*formulation.forward(given_start(model, None)[0])) if was_optimal else None
+        yield Start(*formulation.forward(given), is_warm, cold)
     if multistart:
         random = np.random.default_rng(multistart.seed)
         for _ in range(count):

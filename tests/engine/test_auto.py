@@ -159,12 +159,13 @@ def test_multistart_finds_the_best_basin_and_repeats_itself(distribution):
 def test_a_warm_start_takes_at_most_half_the_steps():
     ratios = []
     for path in sorted((ROOT / "examples").rglob("*.json")):
-        problem = json.loads(path.read_text())["problem"]
+        if "parameters" not in (problem := json.loads(path.read_text())["problem"]):
+            continue
         program = program_of(problem)
         is_plain = (
             program.is_equality.all() and not program.structure.is_nonlinear_row.any() and np.isinf(program.lower).all()
         )
-        if is_plain or "parameters" not in problem or "sets" in problem:
+        if is_plain or "sets" in problem:
             continue
         earlier = solve({"problem": problem})
         for name, value in problem["parameters"].items():
@@ -174,6 +175,35 @@ def test_a_warm_start_takes_at_most_half_the_steps():
         ratios.append(warm.steps / cold.steps)
     assert len(ratios) >= 5
     assert median(ratios) <= 0.5
+
+
+@pytest.mark.parametrize("wear", ["0", "sum(buy**2 + sell**2)", "sum((buy + sell + 0.1)**1.5)"])
+@pytest.mark.parametrize(("slots", "noise"), [(24, 6), (96, 6), (96, 1)])
+def test_a_warm_start_costs_little_when_the_forecast_has_moved_on(wear, slots, noise):
+    prices = (
+        50
+        + 25 * np.sin(np.arange(slots + 1) * 2 * np.pi / slots)
+        + np.random.default_rng(0).normal(0, noise, slots + 1)
+    )
+
+    def plan(price):
+        flow = {"shape": [slots], "lower": 0, "upper": 3}
+        variables = {"buy": flow, "sell": flow, "held": {"shape": [slots + 1], "lower": 0, "upper": 10}}
+        constraints = ["held[0] = 5", "held[1:] = held[:-1] + 0.95*buy - sell/0.95"]
+        objective = f"price @ (buy - sell) + {wear}"
+        return {"problem": minimize(objective, *constraints, variables=variables, parameters={"price": price})}
+
+    cold, warm = solve(plan(prices[1:])), solve(plan(prices[1:]), warm_start=solve(plan(prices[:-1])))
+    assert warm.objective == pytest.approx(cold.objective) and warm.steps <= 1.3 * cold.steps
+
+
+def test_a_warm_start_of_other_sizes_is_a_cold_one_with_a_warning():
+    def request(size):
+        return {"problem": minimize("sum(exp(x) - 2*x)", "sum(x) = 1", variables={"x": {"shape": [size]}})}
+
+    cold, warm = solve(request(4)), solve(request(4), warm_start=solve(request(3)))
+    assert (warm.steps, warm.variables) == (cold.steps, cold.variables)
+    assert "other sizes for 'x'" in warm.warnings[0] and "cold start" in warm.warnings[0]
 
 
 def test_a_warm_start_is_matched_by_name():

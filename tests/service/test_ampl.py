@@ -186,6 +186,13 @@ def test_operators_keep_their_meaning(prefix, value):
     assert solve(translated(with_objective(*prefix.split()), Limits()).request).objective == pytest.approx(value)
 
 
+@pytest.mark.parametrize("power", [1.5, 2, 1.852])
+def test_a_signed_power_is_solved_from_zero_to_the_negative_side(power):
+    data = with_objective("o77", "o0", "n8", "o80", "v0", f"n{power}").replace(b"4 3\n", b"3\n")
+    result = solve(translated(data, Limits()).request)
+    assert (result.outcome, result.variables["x0"]) == ("optimal", pytest.approx(-(8 ** (1 / power))))
+
+
 @pytest.mark.parametrize(
     ("data", "words"),
     [

@@ -6,6 +6,7 @@ import json
 import pytest
 
 from benchmarks.deployment import TINY
+from benchmarks.network import RedisServer
 from tests.paths import ROOT
 from worker.store import FORMAT
 
@@ -52,6 +53,22 @@ def test_every_format_opens(deploy, format):
     server.start()
     assert server.ended(fixture["queued"])["result"]["objective"] == pytest.approx(2)
     assert server.ended(server.submit(TINY | {"warm_start": fixture["finished"]}))["result"]["steps"] == 0
+
+
+def test_a_store_that_was_never_counted_opens_with_its_bytes_and_jobs_in_each_state(deploy, tmp_path):
+    fixture = json.loads((ROOT / "tests/fixtures/store_format_2_in_each_state.json").read_text())
+    with RedisServer(tmp_path / "redis") as redis:
+        load(redis.client, fixture["keys"])
+        redis.client.mset({f"another application's {place}": 1 for place in range(50_000)})  # many pages of a scan
+        server = deploy(redis_url=redis.url, lease_seconds=2)
+        assert redis.client.zcard("cmo:sizes") == 6  # five jobs and a batch
+        for path, recorded in fixture["answers"].items():
+            assert_holds(server.http.get(path).json(), recorded)
+        for state in ("queued", "running"):
+            assert server.ended(fixture["ids"][state])["result"]["objective"] == pytest.approx(0.5)
+        assert 15_000 < 2**30 - server.metric("cmo_store_free_bytes") < 30_000
+        assert server.http.delete("/v1/jobs?name=old-*").json() == {"deleted": 5}
+        assert server.metric("cmo_store_free_bytes") == 2**30
 
 
 def test_a_later_format_is_not_misread(served):

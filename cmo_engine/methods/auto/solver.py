@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from cmo_engine.arrays import largest
+from cmo_engine.arrays import Floats, largest
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.evaluation.parts import compiled
-from cmo_engine.graph.evaluation.program import Candidate, Program
+from cmo_engine.graph.evaluation.program import Candidate, Point, Program
 from cmo_engine.graph.model import Model
 from cmo_engine.methods.auto.recovery.multipliers import deflated
 from cmo_engine.methods.auto.search import Search
@@ -38,8 +38,9 @@ class AutoSolver:
 
     def run(self, start: Start, observer: Observer) -> Run:
         program = self.formulation.program
-        origin = program.at(np.minimum(np.maximum(start.x, program.lower), program.upper))
-        search = Search(origin, self._tolerances, partial(_report, observer), observer.check_in, locally)
+        search = Search(
+            _within_bounds(program, start.x), self._tolerances, partial(_report, observer), observer.check_in, locally
+        )
         try:
             verdict, reason = _ending(search, start)
         except Interrupted as stop:
@@ -63,6 +64,10 @@ class AutoSolver:
         return run
 
 
+def _within_bounds(program: Program, x: Floats) -> Point:
+    return program.at(np.minimum(np.maximum(x, program.lower), program.upper))
+
+
 def _report(observer: Observer, candidate: Candidate, duration: float, stationarity: float | None) -> None:
     point = candidate.point
     if stationarity is None:
@@ -81,7 +86,10 @@ def _ending(search: Search, start: Start) -> tuple[Verdict, StopReason]:
     if not (search.program.n and origin.is_defined):
         return search.judge(Candidate.bare(origin)), "converged" if origin.is_defined else "undefined"
     warm = Candidate(origin, start.multipliers, start.bound_multipliers)
-    if not (start.is_warm and (verdict := from_warm_start(search, warm)).outcome == "optimal"):
+    verdict = from_warm_start(search, warm, start.cold is not None) if start.is_warm else None
+    if start.cold and not verdict:
+        search.move_origin(search.defined_near(_within_bounds(search.program, start.cold.x)))
+    if not (verdict and verdict.outcome == "optimal"):
         verdict = from_cold_start(search)
     if verdict.outcome in ("optimal", "infeasible"):
         return verdict, "converged"

@@ -9,6 +9,7 @@ from cmo_engine import options as opt
 from cmo_engine.arrays import any_true, irregular, where
 from cmo_engine.certificate.active_set import active_set_of
 from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.graph.analysis.convexity import is_convex
 from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.methods.auto.recovery.domain import inside_bounds
 from cmo_engine.methods.auto.recovery.remedies import remedied
@@ -20,6 +21,7 @@ from cmo_engine.methods.auto.stepping.schedule import (
     LOW_GAINS,
     LOWEST_GAINS,
     NEARBY,
+    OFF_THE_BOUNDS,
     STAYING_FEASIBLE,
     Settings,
 )
@@ -27,14 +29,22 @@ from cmo_engine.reformulation.units import Scales, suggested_units
 from cmo_engine.trace import trace
 
 
-def from_warm_start(search: Search, warm: Candidate) -> Verdict:
+def from_warm_start(search: Search, warm: Candidate, was_optimal: bool) -> Verdict | None:
+    """Returns None where a cold start is quicker, and ends at the same minimum."""
     certifier = search.certifier
     if certifier.is_converged(warm):
         return remedied(search, search.judge(warm))
-    found = polish(
-        certifier, warm, active_set_of(certifier.conditions(warm), reach=1.0), opt.MOST_SETBACKS, search.report
-    )
-    return remedied(search, search.descend(warm, NEARBY) if found.distance else search.judge(found.candidate))
+    active_set = active_set_of(certifier.conditions(warm), reach=1.0)
+    changes = np.count_nonzero(certifier.newton(warm, active_set).target()[1] != active_set)
+    if was_optimal and changes > opt.FEW_CHANGES + opt.SHARE_OF_CHANGES * np.count_nonzero(active_set):
+        trace("the warm start is far off: %d constraints join or leave the active set", changes)
+        return None if is_convex(search.program) else remedied(search, search.descend(warm, OFF_THE_BOUNDS))
+    if not (found := polish(certifier, warm, active_set, opt.MOST_SETBACKS, search.report)).distance:
+        return remedied(search, search.judge(found.candidate))
+    if was_optimal and search.program.tape.is_linear:  # steps near the wrong vertex are all blocked
+        return None
+    has_one_minimum = was_optimal and is_convex(search.program)
+    return remedied(search, search.descend(warm, OFF_THE_BOUNDS if has_one_minimum else NEARBY))
 
 
 def from_cold_start(search: Search) -> Verdict:

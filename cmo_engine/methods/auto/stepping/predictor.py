@@ -83,7 +83,7 @@ class PredictorCorrectorLoop(_PredictingLoop):
 
     def __init__(self, scaled: ScaledProgram, system: KktSystem, start: Candidate, settings: Settings) -> None:
         super().__init__(scaled, system, start, settings)
-        self._is_centred, self.dt = False, opt.LONGEST_DT
+        self._is_centred, self.dt = settings.keeps_multipliers, opt.LONGEST_DT
 
     def step(self) -> bool:
         z, gaps = self.position.z, self.position.gaps

@@ -29,6 +29,7 @@ CAUTIOUS = Settings(regularization=1e-5, correction_floor=1.0, uses_squares=Fals
 FROM_FEASIBLE = Settings(regularization=1e-6, barrier_weight=1e-2, bound_push=1e-3)
 STAYING_FEASIBLE = Settings(regularization=1e-8, barrier_weight=1e-2, bound_push=1e-6)
 NEARBY = Settings(regularization=1e-6, barrier_weight=1e-4, bound_push=1e-5, keeps_multipliers=True)
+OFF_THE_BOUNDS = Settings(regularization=1e-6, bound_push=1e-1, predicts=True, keeps_multipliers=True)
 
 
 class Schedule:
