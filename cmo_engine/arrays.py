@@ -168,3 +168,15 @@ def _irregular(count: int, phase: float) -> Floats:
     numbers: Floats = np.sin((np.arange(1.0, count + 1) + phase) ** 2 * 2.399963)
     numbers.flags.writeable = False
     return numbers
+
+
+def shares_of_largest(values: Floats, counts: Indices, taken: Floats) -> Floats:
+    """Returns 1 for the `taken` largest values of each run, and 0 for the rest; between them for a fractional count."""
+    run, shares = owners(counts), np.empty(len(values))
+    shares[np.lexsort((-values, run))] = np.clip(taken[run] - ranges(0 * counts, counts), 0.0, 1.0)
+    return shares
+
+
+def sums_of_largest(values: Floats, counts: Indices, taken: Floats) -> Floats:
+    shares = shares_of_largest(values, counts, taken)
+    return add_up(owners(counts), where((shares > 0) | np.isnan(values), shares * values, 0.0), len(counts))

@@ -179,6 +179,7 @@ HIGH_POWER = 16  # a lower one leaves the range of floats only where its base is
 NEARLY_PARALLEL = 1e-3  # the sine between columns of data: the Hessian then loses six digits
 PARALLEL = 1e-14  # the same, where only rounding tells them apart
 MOST_CENTRED = 100  # columns; their triangle is dense
+WIDE_TOTALS = 40  # terms in a running total, on average: with more, each total is a variable
 LONG_SUM = 200  # terms: a function of more makes the Hessian too dense
 OPEN_END = 1e-6  # how far short of 1 a floor's fraction stops: well above what HiGHS's tolerance allows
 DATA_ROUNDING = 16  # times ε: that of numbers written with 15 digits

@@ -94,6 +94,11 @@ def _watch_the_kinks(statement: Statement) -> Extension:
     is_used = graph.needed_for(statement.outputs)
     maxima = where_true(graph.is_a(op.MAXIMUM) & is_used)
     pieces = extension.add_combinations(graph.child[graph.edges_of(maxima)], -1.0, maxima.repeat(graph.arity[maxima]))
+    if len(sums := where_true(graph.is_a(op.SUM_LARGEST) & is_used)):  # each entry less the last that is taken
+        entries, counts, taken = graph.child[graph.edges_of(sums)], graph.arity[sums], np.ceil(graph.parameter[sums])
+        more, fewer = (extension.add_reductions(op.SUM_LARGEST, entries, counts, each) for each in (taken, taken - 1))
+        lasts = extension.add_combinations(more, -1.0, fewer)
+        pieces = np.append(pieces, extension.add_combinations(entries, -1.0, lasts.repeat(counts)))
     extension.require(
         np.append(graph.argument(where_true(graph.is_a(op.ABS, op.IS_POSITIVE) & is_used)), pieces), -np.inf, np.inf
     )

@@ -18,6 +18,8 @@ from numpy import ndarray
 from cmo_engine.arrays import Floats, Indices, add_up, concatenate, owners, ranges, where, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.evaluation.matrices import LARGE_MATRIX
+from cmo_engine.graph.missing import is_missing, passed_on
+from cmo_engine.graph.model import RunningTotals
 from cmo_engine.graph.nodes import Curve, GraphBuilder, each_on_its_curve
 from cmo_engine.graph.operations import Operation
 
@@ -66,10 +68,12 @@ def constants_kept_apart(algebra: "Algebra") -> Iterator[None]:
 
 
 def checked(constant: Any) -> Any:
+    """Refuses what is neither finite nor missing."""
     if type(constant) is ndarray and constant.ndim:
-        if np.isfinite(constant).all() or _ALLOWS_UNDEFINED.get():
+        is_finite = np.isfinite(constant)
+        if is_finite.all() or _ALLOWS_UNDEFINED.get() or (is_finite | is_missing(constant)).all():
             return constant
-    elif math.isfinite(constant) or _ALLOWS_UNDEFINED.get():
+    elif math.isfinite(constant) or _ALLOWS_UNDEFINED.get() or is_missing(constant):
         return float(constant)
     raise UndefinedConstant
 
@@ -150,6 +154,17 @@ class Algebra:
         self.builder = GraphBuilder()
         self._batches: dict[tuple[Any, ...], Indices] = {}
         self._matrices: list[Floats] = []
+        self.running_totals: list[RunningTotals] = []
+        self.has_missing = False  # in the data
+
+    def missing(self, value: Value) -> Any:
+        """Returns, for each entry, a missing value that it is computed from, or 0."""
+        if not self.has_missing:
+            return 0.0
+        if type(value) is not Form:
+            return passed_on(0.0, [value])
+        by_node = self.builder.missing()
+        return passed_on(0.0, [value.constant, *value.weights, *(by_node[nodes] for nodes in value.nodes)])
 
     def _make(
         self, operation: Operation, depth: int, children: tuple[Any, ...], parameter: Any, weights: tuple[Any, ...] = ()
@@ -186,7 +201,8 @@ class Algebra:
 
     def apply(self, operation: Operation, *arguments: Value, parameter: Any = 0.0) -> Value:
         if Form not in map(type, arguments):
-            return checked(operation.value(*arguments))  # type: ignore[no-any-return]
+            result = operation.value(*arguments)
+            return checked(passed_on(result, arguments) if self.has_missing else result)  # type: ignore[no-any-return]
         children, depths = zip(*map(self.node, arguments), strict=True)
         depth = max(depths) + 1
         return Form((self._make(operation, depth, children, parameter),), depth)
@@ -198,6 +214,8 @@ class Algebra:
     def select(self, condition: Any, chosen: Value, other: Value) -> Value:
         if type(condition) is Form:
             return self.apply(op.SELECT, condition, chosen, other)
+        if self.has_missing and np.any(is_missing(condition)):
+            return add([self.select(condition == 1, chosen, other), self.missing(condition)], [1, 1])
         if Form not in (type(chosen), type(other)):
             return checked(where(condition, chosen, other))  # type: ignore[no-any-return]
         if np.ndim(condition) == 0:
@@ -215,7 +233,7 @@ class Algebra:
             return self.apply(op.SPLINE, x, parameter=numbers)
         points, numbers = np.broadcast_arrays(x, numbers)  # type: ignore[arg-type]
         values = each_on_its_curve(self.builder.curves, numbers.ravel())(points.ravel(), 0)
-        return checked(values.reshape(points.shape))  # type: ignore[no-any-return]
+        return checked(passed_on(values.reshape(points.shape), [points]))  # type: ignore[no-any-return]
 
     def matrix_times(self, matrix: Floats, vectors: Indices, depth: int) -> Indices:
         """Returns the nodes of a matrix times each column of `vectors`, which are nodes of at most this depth."""
@@ -244,13 +262,32 @@ class Algebra:
         """Returns the largest of each run of members."""
         total = int(counts.sum())
         if type(value) is not Form:
-            return np.maximum.reduceat(np.full(total, value), counts.cumsum() - counts) if total else np.zeros(0)
+            values, firsts = np.full(total, value), counts.cumsum() - counts
+            gaps = [np.add.reduceat(np.full(total, self.missing(values)), firsts)] if total else []
+            return passed_on(np.maximum.reduceat(values, firsts) if total else np.zeros(0), gaps)  # type: ignore[no-any-return]
+        return self.reduced(op.MAXIMUM, value, counts)
+
+    def reduced(self, operation: Operation, value: Value, counts: Indices, parameter: float = 0.0) -> Form:
+        """Returns a node over each run of members."""
         node, depth = self.node(value)
-        return Form((self.builder.batch(op.MAXIMUM, depth + 1, counts, np.full(total, node)),), depth + 1)
+        nodes = self.builder.batch(operation, depth + 1, counts, np.full(int(counts.sum()), node), parameter)
+        return Form((nodes,), depth + 1)
+
+    def running(self, operation: Operation, nodes: Indices, depth: int) -> tuple[Indices, int]:
+        """Returns the sums or the maxima of the first 1, 2, ... rows, and their depth. Brent and Kung's scan takes two
+        nodes an entry, and a depth that grows with the logarithm of the length."""
+        if len(nodes) < 2:
+            return nodes, depth
+        weights, result = (1.0, 1.0) * (operation is op.LINEAR), nodes.copy()
+        pairs = self._make(operation, depth + 1, (nodes[:-1:2], nodes[1::2]), 0.0, weights)
+        result[1::2], depth = self.running(operation, pairs, depth + 1)
+        if len(nodes) > 2:
+            result[2::2] = self._make(operation, depth := depth + 1, (result[1:-1:2], nodes[2::2]), 0.0, weights)
+        return result, depth
 
     def maximum(self, values: Sequence[Value]) -> Value:
         if Form not in map(type, values):
-            return checked(np.max(np.broadcast_arrays(*values), axis=0))  # type: ignore[no-any-return,arg-type]
+            return checked(passed_on(np.max(np.broadcast_arrays(*values), axis=0), values))  # type: ignore[no-any-return,arg-type]
         return values[0] if len(values) == 1 else self.apply(op.MAXIMUM, *values)
 
     def multiply(self, factors: Sequence[Value], divisors: Sequence[Value] = ()) -> Value:
@@ -317,7 +354,9 @@ class Algebra:
         children = concatenate([_side_by_side(form.nodes, owner.shape, np.intp) for form, owner in forms])
         weights = concatenate([_side_by_side(form.weights, owner.shape, float) for form, owner in forms])
         # A zero in the data leaves no edge, so that a sparse matrix given in full stays sparse.
-        edges = where_true(weights != 0)
+        edges = where_true(
+            (weights != 0) | np.isnan(self.builder.missing()[children]) if self.has_missing else weights != 0
+        )
         edges = edges[parents[edges].argsort(kind="stable")]
         depth = max(form.depth for form, _ in forms) + 1
         arity = np.bincount(parents[edges], minlength=count)

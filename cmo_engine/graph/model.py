@@ -21,6 +21,13 @@ class DefinedVariables(NamedTuple):
 NO_DEFINED_VARIABLES = DefinedVariables()
 
 
+class RunningTotals(NamedTuple):
+    """Nodes: each total is the one before it in its row, plus its term."""
+
+    terms: Indices
+    totals: Indices
+
+
 @dataclass(frozen=True)
 class Statement:
     """minimize objective subject to row_lower ≤ rows ≤ row_upper and lower ≤ variables ≤ upper, over graph nodes."""
@@ -36,6 +43,7 @@ class Statement:
     defined_variables: DefinedVariables = NO_DEFINED_VARIABLES
     integers: Indices = field(default_factory=lambda: NO_INDICES)  # places among the variables
     fractions: Indices = field(default_factory=lambda: NO_INDICES)  # the nodes u − k, where an integer k is floor(u)
+    running_totals: tuple[RunningTotals, ...] = ()
 
     @property
     def outputs(self) -> Indices:

@@ -22,6 +22,7 @@ from cmo_engine.arrays import (
     where,
     where_true,
 )
+from cmo_engine.graph.missing import is_missing
 from cmo_engine.graph.operations import LINEAR, OPERATIONS, POWER, RECIPROCAL, SQRT, SQUARE, VARIABLE, Operation
 from cmo_engine.lazy import cached_property
 
@@ -185,6 +186,7 @@ class GraphBuilder:
         self._children: list[int] = []
         self._weights: list[float] = []
         self._known: dict[tuple[Any, ...], int] = {}
+        self._missing: Floats = np.zeros(0)
 
     def variable(self) -> int:
         self._singles.append((VARIABLE.code, 0.0, 0, 0))
@@ -241,6 +243,28 @@ class GraphBuilder:
             columns = (*zip(*self._singles, strict=True), self._children, self._weights)
             self._batches.append(tuple(map(np.array, columns, _COLUMN_TYPES)))
             self._singles, self._children, self._weights = [], [], []
+
+    def missing(self) -> Floats:
+        """Returns, for each node, a missing value that it is computed from, or 0. Only new nodes are looked at."""
+        self._flush()
+        known, first, fresh = len(self._missing), self.size, list[tuple[Any, ...]]()
+        for batch in reversed(self._batches):
+            if first <= known:
+                break
+            first, fresh = first - len(batch[0]), [batch, *fresh]
+        if fresh:
+            _, parameter, _, arity, child, weight = (
+                concatenate(parts, axis=None) for parts in zip(*fresh, strict=True)
+            )
+            marks, parent = (
+                np.append(self._missing[:first], where(is_missing(parameter), parameter, 0.0)),
+                owners(arity) + first,
+            )
+            marks[parent[is_missing(weight)]] = weight[is_missing(weight)]
+            while len(edges := where_true(np.isnan(marks[child]) & ~np.isnan(marks[parent]))):
+                marks[parent[edges]] = marks[child[edges]]
+            self._missing = marks
+        return self._missing
 
     def finish(self) -> Graph:
         self._flush()

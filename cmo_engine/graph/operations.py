@@ -98,13 +98,21 @@ def _times_log(power: Any, base: Any) -> Any:
     return np.where(base == 0, 0.0, special.xlogy(power, base))
 
 
-# The tape evaluates these five itself.
+# The tape evaluates these itself, down to OF_FACTORS.
 VARIABLE = _operation("variable", _zero, ())
 MATRIX_ROW = _operation("matrix_row", _zero, ())
 LINEAR = _operation("linear", _zero, ())
 MAXIMUM = _operation("maximum", _zero, (), smooth=False, trend="rising", bends=CONVEX)
 # The largest argument, as a constant: for a shift that cancels, and only keeps numbers in range.
 PEAK = _operation("peak", _zero, (), trend="rising")
+# Of as many of its arguments as its parameter says.
+SUM_LARGEST = _operation("sum_largest", _zero, (), smooth=False, trend="rising", bends=CONVEX)
+# A matrix, and a number that comes of factoring it. Both count as constants; see evaluation/factors.py.
+FACTORS = _operation("factors", _zero, ())
+OF_FACTORS = _operation("of_factors", _zero, ())
+HELD = (PEAK, FACTORS, OF_FACTORS)  # no derivative passes through these
+# The value of its second argument, with the derivatives of its first.
+EXPANDED = _operation("expanded", lambda expansion, value: value, (lambda *_: 1.0, _zero))
 
 PRODUCT = _operation("product", np.multiply, (lambda a, b, y: b, lambda a, b, y: a), {(0, 1): lambda a, b, y: 1.0})
 SQUARE = _operation("square", np.square, lambda x, y: x + x, lambda x, y: 2.0, trend="even", bends=CONVEX)

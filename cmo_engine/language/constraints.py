@@ -11,13 +11,15 @@ import numpy as np
 from cmo_engine.arrays import owners, ranges, where_true
 from cmo_engine.graph.algebra import Form, Value, subtract
 from cmo_engine.graph.layout import Layout, Level
+from cmo_engine.language.expanding.broadcasting import aligned
 from cmo_engine.language.expanding.expander import Abandoned, Expander
+from cmo_engine.language.expanding.hints import misplaced
 from cmo_engine.language.expanding.members import scope_of
 from cmo_engine.language.expanding.ranges import holding, set_named
 from cmo_engine.language.expanding.scope import Scope
-from cmo_engine.language.expanding.values import Array, Axis, aligned, numeric
+from cmo_engine.language.expanding.values import Array, Axis, numeric
 from cmo_engine.language.reading.source import Source
-from cmo_engine.language.reading.syntax import Comparison, ExpressionError, Node
+from cmo_engine.language.reading.syntax import Call, Comparison, ExpressionError, Node
 from cmo_engine.language.reading.templates import Template
 from cmo_engine.spec.faults import Fault, pointer, quoted
 from cmo_engine.spec.numbers import flatten
@@ -149,14 +151,18 @@ class Rows:
 
     def _relation(self, name: str, tree: Node, scope: Scope) -> tuple[list[Row], tuple[Axis, ...]]:
         if not isinstance(tree, Comparison):
-            body = numeric(self.expander.value(tree, scope))
+            if self.expander.is_condition(tree):
+                misplaced(Call(0, [], "And"), scope)
+            self.expander.refuse_missing(body := numeric(self.expander.value(tree, scope)), "this constraint")
             return [(body.value, 0.0, 0.0, 0)], body.axes
         direction, strict = self._direction(tree), [_STRICT_ENDS.get(sign, 0) for sign in tree.signs]
         axes: tuple[Axis, ...] = ()
         sides: list[Any] = [self.expander.value(side, scope) for side in tree.operands]
+        for side, written in zip(sides, tree.operands, strict=True):
+            self.expander.refuse_missing(side, "this constraint", written)
         if Array in map(type, sides):
             try:
-                sides, axes = aligned(list(map(numeric, sides)))
+                sides, axes = aligned(list(map(numeric, sides)), self.expander.warnings)
             except ExpressionError as error:
                 raise ExpressionError(error.message, tree.position) from None
         if len(sides) == 2:

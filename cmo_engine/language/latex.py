@@ -253,6 +253,6 @@ def _call(node: Call) -> str:
         return r"\begin{cases}" + _listed(cases, len(groups), r" \\ ") + r"\end{cases}"
     if name == "Rational" and len(operands) == 2:
         return _latex(Factors(0, operands[:1], operands[1:]))
-    if function and function.latex and len(operands) in function.arguments:
+    if function and function.latex.count("{0}") and len(operands) == 1 + ("{1}" in function.latex):
         return function.latex.format(*map(_latex, operands))
     return rf"\operatorname{{{_text(name)}}}\left({_arguments(operands)}\right)"

@@ -36,6 +36,8 @@ from cmo_engine.spec.faults import MOST_FAULTS, Fault, RequestError, pointer, qu
 from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.problem import Constraint, Problem, Variable
 
+_STRICT = "A strict inequality is read as <= or >=: a solution may lie on its edge."
+
 
 @dataclass
 class ParsedProblem:
@@ -177,7 +179,7 @@ class _Reading:
     ) -> None:
         self._parsed, self._variation, problem = parsed, variation, parsed.request
         expander = self.expander = Expander(problem.variables is None, limits, parsed.faults, algebra)
-        declare(problem, expander.names, parsed.faults)
+        declare(problem, expander)
         self._varied = self._as_variables(variation.names) if variation else None
         self._time = None if parsed.time is None else reserve_time(parsed.time, expander.names)
 
@@ -187,9 +189,10 @@ class _Reading:
         nodes = names.builder.variables(sum(array.size for array in arrays.values()))
         for name, array in arrays.items():
             own = nodes[layout.size : layout.size + array.size].reshape(*array.shape, 1)
-            names.values[name] = operand(Form((own,), 0), array.axes)
+            gaps = self.expander.algebra.missing(array.value)
+            names.values[name] = operand(Form((own,), 0, constant=gaps if np.ndim(gaps) else float(gaps)), array.axes)
             layout.append(name, array.size, array.levels())
-            values.append(np.ravel(array.value))  # type: ignore[arg-type]
+            values.append(np.nan_to_num(np.ravel(array.value)))  # type: ignore[arg-type]
         fixed = np.concatenate(values)
         return Variables(layout, nodes, fixed, fixed, fixed, np.zeros(len(nodes), bool), np.full((2, len(nodes)), -1))
 
@@ -225,7 +228,7 @@ class _Reading:
             except Abandoned:
                 if len(faults) >= MOST_FAULTS:
                     break
-        warnings = list(expander.warnings)
+        warnings = []
         if names.infers_variables:
             variables, sources = inferred_variables(names), [*parsed.sources, *parsed.definitions.values()]
             faults += slips.derivatives(sources, names)
@@ -244,12 +247,14 @@ class _Reading:
             variables = variables.joined(further)
         graph, table = expander.algebra.builder.finish(), rows.table().T.copy()
         ends = variables.lower, variables.upper, table[0].astype(np.intp), table[1], table[2]
-        statement = Statement(graph, objective, variables.nodes, *ends, integers=where_true(variables.is_integer))
+        integers, totals = where_true(variables.is_integer), tuple(expander.algebra.running_totals)
+        statement = Statement(graph, objective, variables.nodes, *ends, integers=integers, running_totals=totals)
         if not (largest(graph.weight) < np.inf and largest(graph.parameter) < np.inf):
             _refuse_overflow(graph, statement, parsed, rows)
         if largest(table[5]):
             statement, is_exact = with_strict_ends(statement, table[5].astype(np.intp))
-            warnings[:0] = ["A strict inequality is read as <= or >=: a solution may lie on its edge."] * (not is_exact)
+            if not is_exact:
+                expander.warnings = {_STRICT: None} | expander.warnings
         end_nodes = np.zeros((2, 0), np.intp)
         if self._varied:
             end_nodes = np.concatenate([np.array(table[3:5], np.intp), variables.bound_nodes], axis=1)
@@ -257,7 +262,16 @@ class _Reading:
         outputs = read_outputs(expander, parsed.outputs, statement) if parsed.outputs else None
         layouts = variables.layout, rows.layout
         starts = variables.start, table[6]
-        return Model(statement, sense, *starts, *layouts, warnings[:20], end_nodes, outputs, bool(self._time))
+        return Model(
+            statement,
+            sense,
+            *starts,
+            *layouts,
+            [*expander.warnings, *warnings][:20],
+            end_nodes,
+            outputs,
+            bool(self._time),
+        )
 
 
 def _check_forecast(expander: Expander, parsed: ParsedProblem) -> None:

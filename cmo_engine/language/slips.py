@@ -7,8 +7,8 @@ from itertools import islice
 from cmo_engine.language.constraints import ParsedConstraint
 from cmo_engine.language.declaring.names import Names
 from cmo_engine.language.expanding.functions import function_named
-from cmo_engine.language.reading.mistakes import DERIVATIVE
 from cmo_engine.language.reading.source import Source
+from cmo_engine.language.reading.syntax import DERIVATIVE
 from cmo_engine.spec.faults import Fault, quoted
 
 _MOST_NAMES, _LONGEST_TEXT = 300, 50_000  # more was written by a program

@@ -58,9 +58,11 @@ class Extension(Rewritten):
         weights = np.column_stack([np.ones(len(left)), np.full(len(left), factors)]).ravel()
         return self.add_sums(np.column_stack([left, right]).ravel(), weights, np.full(len(left), 2))
 
-    def add_reductions(self, operation: Operation, arguments: Indices, counts: Indices) -> Indices:
+    def add_reductions(
+        self, operation: Operation, arguments: Indices, counts: Indices, parameter: Floats | float = 0.0
+    ) -> Indices:
         """Returns a node for each count, over that many of the arguments."""
-        return self._grow(operation, self._depth_above(arguments), counts, arguments)
+        return self._grow(operation, self._depth_above(arguments), counts, arguments, parameter)
 
     def add_sums(
         self, terms: Indices, weights: Floats | float, counts: Indices, constants: Floats | float = 0.0

@@ -21,6 +21,25 @@ _TRENDS = np.array([{"rising": 1, "falling": -1}.get(operation.trend or "", 0) f
 _DOMAINS = np.array([operation.domain for operation in OPERATIONS]).T
 
 
+def sums_of_largest_as_maxima(statement: Statement) -> Extension | None:
+    """The sum of the k largest is the least, over s, of s + Σ Max(a − s/k, 0); Rockafellar and Uryasev (2000)."""
+    if not (graph := statement.graph).has(op.SUM_LARGEST):
+        return None
+    less, more = monotonicity(statement)
+    if not len(nodes := where_true(graph.is_a(op.SUM_LARGEST) & less & ~more)):
+        return None
+    extension, counts = Extension(statement), graph.arity[nodes]
+    extension.make_variables(nodes, np.full(len(nodes), -np.inf))
+    own, levels = nodes.repeat(counts), extension.add_multiples(nodes, 1.0)
+    first_edge = len(extension.statement.graph.child) - len(nodes)
+    arguments, factors = graph.child[graph.edges_of(nodes)], -1 / graph.parameter[own]
+    excess = extension.add_combinations(arguments, factors, levels.repeat(counts))
+    ramps = extension.add_nodes(op.MAXIMUM, [excess, np.full(len(own), extension.add_constant(0.0))])
+    sums = extension.add_combinations(levels, 1.0, extension.add_sums(ramps, 1.0, counts))
+    extension.redirect(nodes, sums, spared=first_edge + np.arange(len(nodes)))
+    return extension
+
+
 def smooth_kinks(statement: Statement) -> Extension | None:
     graph = statement.graph
     if not graph.has(op.ABS, op.MAXIMUM, op.SQRT, op.POWER):

@@ -5,12 +5,13 @@ from functools import partial
 from cmo_engine.reformulation.bounds import absorb_bounds
 from cmo_engine.reformulation.centring import centre_data
 from cmo_engine.reformulation.floors import floors_as_integers
-from cmo_engine.reformulation.kinks import smooth_kinks
+from cmo_engine.reformulation.kinks import smooth_kinks, sums_of_largest_as_maxima
 from cmo_engine.reformulation.lifting import lift_long_sums
 from cmo_engine.reformulation.naming import drop_names
 from cmo_engine.reformulation.pieces import join_pieces
 from cmo_engine.reformulation.rewrite import Rewrite
 from cmo_engine.reformulation.root import drop_root, drop_squares
+from cmo_engine.reformulation.running_totals import lift_running_totals
 
 
 def rewrites_of_auto(nonzero_limit: int, is_analysed: bool = False) -> list[Rewrite]:
@@ -22,10 +23,12 @@ def rewrites_of_auto(nonzero_limit: int, is_analysed: bool = False) -> list[Rewr
         floors_as_integers,
     ]
     return [
+        lift_running_totals,
         absorb_bounds,
         *([] if is_analysed else recasting),
         partial(join_pieces, nonzero_limit=nonzero_limit),
         centre_data,
+        sums_of_largest_as_maxima,
         smooth_kinks,
         lift_long_sums,
     ]

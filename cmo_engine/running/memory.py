@@ -9,7 +9,7 @@ from cmo_engine.arrays import where_true
 from cmo_engine.graph.evaluation.matrices import with_matrices
 from cmo_engine.graph.evaluation.splitting import split
 from cmo_engine.graph.model import Statement
-from cmo_engine.graph.operations import ABS, FLOOR, MAXIMUM, SELECT
+from cmo_engine.graph.operations import ABS, FLOOR, MAXIMUM, SELECT, SUM_LARGEST
 from cmo_engine.reformulation.rewrite import Chain
 from cmo_engine.reformulation.root import drop_root
 from cmo_engine.spec.faults import refusal
@@ -30,7 +30,7 @@ def check_memory(statement: Statement, megabytes: int, may_split: bool = False) 
     needed -= (_BYTES_AN_EDGE - _BYTES_A_MATRIX_ENTRY) * sum(matrix.values.size for matrix in graph.matrices)
     needed += _BYTES_A_GRADIENT_ENTRY * _least_gradient_entries(replace(statement, graph=graph))
     # A kink is solved with a variable of its own, which leaves too many for a split.
-    if needed > allowed and may_split and not graph.has(ABS, MAXIMUM, FLOOR, SELECT):
+    if needed > allowed and may_split and not graph.has(ABS, MAXIMUM, SUM_LARGEST, FLOOR, SELECT):
         in_parts = _INTERPRETER + _BYTES_AN_EDGE_IN_PARTS * len(graph.child)
         solved = Chain(replace(statement, graph=graph), [partial(drop_root, nonzero_limit=0)]).statement
         needed = in_parts if in_parts > allowed or split(solved) else needed

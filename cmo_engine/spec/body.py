@@ -25,7 +25,9 @@ def read_json(body: bytes | str) -> Any:
     unreadable: list[_Unreadable] = []
 
     def constant(name: str) -> _Unreadable:
-        unreadable.append(_Unreadable(f"{name} is not a JSON number. Send a finite number, or null for no bound."))
+        unreadable.append(
+            _Unreadable(f"{name} is not a JSON number. Send a finite number, or null for a gap or no bound.")
+        )
         return unreadable[-1]
 
     def members(pairs: list[tuple[str, Any]]) -> Any:

@@ -15,6 +15,7 @@ from cmo_engine.spec.faults import quoted
 MOST_DIMENSIONS = 8
 AT_ONCE = "at once"  # as the context of a validation: the request is solved here and now, so NumPy arrays stay arrays
 _LARGE_ARRAY, _LONGEST_LABEL = 1000, 200
+_MISSING_IN_PANDAS = ("NAType", "NaTType")
 Path = tuple[int | str, ...]
 _DECIMAL = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 _PADDED = re.compile(r"0\d+")
@@ -53,9 +54,15 @@ def _whole(value: object) -> int:
     return int(result)
 
 
+def _is_missing(value: object) -> bool:
+    return (
+        value is None or (isinstance(value, float) and math.isnan(value)) or type(value).__name__ in _MISSING_IN_PANDAS
+    )
+
+
 def _bound(unbounded: float) -> Callable[[object], float | None]:
     def read(value: object) -> float | None:
-        if value is None:
+        if _is_missing(value):
             return None
         result = value if type(value) is float else _float(value)
         return None if result == unbounded else number(result)
@@ -68,8 +75,10 @@ def _or_text(read: Callable[[object], Any]) -> Callable[[object], Any]:
     return lambda value: value if isinstance(value, str) and not _MEANT_AS_A_NUMBER.fullmatch(value) else read(value)
 
 
-def _datum(value: object) -> float | str:
-    """Text is a label, unless it is plainly a number: "007" and "1.2.3" keep their spelling."""
+def _datum(value: object) -> float | str | None:
+    """Text is a label, unless it is plainly a number: "007" and "1.2.3" keep their spelling. None is missing."""
+    if _is_missing(value):
+        return None
     if isinstance(value, str) and (_PADDED.fullmatch(value) or not _DECIMAL.fullmatch(value.strip().replace("−", "-"))):
         return value
     return number(value)
@@ -154,7 +163,9 @@ READ_NUMBER = BeforeValidator(number)
 READ_WHOLE = BeforeValidator(_whole)
 whole_or_text = _or_text(_whole)
 Numbers = Annotated[Any, _array_of(number), nested_schema("number")]
-Data = Annotated[Any, _array_of(_datum, takes_keys=True), nested_schema("number", has_keys=True, may_be_text=True)]
+Data = Annotated[
+    Any, _array_of(_datum, takes_keys=True), nested_schema("number", "null", has_keys=True, may_be_text=True)
+]
 Start = Annotated[Any, _array_of(number, True, True), nested_schema("number", has_keys=True, may_be_text=True)]
 _BOUNDS = nested_schema("number", "null", has_keys=True, may_be_text=True)
 LowerBounds = Annotated[Any, _array_of(_bound(-math.inf), True, True), _BOUNDS]

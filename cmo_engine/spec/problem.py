@@ -145,7 +145,8 @@ class Problem(Part):
     sets: dict[str, Labels] = Field({}, description="Lists of labels, by name.")
     parameters: dict[str, Data] = Field(
         {},
-        description="Data by name: numbers or labels, alone, in nested lists, or in objects keyed by a set's labels.",
+        description="Data by name: numbers or labels, alone, in nested lists, or in objects keyed by a set's labels. "
+        "null, or a label that is left out, is a missing value.",
     )
     definitions: dict[str, Expression] = Field(
         {}, description="Named expressions, which may use each other. A name such as `gap(p, q)` takes arguments."

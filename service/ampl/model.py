@@ -6,13 +6,20 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from cmo_engine import Limits
-from cmo_engine.language.expanding.functions import function_named
 from cmo_engine.language.reading.tokens import canonical, is_name
 from service.ampl.expressions import Text, multiple, number, read_expression, total
 from service.ampl.stream import Header, NlError, opened
 
 LARGEST_FILE = 256 * 2**20
 _SETS_OF_VARIABLES = ("sos", "sosno", "ref", "sosref")
+# A variable of such a name gets a _, so as not to hide the function. Results have these names, so the list is fixed.
+_RESERVED = re.compile(
+    "(a|arc)?(sin|cos|tan|cot|sec|csc)h?|(a|arc)tan2|exp|expm1|expit|log(10|2|1p|gamma|sumexp|istic)?|ln|sqrt|cbrt|root|"
+    "rational|erfc?|(di|poly)?gamma|factorial|abs|pow|hypot|xlogy|softplus|sigmoid|norm(cdf|pdf)?|huber|lambertw|"
+    "bessel[ij]|round|sign|heaviside|floor|ceil(ing)?|mod|re|im|(cum)?sum|prod(uct)?|mean|max|min|dot|transpose|trace|"
+    "diag|len|piecewise|where|interp|spline",
+    re.IGNORECASE,
+)
 
 
 class Translation(NamedTuple):
@@ -64,7 +71,7 @@ def _distinct(wanted: Sequence[str], count: int, stem: str, taken: set[str]) -> 
 def _as_name(label: str) -> str:
     """flow['a',3] becomes flow_a_3."""
     name = re.sub(r"\W+", "_", canonical(label)).strip("_")
-    return f"{name}_" if function_named(name) or name in ("And", "Or", "Not") else name if is_name(name) else ""
+    return f"{name}_" if _RESERVED.fullmatch(name) or name in ("And", "Or", "Not") else name if is_name(name) else ""
 
 
 class _Reader:

@@ -1,5 +1,8 @@
 """Arrays as values, against NumPy."""
 
+import re
+import warnings
+
 import numpy as np
 import pytest
 from scipy import interpolate, special, stats
@@ -22,12 +25,15 @@ DATA |= {
     "pT": np.cos(np.arange(18.0)).reshape(3, 2, 3),
     "pick": np.array([1, 0, 1]),
 }
-NUMPY = {
-    name: getattr(np, name)
-    for name in ("sum", "mean", "prod", "max", "min", "cumsum", "dot", "trace", "diag", "where", "tanh", "inf")
-}
+NAMES = "sum mean prod max min cumsum dot trace diag where tanh inf eye zeros ones arange linspace outer concatenate"
+NAMES += " reshape roll clip std var diff"
+NUMPY = {name: getattr(np, name) for name in NAMES.split()}
+NUMPY |= {"det": np.linalg.det, "inv": np.linalg.inv, "solve": np.linalg.solve, "log": np.log}
+NUMPY["logdet"] = lambda a: np.linalg.slogdet(a)[1]
+NUMPY["cummax"] = lambda a, axis=None: np.maximum.accumulate(np.ravel(a) if axis is None else a, axis or 0)
+NUMPY["sum_largest"] = lambda a, count: np.sort(a, None)[-count:].sum() + 0 * np.ravel(a)[count - 1]
 NUMPY |= {"Max": np.maximum, "len": len, "logsumexp": special.logsumexp, "stack": np.array}
-NUMPY["norm"] = lambda a, order=2: np.linalg.norm(np.ravel(a), order)
+NUMPY["norm"] = lambda a, order=2, axis=None: np.linalg.norm(np.ravel(a) if axis is None else a, order, axis)
 NUMPY["Sum"] = lambda term, _: 2 * term
 NUMPY["j"] = 0
 FORMS = [
@@ -38,9 +44,17 @@ FORMS = [
     *("{}[k, :, pick]", "{}[:-1][k]", "{}[::2, 1:]", "norm({})", "norm({}, 1)", "norm({}, inf)"),
     *(
         f"{name}({{}}{axis})"
-        for name in ("sum", "mean", "prod", "max", "min", "cumsum", "logsumexp")
-        for axis in ("", ", axis=0", ", axis=-1")
+        for name in ("sum", "mean", "prod", "max", "min", "cumsum", "cummax", "logsumexp", "var")
+        for axis in ("", ", axis=0", ", axis=-1", ", axis=(0, -1)", ", axis=-1, keepdims=True")
     ),
+    *("{}[:, None]", "{}[None]", "{}[None, :, None]", "{}[k, None]", "{}[:, None] - {}", "{}[:, None]*{}[None, :]"),
+    *("{}[pick[:, None], pick]", "{}[p2 > 0]", "{}[p3 > 0]", "{}[:, p2 < 0]", "{} + {}", "{}/(2 + tanh({}))"),
+    *("reshape({}, -1)", "reshape({}, (-1, 1))", "reshape({}, (3, -1))", "outer({}, {})", "diff({})", "diff({}, 2, 0)"),
+    *("concatenate([{}, {}])", "concatenate(({}, {}), axis=-1)", "roll({}, k + 1)", "roll({}, -1, axis=0)"),
+    *("clip({}, -0.5, None)", "clip({}, -0.3, 0.4)", "std({}, ddof=1)", "norm({}, axis=0)", "sum_largest({}, 2)"),
+    *("{} + eye(3)", "{} - ones((2, 1))", "{} + zeros((2,))", "{} + arange(k, k + 3)", "linspace({}, {}, 3)"),
+    *("sum({}[:k + 1])", "max({}[k:])", "mean(tanh({}[0, :k + 1]))", "sum({}[:k + 1], axis=0)", "{}[:k] @ p2[:k]"),
+    *("det({})", "inv({})", "solve({}, {})", "logdet({0} @ {0}.T + eye(len({0})))", "{}//0.37"),
 ]
 
 
@@ -57,24 +71,23 @@ def random_expression(random, depth):
         return random.choice([*(name for name in DATA if name != "pick"), "(k + p0)"])
     while True:
         form = random.choice(FORMS)
-        parts = [
-            random_expression(random, random.integers(depth) if place else depth - 1)
-            for place in range(form.count("{}"))
-        ]
+        count = form.count("{}") or 1
+        parts = [random_expression(random, random.integers(depth) if place else depth - 1) for place in range(count)]
         try:
             shapes = [by_numpy(part, DATA)[0].shape for part in parts]
-            first, second = by_numpy(text := form.format(*(f"({part})" for part in parts)), DATA)
-        except (ValueError, IndexError, TypeError, AttributeError):
+            with warnings.catch_warnings(action="error"):
+                first, second = by_numpy(text := form.format(*(f"({part})" for part in parts)), DATA)
+        except (ValueError, IndexError, TypeError, AttributeError, RuntimeWarning, DeprecationWarning):
             continue
-        is_product = "@" in form or "dot" in form
-        broadcasts = not is_product and "len" not in form and len(set(shapes) - {()}) > 1
-        is_odd = form.startswith(("sum", "mean", "prod", "cumsum", "logsumexp", "max", "min")) and not shapes[0]
-        is_too_deep = (is_product or "trace" in form) and max(map(len, shapes)) > 2
-        if first.size and first.shape == second.shape and not (broadcasts or is_odd or is_too_deep):
+        is_odd = not shapes[0] and not re.match(r"\{\}[^[]|Sum|where|tanh|Max|stack", form)
+        is_odd |= "k > 0" in form and shapes[0] != shapes[1]
+        is_too_deep = re.search("@|dot|trace|det|inv|solve", form) and max(map(len, shapes)) > 2
+        is_singular = re.match("inv|solve", form) and np.linalg.cond(by_numpy(parts[0], DATA)).max() > 1e3
+        if 0 < first.size < 200 and first.shape == second.shape and not (is_odd or is_too_deep or is_singular):
             return text
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_array_expressions_have_numpys_values_and_slopes(seed):
     random, names = np.random.default_rng(seed), [name for name in DATA if name[0] == "v"]
     x, direction = np.concatenate([DATA[name].ravel() for name in names]), np.cos(np.arange(45.0) ** 2)
@@ -85,18 +98,31 @@ def test_random_array_expressions_have_numpys_values_and_slopes(seed):
             "parameters": {name: value for name, value in DATA.items() if name not in names},
             "constraints": [{"expression": text.replace("stack", ""), "for": {"k": [0, 1]}}],
         }
-        expected, model = np.array(by_numpy(text, DATA)), model_of(problem)
+        try:
+            expected, model = np.array(by_numpy(text, DATA)), model_of(problem)
+        except RequestError as error:  # the two forms that hide slips
+            assert re.search("times a vector|beside a vector", str(error)), text
+            continue
         assert model.row_layout.blocks["c1"].shape == expected.shape, text
         with np.errstate(all="ignore"):
             program = program_of(problem)
             point = program.at(x)
             np.testing.assert_allclose(point.rows, expected.ravel(), rtol=1e-11, atol=1e-12, err_msg=text)
-            if not any(kinked in text for kinked in ("where", "max", "min", "Max", "norm")):
+            if not any(
+                kinked in text for kinked in ("where", "max", "min", "Max", "norm", "clip", "std", "largest", "//")
+            ):
                 moved = [model.variable_layout.by_name(x + step * direction) for step in (1e-6, -1e-6)]
                 slopes = np.subtract(*(by_numpy(text, DATA | each) for each in moved)).ravel() / 2e-6
                 np.testing.assert_allclose(
                     program.jacobian_times(point.jacobian, direction), slopes, rtol=1e-5, atol=1e-6, err_msg=text
                 )
+                weights, (ahead, behind) = (
+                    np.cos(np.arange(program.m)),
+                    (program.at(x + h * direction) for h in (1e-6, -1e-6)),
+                )
+                bends = (ahead.lagrangian_gradient(weights) - behind.lagrangian_gradient(weights)) / 2e-6
+                found = program.hessian_times(point.hessian(weights), direction)
+                np.testing.assert_allclose(found, bends, rtol=1e-5, atol=1e-6 * (1 + abs(bends).max()), err_msg=text)
 
 
 XS, YS = np.array([-1.0, -0.2, 0.5, 1.1, 2.0]), np.array([0.3, -0.4, 0.2, 1.3, 0.9])
@@ -198,11 +224,18 @@ def test_a_constraint_between_arrays_is_a_family_for_every_method(method):
         ("x[0 - 1]", ["-1", "out of range"]),
         ("sum(x[1 - 2:])", ["len(x) - n"]),
         ("sum(x, axis=1)", ["axis"]),
-        ("det(A)", ["'det' is not supported"]),
-        ("sum(diff(x))", ["derivative", "x[1:] - x[:-1]"]),
+        ("sum(A*x)", ["A*x[None, :]"]),
+        ("sum(x[:2]*A)", ["x @ A", "A*x[:, None]"]),
+        ("sum([[1], [2], [3]] - x)", ["y[:, 0]", "x[None, :]"]),
+        ("sum(A + x[:2])", ["[2, 3]", "[2]", "x[:, None]"]),
+        ("det(A)", ["square"]),
+        ("sum(inv(ones((2, 2))) @ x[:2])", ["singular"]),
+        ("det(x[0]*eye(101))", ["limit of 100 rows"]),
+        ("diff(x[0], x[1])", ["derivative"]),
+        ("sum(reshape(x, (2, -1)))", ["do not fill"]),
         ("np.sum(x)", ["modules"]),
         ("x.sum()", ["sum(x)"]),
-        ("Sum(sum(x[:k]), (k, 1, 2))", ["cumsum"]),
+        ("sum(Sum(x[:k], (k, 1, 2)))", ["another length"]),
         ("interp(x[0], [0, 2, 1], [1, 2, 3])", ["increasing"]),
         ("max(x[3:])", ["nothing"]),
     ],
@@ -217,7 +250,11 @@ def test_a_mistake_with_arrays_gets_its_own_hint(text, words):
     "text",
     [
         "sum([x].T @ [x])",
-        "sum(cumsum(x))",
+        "sum(cumsum(outer(t, t)*x[0]))",
+        "sum(x[:, None] - x)",
+        "x[0]*sum(ones((1000, 1000)))",
+        "x[0]*sum(arange(1e15))",
+        "logdet(x[0]*eye(90))",
         "sum(diag(x))",
         "sum(interp(x, t, t))",
         "sum(spline(t, t, x))",

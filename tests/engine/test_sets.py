@@ -50,10 +50,10 @@ def test_a_warm_start_is_matched_by_label():
         ({"minimize": "ship['Bern', 'Bern']"}, ["'plants' has no label 'Bern'"]),
         ({"minimize": "ship[Lyon, 'Bern']"}, ["quotes"]),
         ({"minimize": "Sum(ship[m, p], (p, plants), (m, markets))"}, ["'plants'", "'markets'"]),
-        ({"minimize": "Sum(p*ship[p, 0], (p, plants))"}, ["not a number"]),
+        ({"minimize": "'Lyon'*ship['Lyon', 0]"}, ["not a number"]),
         ({"minimize": "Sum(ship[p, 0], (p, plant))"}, ["'plants'"]),
         ({"minimize": "Sum(ship[p, 0], (p, plants, ship[p, 0] > 1))"}, ["variable"]),
-        ({"parameters": TRANSPORT["parameters"] | {"supply": {"Graz": 5}}}, ["lacks 'Lyon'"]),
+        ({"parameters": TRANSPORT["parameters"] | {"supply": {"Graz": 5}}}, ["'supply[Lyon]' is missing"]),
         ({"parameters": TRANSPORT["parameters"] | {"supply": {"Graz": 5, "Lion": 1}}}, ["'Lion'", "'Lyon'"]),
         ({"sets": {"plants": ["a", "a"]}}, ["twice"]),
         ({"constraints": [{"expression": "ship[p, 0] = 0", "for": {"p": [0, 2, 5]}}]}, ['"sets"']),
@@ -64,9 +64,48 @@ def test_a_mistake_with_sets_is_named(change, words):
     assert all(word in fault.message for word in words), fault.message
 
 
-def test_sets_with_the_same_size_do_not_mix():
-    problem = {"sets": {"a": ["p", "q"], "b": ["r", "s"]}, "variables": {"x": {"shape": ["a", "b"]}}}
-    assert "'a' meets the set 'b'" in faults_of({"problem": problem | {"minimize": "sum(x*x.T)"}})[0].message
+def outputs_of(problem, **texts):
+    result = solve({"problem": {"variables": ["z"], "minimize": "z**2"} | problem, "outputs": texts})
+    return result.outputs, result.warnings
+
+
+def test_labelled_axes_meet_by_their_sets():
+    sets = {"a": ["p", "q"], "b": ["r", "s"], "c": ["u", "v", "w"], "part": ["w", "u"]}
+    data = {"M": {"p": {"r": 1, "s": 2}, "q": {"r": 3, "s": 4}}, "f": {"q": 100, "p": 10}, "g": {"r": 5, "s": 7}}
+    problem = {"sets": sets, "parameters": data | {"h": {"u": 1, "v": 2, "w": 3}, "few": {"u": 1, "w": 1}}}
+    texts = {
+        "square": "M*M.T",
+        "rows": "f*M",
+        "pairs": "f + g",
+        "column": "f[:, None]*M",
+        "wide": "sum(M*h, axis=(a, b))",
+    }
+    found, warnings = outputs_of(problem, **texts, picked="Sum(h[i], (i, part))", masked="M[M.T > 1]")
+    assert found["square"] == {"p": {"r": 1, "s": 4}, "q": {"r": 9, "s": 16}} and not warnings
+    assert found["rows"] == found["column"] == {"p": {"r": 10, "s": 20}, "q": {"r": 300, "s": 400}}
+    assert found["pairs"] == {"p": {"r": 15, "s": 17}, "q": {"r": 105, "s": 107}}
+    assert (found["wide"], found["picked"], found["masked"]) == ({"u": 10, "v": 20, "w": 30}, 4, [2, 3, 4])
+    for text, word in (("h*few", "a part"), ("h + [1, 2]", "do not match"), ("Sum(few[i], (i, c))", "runs over")):
+        assert word in faults_of({"problem": problem | {"minimize": f"z + sum([{text}])"}})[0].message
+
+
+def test_two_axes_with_the_same_labels_meet_a_vector_by_position_and_say_so():
+    problem = {"sets": {"a": ["p", "q"]}, "parameters": {"v": {"p": 1, "q": 2}}}
+    found, [warning] = outputs_of(problem, last="zeros((a, a)) + v", gaps="v[:, None] - v")
+    assert (found["last"]["p"], found["gaps"]["p"]) == ({"p": 1, "q": 2}, {"p": 0, "q": -1}) and "v[:, None]" in warning
+
+
+def test_an_index_of_text_labels_counts_by_its_place_on_the_axis():
+    sets = {"days": ["Mon", "Tue", "Wed", "Thu"], "later": ["Thu", "Wed"]}
+    problem = {"sets": sets, "parameters": {"v": {"Mon": 1, "Tue": 10, "Wed": 100, "Thu": 1000}}}
+    expected = {
+        "Sum(v[t - 1], (t, later))": 110,
+        "Sum(t*v[(t + 1) % 4], (t, days))": 2103,
+        "Sum(v[t - 1], (t, days, t != 0))": 111,
+        "Sum(v[t], (t, days, t > 'Tue'))": 1100,
+        "Sum(sum(v[:t]), (t, later))": 122,
+    }
+    assert outputs_of(problem, **{text: text for text in expected})[0] == expected
 
 
 def test_a_set_of_numbers_can_be_counted_along():

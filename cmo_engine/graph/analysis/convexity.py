@@ -12,6 +12,7 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, Indices, Mask, add_up, all_true, any_true, distinct, where, where_true
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.analysis.determinants import are_concave_log_determinants
 from cmo_engine.graph.analysis.intervals import intervals
 from cmo_engine.graph.analysis.perspective import are_perspectives
 from cmo_engine.graph.analysis.quadratic import are_convex, is_semidefinite
@@ -140,9 +141,12 @@ class _Proof:
         graph = self._graph
         if operation is op.PEAK:  # it cancels, whatever its value
             return
-        if operation is op.MAXIMUM:
+        if operation in (op.MAXIMUM, op.SUM_LARGEST):
             _require(signs > 0)
             self._claim(graph.child[graph.edges_of(nodes)], 1.0)
+        elif operation is op.EXPANDED:
+            _require(signs < 0)
+            _require(are_concave_log_determinants(self._program.statement, nodes, self._degree))
         elif operation is op.LOG:
             self._claim(graph.argument(nodes), signs, of_log=True)
         elif operation is op.XLOGY:

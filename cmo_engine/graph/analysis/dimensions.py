@@ -30,9 +30,9 @@ from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.nodes import Matrix
 
-_SUMS = (op.LINEAR, op.MAXIMUM, op.PEAK, op.SELECT)
-_POWERS = {op.PRODUCT: 1.0, op.ABS: 1.0, op.SQUARE: 2.0, op.SQRT: 0.5, op.RECIPROCAL: -1.0}
-_ANY_SIZE = (*_SUMS, *_POWERS, op.POWER, op.VARIABLE_POWER, op.IS_POSITIVE, op.ATAN2, op.SPLINE, op.XLOGY)
+_SUMS = (op.LINEAR, op.MAXIMUM, op.PEAK, op.SELECT, op.SUM_LARGEST, op.FACTORS)
+_POWERS = {op.PRODUCT: 1.0, op.ABS: 1.0, op.SQUARE: 2.0, op.SQRT: 0.5, op.RECIPROCAL: -1.0, op.OF_FACTORS: -1.0}
+_ANY_SIZE = (*_SUMS, *_POWERS, op.POWER, op.VARIABLE_POWER, op.IS_POSITIVE, op.ATAN2, op.SPLINE, op.XLOGY, op.EXPANDED)
 _HINT = 1e-2  # the weight of what only counts where nothing else does
 _ROW_CONSTANT = 0.1
 _IDLE = 1e4  # times a row's terms

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, concatenate, where, where_true
+from cmo_engine.arrays import Floats, Indices, concatenate, sums_of_largest, where, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.evaluation.sweeps import times_or_zero
 from cmo_engine.graph.model import Statement
@@ -55,6 +55,8 @@ def _image(operation: Operation, graph: Graph, nodes: Indices, ends: Floats) -> 
         return np.add.reduceat(terms, firsts, axis=1) + graph.parameter[nodes]
     if operation in (op.MAXIMUM, op.PEAK):
         return np.maximum.reduceat(arguments, firsts, axis=1)
+    if operation is op.SUM_LARGEST:
+        return np.array([sums_of_largest(each, counts, graph.parameter[nodes]) for each in arguments])
     if operation is op.PRODUCT:
         return _hull(times_or_zero(arguments[:, None, ::2], arguments[None, :, 1::2]).reshape(4, -1))
     if operation is op.SELECT:

@@ -16,10 +16,11 @@ from cmo_engine.arrays import (
 )
 from cmo_engine.graph.evaluation.sweeps import sweep
 from cmo_engine.graph.evaluation.tape import Tape
-from cmo_engine.graph.operations import PEAK
+from cmo_engine.graph.operations import HELD, OPERATIONS
 from cmo_engine.spec.faults import refusal
 
 _NO_PLACES = np.zeros(0, np.int32)
+_IS_HELD = np.array([operation in HELD for operation in OPERATIONS])
 
 
 def check_nonzeros(count: float, limit: int, derivatives: str) -> None:
@@ -41,13 +42,13 @@ class Gradients:
         self.count[:inputs] = 1
         column = np.arange(inputs + 2 * len(tape.child))
         parts = [(_NO_PLACES, _NO_PLACES, NO_INDICES)]
-        size, products, is_peak = inputs, 0, tape.operation == PEAK.code
+        size, products, is_held = inputs, 0, _IS_HELD[tape.operation]
         width = np.array(inputs)  # an entry's key is node·width + column
         for nodes, edges in tape.levels:
             children = tape.child[edges]
             counts = self.count[children]
-            if any_true(is_peak[nodes]):
-                counts *= ~is_peak[tape.parent[edges]]
+            if any_true(is_held[nodes]):
+                counts *= ~is_held[tape.parent[edges]]
             products += running_total(counts).item(-1)
             check_nonzeros(products, nonzero_limit, "first")
             edge = np.arange(edges.start, edges.stop).repeat(counts)

@@ -23,17 +23,23 @@ from cmo_engine.arrays import (
     owners,
     ranges,
     running_total,
+    shares_of_largest,
+    sums_of_largest,
     where,
     where_true,
 )
+from cmo_engine.graph.evaluation.factors import reading_of_factors
 from cmo_engine.graph.evaluation.sweeps import Places, sweep, times_or_zero
 from cmo_engine.graph.model import NO_DEFINED_VARIABLES, DefinedVariables
 from cmo_engine.graph.nodes import Graph, Matrix, each_on_its_curve
 from cmo_engine.graph.operations import (
+    FACTORS,
     FLOOR,
+    HELD,
     IS_POSITIVE,
     LINEAR,
     MAXIMUM,
+    OF_FACTORS,
     OPERATIONS,
     PEAK,
     POWER,
@@ -41,6 +47,7 @@ from cmo_engine.graph.operations import (
     SELECT,
     SPLINE,
     SQUARE,
+    SUM_LARGEST,
     Formula,
     Operation,
 )
@@ -93,6 +100,10 @@ def _slopes_of_maxima(counts: Indices) -> Callable[[Floats, Floats], Floats]:
         return found
 
     return slopes
+
+
+def _slopes_of_largest(counts: Indices, taken: Floats) -> Callable[[Floats, Floats], Floats]:
+    return lambda arguments, _: shares_of_largest(arguments, counts, taken)
 
 
 class Tape:
@@ -159,7 +170,7 @@ class Tape:
         self._first_inner = self._groups[0][1].start if self._groups else self.size
         cuts = pairwise([(self._first_inner, 0), *level_ends.values()])
         self.levels = [Level(slice(start[0], end[0]), slice(start[1], end[1])) for start, end in cuts]
-        self._operations = [OPERATIONS[code] for code in sorted(codes - {LINEAR.code, PEAK.code})]
+        self._operations = [OPERATIONS[code] for code in sorted(codes) if OPERATIONS[code] not in (LINEAR, *HELD)]
         rough = {operation for operation in self._operations if not operation.smooth}
         self.is_linear, self.is_smooth = not self._operations, not rough
         self.has_kinks, self.has_jumps = bool(rough - {SELECT}), IS_POSITIVE in rough or FLOOR in rough
@@ -185,6 +196,13 @@ class Tape:
         if operation in (MAXIMUM, PEAK):
             firsts = self.first_edge[nodes] - edges.start
             return lambda values: np.maximum.reduceat(values[children], firsts, out=values[nodes])
+        if operation is SUM_LARGEST:
+            runs = self.arity[nodes], self.parameter[nodes]
+            return lambda values: np.copyto(values[nodes], sums_of_largest(values[children], *runs))
+        if operation is FACTORS:
+            return lambda values: None
+        if operation is OF_FACTORS:
+            return reading_of_factors(nodes, children, self.parameter, self.first_edge, self.child)
         if operation is POWER:
             exponents = self.parameter[nodes]
             return lambda values: function(values[children], exponents, values[nodes])
@@ -206,7 +224,7 @@ class Tape:
         for operation in self._operations:
             nodes = where_true(self.operation == operation.code)
             firsts = self.first_edge[nodes]
-            if operation is MAXIMUM:
+            if operation in (MAXIMUM, SUM_LARGEST):
                 edges = [ranges(firsts, self.arity[nodes])]
             else:
                 edges = [firsts + index if index else firsts for index in range(len(operation.first))]
@@ -222,6 +240,8 @@ class Tape:
         slopes: list[tuple[int, Indices, Formula]] = []
         for place, (operation, nodes, edges, _, _) in enumerate(self.kinds):
             formulas = [_slopes_of_maxima(self.arity[nodes])] if operation is MAXIMUM else operation.first
+            if operation is SUM_LARGEST:
+                formulas = [_slopes_of_largest(self.arity[nodes], self.parameter[nodes])]
             slopes += [(place, edges[index], formula) for index, formula in enumerate(formulas)]
         return slopes
 

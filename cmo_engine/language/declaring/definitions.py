@@ -67,6 +67,8 @@ class Definitions:
             source, arguments = macro = self._macros[name]
             if name not in self._used:
                 expander.warnings[f"The definition {quoted(name)} is not used."] = None
+            if expander.is_condition(source.tree):
+                names.conditions.add(name)
             needed = (expander.free_names(source.tree) & self._indices).difference(arguments)
             if needed or arguments:
                 expander.macros[name], expander.macro_indices[name] = macro, needed

@@ -8,9 +8,11 @@ from itertools import chain
 import numpy as np
 
 from cmo_engine.graph.algebra import Form, Value
+from cmo_engine.graph.layout import Block
+from cmo_engine.graph.missing import number_of
 from cmo_engine.graph.nodes import GraphBuilder
 from cmo_engine.language.declaring.sets import Labels, Set
-from cmo_engine.language.expanding.values import Operand
+from cmo_engine.language.expanding.values import Operand, as_array
 from cmo_engine.language.reading.syntax import ExpressionError
 from cmo_engine.language.reading.tokens import canonical
 from cmo_engine.spec.faults import did_you_mean, quoted
@@ -45,7 +47,16 @@ class Names:
         self.pending: set[str] = set()  # declared, and yet to be given a value; or never, as it has a fault
         self.coming: Collection[str] = ()  # the variables and a flow's time, while their settings are read
         self.inferred: dict[str, int] = {}  # by name, the node
+        self.conditions: set[str] = set()  # the definitions that are
         self._spellings: dict[str, str] | None = None
+
+    def missing_entry(self, number: int) -> str:
+        """Returns the place of this missing value, such as rate[Lyon, Bern]."""
+        for name, value in self.values.items():
+            if type((array := as_array(value)).value) is not Form:
+                for place in np.flatnonzero(number_of(array.in_full(array.value)) == number)[:1].tolist():
+                    return name + Block(0, array.size, array.levels()).place(place)
+        return "A value"
 
     def __contains__(self, name: str) -> bool:
         return name in self.values or name in self.pending or name in self.sets

@@ -50,6 +50,9 @@ class Set:
         """With the same labels, in any order."""
         return self is other or np.array_equal(self._sorted, other._sorted)
 
+    def is_within(self, other: "Set") -> bool:
+        return self is other or bool((other.positions(self.codes) >= 0).all())
+
     def positions(self, codes: Any) -> Indices:
         """−1 for a label that it lacks."""
         places = np.minimum(self._sorted.searchsorted(codes), len(self) - 1)

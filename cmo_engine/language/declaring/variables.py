@@ -11,11 +11,12 @@ from cmo_engine.graph.algebra import Form
 from cmo_engine.graph.layout import Layout
 from cmo_engine.language.declaring.definitions import heading
 from cmo_engine.language.declaring.names import Names
-from cmo_engine.language.declaring.parameters import DataError, data_of
+from cmo_engine.language.declaring.parameters import DataError, data_of, with_gaps_numbered
 from cmo_engine.language.declaring.sets import Set
+from cmo_engine.language.expanding.broadcasting import aligned
 from cmo_engine.language.expanding.expander import Abandoned, Expander
 from cmo_engine.language.expanding.scope import Scope
-from cmo_engine.language.expanding.values import Array, Axis, aligned, as_array, numeric
+from cmo_engine.language.expanding.values import Array, Axis, as_array, numeric
 from cmo_engine.language.reading.source import Source
 from cmo_engine.language.reading.syntax import ExpressionError, Node
 from cmo_engine.language.reading.tokens import is_name
@@ -45,8 +46,9 @@ class Variables:
         return Variables(layout, *(np.concatenate(pair, axis=-1) for pair in columns))
 
 
-def declare(problem: Problem, names: Names, faults: list[Fault]) -> None:
+def declare(problem: Problem, expander: Expander) -> None:
     """All but the variables, whose settings may need the rest."""
+    names, faults, gaps = expander.names, expander.faults, 0
     tables = {
         "variables": problem.variables or {},
         "parameters": problem.parameters,
@@ -71,10 +73,12 @@ def declare(problem: Problem, names: Names, faults: list[Fault]) -> None:
         names.sets[name] = Set(name, labels, names.labels)
     for name, given in problem.parameters.items():
         try:
-            names.values[name] = data_of(given, names)
+            names.values[name], count = with_gaps_numbered(data_of(given, names, expander.limits.terms), gaps + 1)
+            gaps += count
         except DataError as error:
             faults.append(Fault(pointer=pointer("problem", "parameters", name, *error.path), message=error.message))
             names.pending.add(name)
+    expander.algebra.has_missing = gaps > 0
     names.definitions.update(heading(key)[0] for key in problem.definitions)
     names.pending |= names.definitions
     names.coming = problem.variables or {}
@@ -151,6 +155,7 @@ def declare_variables(declared: dict[str, Variable], settings: Settings, expande
             lower[places], upper[places] = np.fmax(lower[places], 0.0), np.fmin(upper[places], 1.0)
     names.declared_more()
     _check_bounds(layout, lower, upper, expander.faults)
+    start[np.isnan(start)] = 0.0  # a start that is missing is the default one
     return Variables(layout, nodes, start, np.fmax(lower, -np.inf), np.fmin(upper, np.inf), is_integer, bound_nodes[1:])
 
 
@@ -179,11 +184,12 @@ def _read(name: str, variable: Variable, settings: Settings, expander: Expander)
     values = []
     for key, given in found.items():
         try:
-            if given.axes and given.shape != Array(0.0, axes).shape:
+            (_, value), met = aligned([Array(0.0, axes), numeric(given)], expander.warnings)
+            if Array(0.0, met).shape != Array(0.0, axes).shape:
                 raise ExpressionError(
                     f"This has shape {given}, not the variable's {Array(0.0, axes)}. Match it, or give one number."
                 )
-            (_, value), axes = aligned([Array(0.0, axes), numeric(given)])
+            axes = met
             values.append(value)
         except ExpressionError as error:
             expander.faults.append(Fault(pointer=pointer("problem", "variables", name, key), message=error.message))
@@ -194,7 +200,7 @@ def _setting(name: str, key: str, given: Any, axes: tuple[Axis, ...], settings: 
     if isinstance(given, str):
         return _evaluated(settings.get((name, key)), expander, lambda _, *place: numeric(expander.value(*place)))  # type: ignore[no-any-return]
     try:
-        return as_array(data_of(given, expander.names, axes))
+        return as_array(data_of(given, expander.names, expander.limits.terms, axes))
     except DataError as error:
         where = pointer("problem", "variables", name, key, *error.path)
         expander.faults.append(Fault(pointer=where, message=error.message))

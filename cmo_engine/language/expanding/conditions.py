@@ -1,9 +1,13 @@
 """Conditions. A condition is a value that is 1 where it holds and 0 elsewhere."""
 
+from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
+
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.algebra import Algebra, Form, Value, add, subtract
+from cmo_engine.graph.algebra import Algebra, Form, Value, add, checked, subtract
+from cmo_engine.language.expanding.arguments import options
 from cmo_engine.language.expanding.evaluator import Evaluator
 from cmo_engine.language.expanding.scope import Scope
 from cmo_engine.language.expanding.values import Operand, as_array, operand
@@ -16,12 +20,12 @@ def condition(expander: Evaluator, node: Node, scope: Scope) -> Operand:
         return float(node in ("True", "true"))
     if isinstance(node, Comparison):
         sides = [expander.value(side, scope) for side in node.operands]
-        if set(node.signs) <= {"=", "!="}:  # labels are equal where their codes are
-            sides = [operand(array.value, array.axes) for array in map(as_array, sides)]
-        return expander.entrywise(partial(_chain, algebra, node.signs), sides)
+        return expander.entrywise(partial(_chain, algebra, node.signs), _comparable(node.signs, sides))
     if isinstance(node, Call) and node.name in CONNECTIVES and len(node.operands) in CONNECTIVES[node.name]:
         parts = [condition(expander, part, scope) for part in node.operands]
         return expander.entrywise(partial(_joined, algebra, node.name), parts)
+    if expander.is_condition(node):
+        return expander.value(node, scope)
     raise ExpressionError(
         "A condition is needed here: a comparison such as x > 0, several joined by &, | and ~, or True.", place_of(node)
     )
@@ -36,19 +40,51 @@ def settled(expander: Evaluator, node: Node, scope: Scope) -> Operand:
             "or write where(condition, a, b) in the term.",
             place_of(node),
         )
+    expander.refuse_missing(found, "a condition that picks members", node)
     return found
 
 
+def isnan(expander: Evaluator, node: Call, scope: Scope) -> Operand:
+    array = as_array(expander.value(node.operands[0], scope))
+    return operand(checked(1.0 * np.isnan(expander.algebra.missing(array.value))), array.axes)
+
+
+def nan_to_num(expander: Evaluator, node: Call, scope: Scope) -> Operand:
+    [given], algebra = options(expander, node, "nan"), expander.algebra
+    values = [expander.value(node.operands[0], scope), 0.0 if given is None else expander.value(given, scope)]
+    return expander.entrywise(lambda value, other: algebra.select(algebra.missing(value) == 0, value, other), values)
+
+
+def _comparable(signs: list[str], sides: list[Operand]) -> list[Operand]:
+    """Labels are equal where their codes are. Beside an index of a set of text, they are in that set's order, and a
+    plain number is a place."""
+    arrays = list(map(as_array, sides))
+    over = next((each.over for each in arrays if each.over and not each.over.has_numbers), None)
+    if set(signs) <= {"=", "!="} and (not over or all(each.is_label for each in arrays)):
+        return [operand(each.value, each.axes) for each in arrays]
+    if over and all(np.all(over.positions(each.value) >= 0) for each in arrays if each.is_label):
+        return [operand(1.0 * over.positions(each.value), each.axes) if each.is_label else each for each in arrays]
+    return sides
+
+
 def _chain(algebra: Algebra, signs: list[str], *sides: Value) -> Value:
-    return algebra.multiply([_holds(algebra, *link) for link in zip(sides, signs, sides[1:], strict=False)])
+    return _all(algebra, [_holds(algebra, *link) for link in zip(sides, signs, sides[1:], strict=False)])
 
 
 def _joined(algebra: Algebra, name: str, *parts: Value) -> Value:
     if name == "And":
-        return algebra.multiply(parts)
+        return _all(algebra, parts)
     if name == "ITE":
         return add([algebra.multiply(parts[:2]), algebra.multiply([_not(parts[0]), parts[2]])], [1, 1])
-    return _not(algebra.multiply([_not(part) for part in parts]) if name == "Or" else parts[0])
+    return _not(_all(algebra, [_not(part) for part in parts]) if name == "Or" else parts[0])
+
+
+def _all(algebra: Algebra, parts: Sequence[Value]) -> Value:
+    """A part that fails settles it, even if another is missing."""
+    product = algebra.multiply(parts)
+    for part in parts if algebra.has_missing else ():
+        product = product if type(part) is Form else algebra.select(np.asarray(part) != 0, product, 0.0)
+    return product
 
 
 def _not(condition: Value) -> Value:

@@ -8,7 +8,7 @@ from cmo_engine.graph.algebra import Algebra, Value
 from cmo_engine.language.declaring.names import Names
 from cmo_engine.language.expanding.scope import Scope
 from cmo_engine.language.expanding.values import Operand
-from cmo_engine.language.reading.syntax import Node
+from cmo_engine.language.reading.syntax import Call, Node
 
 
 class Evaluator(Protocol):
@@ -33,3 +33,17 @@ class Evaluator(Protocol):
 
     def charge(self, terms: float, at: int | None = None) -> None:
         """Count terms against the limit, before they are expanded."""
+
+    def one_length(self, lengths: Floats) -> int:
+        """Returns the length that an array has for all members. If they differ, the function around it is expanded once
+        for each."""
+
+    def shared(self, value: Operand) -> Operand:
+        """Returns the same value in a form that is cheap to use many times."""
+
+    def is_condition(self, node: Node) -> bool:
+        """Also of a definition that is one, or an entry of that."""
+
+    def is_entrywise(self, node: Call) -> bool: ...
+
+    def refuse_missing(self, value: Operand, place: str, node: Node | None = None) -> None: ...

@@ -4,14 +4,19 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-from cmo_engine.arrays import Floats
+import numpy as np
+
+from cmo_engine.arrays import Floats, where_true
 from cmo_engine.graph.algebra import Algebra, Form, UndefinedConstant, Value, add
+from cmo_engine.graph.missing import number_of
 from cmo_engine.language.declaring.names import Names
-from cmo_engine.language.expanding import hints, indexing, linear_algebra, reductions
+from cmo_engine.language.expanding import hints, indexing, linear_algebra, reductions, square_matrices
+from cmo_engine.language.expanding.broadcasting import aligned, refuse_a_matrix_times_a_vector
+from cmo_engine.language.expanding.conditions import condition
 from cmo_engine.language.expanding.functions import function_named
 from cmo_engine.language.expanding.members import total_of
 from cmo_engine.language.expanding.scope import Scope, free_names
-from cmo_engine.language.expanding.values import Array, Operand, aligned, as_array, numeric, operand
+from cmo_engine.language.expanding.values import Array, Operand, as_array, numeric, operand
 from cmo_engine.language.reading.source import Source, locate
 from cmo_engine.language.reading.syntax import (
     CONNECTIVES,
@@ -26,6 +31,7 @@ from cmo_engine.language.reading.syntax import (
     Node,
     Power,
     Terms,
+    is_condition,
     place_of,
 )
 from cmo_engine.spec.faults import MOST_FAULTS, Fault, did_you_mean, quoted
@@ -45,6 +51,14 @@ def too_many_terms(count: float, limit: int) -> str:
 
 class Abandoned(Exception):
     """The expression cannot be expanded further, and its fault is already on the list."""
+
+
+class _Ragged(ExpressionError):
+    """An array has another length for each member."""
+
+    def __init__(self, lengths: Floats) -> None:
+        super().__init__("This has another length for each member. Put it inside a reduction, such as sum or max.")
+        self.lengths = lengths
 
 
 class Macro(NamedTuple):
@@ -79,7 +93,7 @@ class Expander:
             Label: self._label_value,
             Listing: partial(linear_algebra.listing, self),
             Group: hints.misplaced,
-            Comparison: hints.misplaced,
+            Comparison: self._condition_value,
         }
 
     def within(self, source: Source, scope: Scope, action: Callable[[Node, Scope], T]) -> T:
@@ -95,6 +109,9 @@ class Expander:
                 raise Abandoned
             return result
         except ExpressionError as error:
+            if isinstance(error, _Ragged) and outer[0].pointer:  # a definition's user may yet reduce it
+                error.at = None
+                raise
             if not self._unknown:  # else it may only be a stand-in that does not fit
                 self._report(error)
         except UndefinedConstant:
@@ -158,7 +175,34 @@ class Expander:
     def scalar(self, node: Node, scope: Scope) -> Value:
         if isinstance(value := self.value(node, scope), Array):
             raise hints.not_a_scalar(node, numeric(value))
+        self.refuse_missing(value, "the objective")
         return value
+
+    def refuse_missing(self, value: Operand, place: str, node: Node | None = None) -> None:
+        if (
+            self.algebra.has_missing
+            and (numbers := np.ravel(number_of(self.algebra.missing(as_array(value).value)))).any()
+        ):
+            entry = self.names.missing_entry(int(numbers[numbers > 0][0]))
+            raise ExpressionError(
+                f"{quoted(entry, 200)} is missing, and reaches {place}. Give it a value, or say what a gap means by "
+                "isnan, nansum, nanmean or nan_to_num.",
+                None if node is None else place_of(node),
+            )
+
+    def one_length(self, lengths: Floats) -> int:
+        if len(found := np.unique(lengths)) > 1:
+            raise _Ragged(lengths)
+        self.charge(found.sum())
+        return int(found.sum())
+
+    def is_condition(self, node: Node) -> bool:
+        while isinstance(node, Entry):
+            node = node.operands[0]
+        return is_condition(node) or (node.name if isinstance(node, Call) else node) in self.names.conditions
+
+    def is_entrywise(self, node: Call) -> bool:
+        return bool((function := function_named(node.name)) and function.rule) and not self.names.is_declared(node.name)
 
     def data(self, node: Node, scope: Scope) -> Operand:
         value = self.value(node, scope)
@@ -171,22 +215,23 @@ class Expander:
         return value
 
     def whole(self, node: Node, scope: Scope) -> Floats | float:
-        if isinstance(value := self.data(node, scope), Array):
-            raise ExpressionError(f"One whole number is needed here, not the shape {numeric(value)}.", place_of(node))
-        return indexing.whole_numbers(value, node, scope)  # type: ignore[no-any-return]
+        if (array := numeric(self.data(node, scope))).axes:
+            raise ExpressionError(f"One whole number is needed here, not the shape {array}.", place_of(node))
+        self.refuse_missing(array, "an index or a length", node)
+        return indexing.whole_numbers(array.value, node, scope)  # type: ignore[no-any-return]
 
     def entrywise(self, rule: Callable[..., Value], operands: Sequence[Any]) -> Operand:
         if Array not in map(type, operands):
             return rule(*operands)
         arrays = list(map(numeric, operands))
-        values, axes = aligned(arrays)
+        values, axes = aligned(arrays, self.warnings)
         self.charge(Array(0.0, axes).size * max(array.members for array in arrays))
         return operand(rule(*values), axes)
 
     def shared(self, value: Operand) -> Operand:
-        """The same value in a form that is cheap to use many times."""
-        array = as_array(value)
-        return operand(self.algebra.shared(array.value), array.axes, array.is_label)
+        if (array := as_array(value)).is_label:
+            return array
+        return operand(self.algebra.shared(array.value), array.axes)
 
     def _name_value(self, name: str, scope: Scope) -> Operand:
         if name in scope.indices:
@@ -241,14 +286,40 @@ class Expander:
     def _factors_value(self, node: Factors, scope: Scope) -> Operand:
         values, count = self._values(node.operands + node.divisors, scope), len(node.operands)
         if Array in map(type, values):
+            refuse_a_matrix_times_a_vector(values[:count])
             return self.entrywise(lambda *each: self.algebra.multiply(each[:count], each[count:]), values)
         return self.algebra.multiply(values[:count], values[count:])
 
     def _power_value(self, node: Power, scope: Scope) -> Operand:
         base, exponent = node.operands
-        if type(base) is Call and exponent == 2.0 and base.name.lower() == "norm" and base.name not in self.names:
-            return reductions.norm(self, base, scope, is_squared=True)  # without the root, which has a kink at 0
+        if exponent == 2.0 and self._is_a_call_of(base, "norm"):  # without the root, which has a kink at 0
+            return self._by_length(partial(reductions.norm, is_squared=True), base, scope)  # type: ignore[arg-type]
+        if exponent == 2.0 and self._is_a_call_of(base, "std"):
+            return self._by_length(reductions.variance, base, scope)  # type: ignore[arg-type]
         return self.entrywise(self.algebra.power, self._values(node.operands, scope))
+
+    def _is_a_call_of(self, node: Node, name: str) -> bool:
+        return type(node) is Call and node.name.lower() == name and not self.names.is_declared(node.name)
+
+    def _condition_value(self, node: Node, scope: Scope) -> Operand:
+        if type(as_array(value := condition(self, node, scope)).value) is Form:
+            hints.misplaced(node, scope)
+        return value
+
+    def _by_length(self, special: reductions.Special, node: Call, scope: Scope) -> Operand:
+        """Returns the call's value. If an array in it has several lengths, the members of each are expanded apart."""
+        try:
+            return special(self, node, scope)
+        except _Ragged as error:
+            if len(error.lengths) != scope.size:
+                raise
+            ragged = error
+        groups = [where_true(ragged.lengths == length) for length in np.unique(ragged.lengths)]
+        self.charge(_TERMS_A_CALL * len(groups))
+        parts = [(self._by_length(special, node, scope.subset(members)), members) for members in groups]
+        if len({as_array(value).shape for value, _ in parts}) > 1:
+            raise ragged
+        return reductions.by_owner(self, "sum", parts, scope.size)
 
     def _label_value(self, node: Label, scope: Scope) -> Operand:
         if (code := self.names.labels.known(node.text)) is None:
@@ -263,7 +334,7 @@ class Expander:
         if name in self.names.pending and name not in self.macros and name not in self.names.values:
             raise Abandoned
         if name in CONNECTIVES:
-            raise ExpressionError("&, | and ~ join conditions. Give each constraint as an entry of its own.")
+            return self._condition_value(node, scope)
         if function is None or self.names.is_declared(name):
             stand_in = self._stand_in(name + "(", lambda: hints.not_a_function(node, self.names, scope))
             if len(node.operands) == 1 and not isinstance(node.operands[0], Group | Comparison):
@@ -272,7 +343,9 @@ class Expander:
         if len(node.operands) not in function.arguments:
             raise hints.wrong_count(function, len(node.operands))
         if function.special:
-            return function.special(self, node, scope)
+            return self._by_length(function.special, node, scope)
+        if function.name == "log" and len(node.operands) == 1 and self._is_a_call_of(inner := node.operands[0], "det"):
+            return self._by_length(square_matrices.log_of_det, inner, scope)  # type: ignore[arg-type]
         assert function.rule
         return self.entrywise(partial(function.rule, self.algebra), self._values(node.operands, scope))
 

@@ -3,14 +3,25 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.algebra import Algebra, Form, Value, add, checked, scale, subtract
+from cmo_engine.graph.missing import passed_on
 from cmo_engine.graph.operations import Operation
-from cmo_engine.language.expanding import linear_algebra, piecewise, reductions, tables
+from cmo_engine.language.expanding import (
+    conditions,
+    linear_algebra,
+    piecewise,
+    reductions,
+    running,
+    shaping,
+    square_matrices,
+    tables,
+)
 from cmo_engine.language.expanding.reductions import Special
 from cmo_engine.language.reading.syntax import ExpressionError
 
@@ -63,6 +74,12 @@ def _heaviside(algebra: Algebra, x: Value, at_zero: Value = 0.5) -> Value:
 
 def _mod(algebra: Algebra, x: Value, divisor: Value) -> Value:
     return subtract(x, algebra.multiply([divisor, algebra.apply(op.FLOOR, algebra.multiply([x], [divisor]))]))
+
+
+def _floor_divide(algebra: Algebra, x: Value, divisor: Value) -> Value:
+    if Form not in (type(x), type(divisor)):
+        return checked(passed_on(np.floor_divide(x, divisor), [x, divisor]))  # type: ignore[no-any-return,arg-type]
+    return algebra.apply(op.FLOOR, algebra.multiply([x], [divisor]))
 
 
 def _ceiling(algebra: Algebra, x: Value) -> Value:
@@ -194,13 +211,36 @@ _TABLE = [
     Function("floor", _direct(op.FLOOR), latex=r"\left\lfloor {0}\right\rfloor "),
     Function("ceiling", _ceiling, latex=r"\left\lceil {0}\right\rceil "),
     Function("Mod", _mod, _TWO),
+    Function("//", _floor_divide, _TWO, r"\left\lfloor \frac{{{0}}}{{{1}}}\right\rfloor "),
     # SymPy prints these for symbols that it does not know to be real.
     Function("re", lambda algebra, x: x),
     Function("im", lambda algebra, x: 0.0),
     *(_special(name, reductions.reduction(name.lower()), 1, _ANY) for name in ("Sum", "Product", "mean", "Max", "Min")),
-    _special("cumsum", reductions.cumsum, 1, 2),
-    _special("norm", reductions.norm, 1, 3),
-    _special("logsumexp", reductions.logsumexp, 1, 2),
+    *(_special(name, reductions.reduction(name), 1, _ANY) for name in ("nansum", "nanmean")),
+    _special("isnan", conditions.isnan),
+    _special("nan_to_num", conditions.nan_to_num, 1, 2),
+    _special("cumsum", running.cumulative("sum"), 1, 2),
+    _special("cummax", running.cumulative("max"), 1, 2),
+    _special("norm", reductions.norm, 1, 4),
+    _special("logsumexp", reductions.logsumexp, 1, 3),
+    _special("var", reductions.variance, 1, 4),
+    _special("std", partial(reductions.variance, power=0.5), 1, 4),
+    _special("sum_largest", reductions.sum_largest, 2, 3),
+    _special("clip", reductions.clip, 2, 3),
+    _special("zeros", shaping.filled_with(0.0), 1, _ANY, r"\mathbf{{0}}_{{{0}}}"),
+    _special("ones", shaping.filled_with(1.0), 1, _ANY, r"\mathbf{{1}}_{{{0}}}"),
+    _special("eye", shaping.eye, 1, 3, r"I_{{{0}}}"),
+    _special("arange", shaping.arange, 1, 3),
+    _special("linspace", shaping.linspace, 2, 4),
+    _special("reshape", shaping.reshape, 2, _ANY),
+    _special("concatenate", shaping.concatenate, 1, 2),
+    _special("roll", shaping.roll, 2, 3),
+    _special("diff", shaping.diff, 1, 3, r"\Delta\left({0}\right)"),
+    _special("outer", shaping.outer, 2, 2, r"\left({0}\right)\left({1}\right)^{{\top}}"),
+    _special("det", square_matrices.det, latex=r"\det\left({0}\right)"),
+    _special("logdet", square_matrices.logdet, latex=r"\log\det\left({0}\right)"),
+    _special("inv", square_matrices.inv, latex=r"\left({0}\right)^{{-1}}"),
+    _special("solve", square_matrices.solve, 2, 2, r"\left({0}\right)^{{-1}}\left({1}\right)"),
     _special("dot", linear_algebra.dot, 2),
     _special("transpose", linear_algebra.transpose),
     _special("trace", linear_algebra.trace),

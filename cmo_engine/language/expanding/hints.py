@@ -6,34 +6,39 @@ from cmo_engine.language.declaring.names import Names
 from cmo_engine.language.expanding.functions import FUNCTIONS, Function, function_named
 from cmo_engine.language.expanding.scope import Scope
 from cmo_engine.language.expanding.values import Array
-from cmo_engine.language.reading.mistakes import COMMA, DERIVATIVE
-from cmo_engine.language.reading.syntax import Call, Comparison, Entry, ExpressionError, Group, Node, place_of
+from cmo_engine.language.reading.mistakes import COMMA
+from cmo_engine.language.reading.syntax import DERIVATIVE, Call, Entry, ExpressionError, Group, Node, place_of
 from cmo_engine.spec.faults import did_you_mean
 
 _ELSEWHERE = {  # functions of other tools, and what to do without them
-    "det determinant logdet log_det slogdet": "Write a small one out, or use a triangular L: prod(diag(L)).",
-    "inv inverse pinv solve lstsq": "Make the solution a variable y, with the constraint A @ y = b.",
+    "determinant": "Write det(A).",
+    "log_det slogdet": "Write logdet(A).",
+    "inverse pinv lstsq": "Write inv(A) or solve(A, b), of a square matrix.",
     "eig eigh eigvals eigvalsh svd lambda_max lambda_min cholesky": "Write a definite matrix as L @ L.T.",
-    "diff derivative der grad gradient": f"{DERIVATIVE} The differences of an array are x[1:] - x[:-1].",
+    "derivative der grad gradient": f"{DERIVATIVE} The differences of an array are diff(x).",
     "integral integrate quad trapz trapezoid": "Write the integral as a sum over a grid.",
-    "sort argsort argmax argmin median percentile quantile": "Nothing that sorts is. Sort data beforehand.",
-    "var std": "The variance is mean((x - mean(x))**2).",
+    "sort argsort argmax argmin median percentile quantile": "Sort data beforehand, or use sum_largest(a, k).",
     "matmul inner": "Write A @ B.",
-    "outer kron": "The outer product is [x].T @ [y].",
+    "hstack vstack stack append": "Write concatenate([a, b], axis=0), or [a, b] for rows.",
+    "ravel flatten vec": "Write reshape(a, -1).",
     "quad_form": "Write x @ S @ x.",
     "sum_squares sumsq square": "Write x**2, or sum(x**2).",
     "norm1 norm2 norm_inf": "Write norm(x, 1), norm(x) or norm(x, inf).",
-    "maximum minimum fmax fmin relu pos clip": "Write Max(a, b) or Min(a, b).",
-    "ones zeros eye identity arange linspace range array matrix": "Give the array in 'parameters', or as [1, 2].",
+    "maximum minimum fmax fmin relu pos": "Write Max(a, b) or Min(a, b).",
+    "identity": "Write eye(n).",
+    "range": "Write arange(n).",
+    "array matrix": "Give the array in 'parameters', or as [1, 2].",
     "if ifelse iif": "Write where(condition, a, b).",
     "size shape length": "Write len(a), or len(a.T) for the columns.",
 }
 _ADVICE = {name: advice for names, advice in _ELSEWHERE.items() for name in names.split()}
 
 
-def misplaced(node: Group | Comparison, scope: Scope) -> NoReturn:
+def misplaced(node: Node, scope: Scope) -> NoReturn:
     if isinstance(node, Group):
         raise ExpressionError(COMMA)
+    if isinstance(node, Call):
+        raise ExpressionError("&, | and ~ join conditions. Give each constraint as an entry of its own.")
     raise ExpressionError(
         "A comparison is not a number. It can only be a whole constraint, or a condition, as in where(x > 0, 1, 0) "
         "or a Piecewise."

@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmo_engine.language.declaring.sets import Set
+from cmo_engine.language.expanding.arguments import is_none
+from cmo_engine.language.expanding.broadcasting import aligned
 from cmo_engine.language.expanding.conditions import settled
 from cmo_engine.language.expanding.evaluator import Evaluator
 from cmo_engine.language.expanding.scope import Scope
-from cmo_engine.language.expanding.values import Array, Axis, Operand, as_array
+from cmo_engine.language.expanding.values import NEW_AXIS, Array, Axis, Operand, as_array
 from cmo_engine.language.reading.syntax import (
     Entry,
     ExpressionError,
     Listing,
     Node,
     Slice,
-    is_condition,
     place_of,
     walk,
 )
@@ -53,28 +54,46 @@ def entry(expander: Evaluator, array: Array, groups: list[Entry], scope: Scope) 
     for group in groups:
         if any(index.axes for index in indices):
             array, indices = as_array(_picked(expander, array, indices)), []
-        if (count := len(indices) + len(group.operands) - 1) > len(array.axes):
-            most = f"{len(array.axes)} {'index' if len(array.axes) == 1 else 'indices'}"
-            raise ExpressionError(f"{name} has shape {array}, so it takes {most}, not {count}.")
         for node in group.operands[1:]:
-            indices.append(_index(expander, node, array.axes[len(indices)], name, scope))
+            if is_none(expander, node) and node not in scope.indices:
+                array = _with_new_axis(array, len(indices))
+                indices.append(_Index(np.zeros((1, 1), np.intp), (NEW_AXIS,), True))
+            elif len(indices) == len(array.axes):
+                count = sum(axis is not NEW_AXIS for axis in array.axes)
+                most = f"{count} {'index' if count == 1 else 'indices'}"
+                raise ExpressionError(f"{name} has shape {array}, so it takes {most}, not more.")
+            elif expander.is_condition(node) and (mask := as_array(settled(expander, node, scope))).axes:
+                indices += _mask(mask, array.axes[len(indices) :][: len(mask.axes)])
+            else:
+                indices.append(_index(expander, node, array.axes[len(indices)], name, scope))
     return _picked(expander, array, indices)
 
 
+def _with_new_axis(array: Array, place: int) -> Array:
+    axes = (*array.axes[:place], NEW_AXIS, *array.axes[place:])
+    return as_array(array.rearranged(lambda part: np.expand_dims(part, place), axes))
+
+
+def _mask(mask: Array, axes: tuple[Axis, ...]) -> list[_Index]:
+    """Returns paired picks along these axes, of the entries where the condition holds."""
+    whole = Array(0.0, axes)
+    if sorted(mask.shape) == sorted(whole.shape) and mask.members == 1:
+        (_, holds), met = aligned([whole, mask])
+        if Array(0.0, met).shape == whole.shape:
+            return [_Index(each[:, None], (len(each),)) for each in np.nonzero(whole.in_full(holds)[..., 0])]
+    raise ExpressionError(f"A condition picks from the shape {whole} if it has that shape, and no index in it.")
+
+
 def _index(expander: Evaluator, node: Node, axis: Axis, name: str, scope: Scope) -> _Index:
-    length = axis if isinstance(axis, int) else len(axis)
+    length, scope = axis if isinstance(axis, int) else len(axis), scope.along(axis)
     if isinstance(node, Slice):
         return _slice(expander, node, axis, length, scope)
-    if is_condition(node):
-        mask = as_array(settled(expander, node, scope))
-        if mask.shape != (length,) or mask.members != 1:
-            raise ExpressionError(f"A condition picks from {length} entries if it has that shape, and no index in it.")
-        return _Index(chosen := np.flatnonzero(mask.in_full(mask.value))[:, None], (len(chosen),))
     given = as_array(expander.data(node, scope))
+    expander.refuse_missing(given, "an index", node)
     values = given.in_full(given.value) if given.axes else given.value
     own = scope.sets.get(node) if type(node) is str else None
     if isinstance(axis, Set) and (given.is_label or own or axis.has_numbers):
-        if own and not own.is_like(axis):
+        if own and not own.is_within(axis):
             raise ExpressionError(
                 f"{quoted(node)} runs over the set {quoted(own.name)}, but {name} has the set {quoted(axis.name)} on "
                 "that axis. Check the order of the indices, or map one set to the other by a parameter of labels."
@@ -130,12 +149,11 @@ def _slice(expander: Evaluator, node: Slice, axis: Axis, length: int, scope: Sco
         default if value is None else np.clip(np.where(value < 0, value + length, value), lowest, length + lowest)
         for value, default in zip((start, stop), (length - 1, -1) if lowest else (0, length), strict=True)
     )
-    counts = np.unique(np.maximum(np.ceil((end - first) / stride), 0))
-    if len(counts) > 1:
-        raise ExpressionError("This slice has another length for each member. Write a Sum with a range, or use cumsum.")
-    count = int(counts.sum())
+    count = expander.one_length(np.maximum(np.ceil((end - first) / stride), 0))
     expander.charge(count * np.size(first))
-    return _Index((stride * np.arange(count)[:, None] + first).astype(np.intp), (count,), True)
+    return _Index(
+        (stride * np.arange(count)[:, None] + first).astype(np.intp), (NEW_AXIS if count == 1 else count,), True
+    )
 
 
 def _picked(expander: Evaluator, array: Array, indices: list[_Index]) -> Operand:
@@ -147,14 +165,19 @@ def _picked(expander: Evaluator, array: Array, indices: list[_Index]) -> Operand
         picks = [place for place, index in enumerate(indices) if not index.is_slice]
         paired = [Array(0.0, indices[place].axes) for place in picks if indices[place].axes]
         if len({each.shape for each in paired}) > 1:
-            raise ExpressionError(f"Picks are paired, so they need one shape, not {paired[0]} and {paired[-1]}.")
+            try:
+                paired[0] = Array(0.0, np.broadcast_shapes(*(each.shape for each in paired)))
+            except ValueError:
+                raise ExpressionError(
+                    f"Picks are paired, so they need one shape, not {paired[0]} and {paired[-1]}."
+                ) from None
         axes = [index.axes[0] for index in indices if index.is_slice]
         first, extra = picks[0] if picks and picks[-1] - picks[0] < len(picks) else 0, paired[0].axes if paired else ()
         axes[first:first] = extra
         slots = (slot for slot in range(len(axes)) if not first <= slot < first + len(extra))
         for place, index in enumerate(indices):
             if index.axes:
-                after = len(axes) - (next(slots) if index.is_slice else first) - len(index.axes)
+                after = len(axes) - (next(slots) + 1 if index.is_slice else first + len(extra))
                 positions[place] = index.positions.reshape(
                     *index.positions.shape[:-1], *[1] * after, index.positions.shape[-1]
                 )

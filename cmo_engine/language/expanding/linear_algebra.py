@@ -3,13 +3,13 @@
 import numpy as np
 
 from cmo_engine.graph.algebra import Form, checked
+from cmo_engine.language.expanding.broadcasting import aligned
 from cmo_engine.language.expanding.evaluator import Evaluator
 from cmo_engine.language.expanding.reductions import along, by_owner
 from cmo_engine.language.expanding.scope import Scope
 from cmo_engine.language.expanding.values import (
     Array,
     Operand,
-    aligned,
     as_array,
     each_part,
     in_order_of,
@@ -18,7 +18,7 @@ from cmo_engine.language.expanding.values import (
 )
 from cmo_engine.language.reading.syntax import Call, ExpressionError, Listing
 
-_FLOPS_A_TERM = 1000  # a product of data makes no nodes, but takes time
+FLOPS_A_TERM = 1000  # a product of data makes no nodes, but takes time
 
 
 def dot(expander: Evaluator, node: Call, scope: Scope) -> Operand:
@@ -37,47 +37,53 @@ def dot(expander: Evaluator, node: Call, scope: Scope) -> Operand:
     right = in_order_of(right, 0, left.axes[-1])
     axes = (*left.axes[:-1], *right.axes[1:])
     rows, columns = (left.shape[0] if len(left.axes) == 2 else 1), (right.shape[1] if len(right.axes) == 2 else 1)
-    product = _product(expander, _as_matrix(left, rows, left.shape[-1]), _as_matrix(right, right.shape[0], columns))
-    return product.rearranged(lambda part: part.reshape(*Array(0.0, axes).shape, part.shape[-1]), axes)
+    found = product(expander, as_matrix(left, rows, left.shape[-1]), as_matrix(right, right.shape[0], columns))
+    return found.rearranged(lambda part: part.reshape(*Array(0.0, axes).shape, part.shape[-1]), axes)
 
 
-def _as_matrix(array: Array, *shape: int) -> Array:
+def as_matrix(array: Array, *shape: int) -> Array:
     return as_array(array.rearranged(lambda part: part.reshape(*shape, part.shape[-1]), shape))
 
 
-def _product(expander: Evaluator, left: Array, right: Array) -> Array:
+def product(expander: Evaluator, left: Array, right: Array) -> Array:
     (rows, inner), columns = left.shape, right.shape[1]
     count = left.members if left.members != 1 else right.members
     is_data = type(left.value) is not Form, type(right.value) is not Form
     if all(is_data):
-        expander.charge(rows * columns * count * (1 + inner / _FLOPS_A_TERM))
+        expander.charge(rows * columns * count * (1 + inner / FLOPS_A_TERM))
         first, second = (np.moveaxis(each.in_full(each.value), -1, 0) for each in (left, right))
         return Array(checked(np.moveaxis(first @ second, 0, -1)), (rows, columns))
     if is_data[0] and left.members == 1:
         matrix = left.in_full(left.value)[..., 0]
-        expander.charge(min(matrix.size, 2 * int(np.count_nonzero(matrix))) * columns * count)
         nodes, depth = expander.algebra.node(right.value)
         vectors = right.in_full(nodes, count).reshape(inner, columns * count)
+        if columns > 1 and 2 * len((places := (vectors != expander.algebra.node(0.0)[0]).nonzero())[0]) < vectors.size:
+            expander.charge(rows * len(places[0]))  # as for diag(w), whose zeros take no terms
+            scattered = Form((np.tile(vectors[places], rows),), depth, (matrix[:, places[0]].ravel(),))
+            owner = (np.arange(rows)[:, None] * columns * count + places[1]).ravel()
+            total = expander.algebra.sum_by([(scattered, owner)], rows * columns * count)
+            return Array(each_part(total, lambda part: part.reshape(rows, columns, count)), (rows, columns))
+        expander.charge(min(matrix.size, 2 * int(np.count_nonzero(matrix))) * columns * count)
         sums = expander.algebra.matrix_times(matrix, vectors, depth).reshape(rows, columns, count)
         return Array(Form((sums,), depth + 1), (rows, columns))
     if is_data[1] and right.members == 1:
-        return _transposed(_product(expander, _transposed(right), _transposed(left)))
+        return transposed(product(expander, transposed(right), transposed(left)))
     factors = (
         left.rearranged(lambda part: part[:, :, None], (rows, inner, columns)),
         right.rearranged(lambda part: part[None], (rows, inner, columns)),
     )
     terms = expander.entrywise(lambda *values: expander.algebra.multiply(values), factors)
-    return as_array(along(expander, "sum", as_array(terms), 1))
+    return as_array(along(expander, "sum", as_array(terms), [1]))
 
 
-def _transposed(array: Array) -> Array:
+def transposed(array: Array) -> Array:
     order = [*reversed(range(len(array.axes))), len(array.axes)]
     return as_array(array.rearranged(lambda part: part.transpose(order), array.axes[::-1]))
 
 
 def transpose(expander: Evaluator, node: Call, scope: Scope) -> Operand:
     value = expander.value(node.operands[0], scope)
-    return _transposed(value) if isinstance(value, Array) and len(value.axes) > 1 else value
+    return transposed(value) if isinstance(value, Array) and len(value.axes) > 1 else value
 
 
 def length(expander: Evaluator, node: Call, scope: Scope) -> Operand:
@@ -125,6 +131,8 @@ def listing(expander: Evaluator, node: Listing, scope: Scope) -> Operand:
             f"This list has entries of the shapes {list(one)} and {list(other)}. Give them one shape."
         )
     values, axes = aligned(entries)
+    if Array(0.0, axes).shape != entries[0].shape:
+        raise ExpressionError("The entries of this list have other sets on their axes. Give them one shape.")
     count = next((each.members for each in entries if each.members != 1), 1)
     shape = (len(entries), *entries[0].shape, count)
     expander.charge(entries[0].size * count * len(entries))

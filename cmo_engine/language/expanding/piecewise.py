@@ -33,6 +33,8 @@ def _first_that_holds(expander: Evaluator, pieces: list[list[Node]], scope: Scop
     is_by_entry = False  # then a piece is expanded for all entries, and only those that are chosen must be defined
     for expression, test in pieces:
         holds = condition(expander, test, scope)
+        if not isinstance(holds, Form | Array) and np.isnan(holds).any():
+            holds = Array(holds, ())  # it is missing for some members, and so is the result
         is_by_entry |= isinstance(holds, Array) and type(holds.value) is not Form
         with undefined_allowed() if is_by_entry else nullcontext():
             if isinstance(holds, Form | Array):

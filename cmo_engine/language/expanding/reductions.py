@@ -7,16 +7,19 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from cmo_engine.arrays import Indices, owners, ranges
+from cmo_engine.arrays import Indices, sums_of_largest, where_true
 from cmo_engine.graph import operations as op
-from cmo_engine.graph.algebra import Algebra, Form, Value, checked, scale
+from cmo_engine.graph.algebra import Algebra, Form, Value, checked, scale, subtract
 from cmo_engine.graph.evaluation.matrices import LARGE_MATRIX
-from cmo_engine.language.declaring.sets import Set
+from cmo_engine.graph.missing import passed_on
+from cmo_engine.language.expanding import running
+from cmo_engine.language.expanding.arguments import axes_of, count, flag, key_of, options
+from cmo_engine.language.expanding.broadcasting import aligned
 from cmo_engine.language.expanding.evaluator import Evaluator
 from cmo_engine.language.expanding.ranges import Range, members, outermost_first
 from cmo_engine.language.expanding.scope import Scope
-from cmo_engine.language.expanding.values import Array, Operand, aligned, each_part, numeric, operand
-from cmo_engine.language.reading.syntax import Call, Comparison, ExpressionError, Factors, Node, ranges_of, walk
+from cmo_engine.language.expanding.values import NEW_AXIS, Array, Operand, as_array, each_part, numeric, operand
+from cmo_engine.language.reading.syntax import Call, ExpressionError, Factors, Node, ranges_of, walk
 from cmo_engine.spec.faults import quoted
 
 Special = Callable[[Evaluator, Call, Scope], Operand]
@@ -24,7 +27,7 @@ _INFINITY = ("inf", "oo", "Inf", "infinity")
 
 
 def reduction(kind: str) -> Special:
-    """`kind` is sum, product, mean, max or min."""
+    """`kind` is sum, product, mean, max or min; or nansum or nanmean, which leave out what is missing."""
 
     def expand(expander: Evaluator, node: Call, scope: Scope) -> Operand:
         if groups := ranges_of(node):
@@ -32,15 +35,17 @@ def reduction(kind: str) -> Special:
                 scope = expander.root  # the same for every member, so once is enough
             order = outermost_first(expander, list(map(Range.of, groups)), scope)
             return _over_ranges(expander, kind, node.operands[0], order, scope)
-        if kind in ("max", "min") and len(node.operands) > 1 and not isinstance(node.operands[1], Comparison):
+        if kind in ("max", "min") and len(node.operands) > 1 and not key_of(node.operands[1], ("axis", "keepdims")):
             values = [expander.value(each, scope) for each in node.operands]
             return expander.entrywise(partial(_extreme, expander.algebra, kind), values)
-        array, (axis,) = _arguments(expander, node, scope, "axis")
+        if len(node.operands) == 1 and (total := running.of_growing_slice(expander, kind, node, scope)) is not None:
+            return total
+        array, (axis, keeps) = _arguments(expander, node, scope, "axis", "keepdims")
         if not array.axes and kind not in ("max", "min"):
             raise ExpressionError(
                 f"{node.name[:20]} takes an array, or a term and its range: Sum(x[k], (k, 0, 9)). This is one number."
             )
-        return along(expander, kind, array, _axis(expander, array, axis, scope))
+        return along(expander, kind, array, axes_of(expander, array, axis, scope), flag(expander, keeps, scope))
 
     return expand
 
@@ -49,6 +54,14 @@ def _extreme(algebra: Algebra, kind: str, *values: Value) -> Value:
     if kind == "max":
         return algebra.maximum(values)
     return scale(algebra.maximum([scale(value, -1.0) for value in values]), -1.0)
+
+
+def clip(expander: Evaluator, node: Call, scope: Scope) -> Operand:
+    value, algebra = expander.value(node.operands[0], scope), expander.algebra
+    for kind, end in zip(("max", "min"), options(expander, node, "min", "max"), strict=True):
+        if end is not None:
+            value = expander.entrywise(partial(_extreme, algebra, kind), [value, expander.value(end, scope)])
+    return value
 
 
 def _over_ranges(expander: Evaluator, kind: str, term: Node, order: list[Range], scope: Scope) -> Operand:
@@ -64,6 +77,8 @@ def _over_ranges(expander: Evaluator, kind: str, term: Node, order: list[Range],
         # Σⱼ aᵢ·Sᵢⱼ·xⱼ is aᵢ·Σⱼ Sᵢⱼ·xⱼ: a product for each row, and not for each entry.
         common = [factor for factor in term.operands if given.index not in expander.free_names(factor)]
         term = Factors(term.position, [each for each in term.operands if each not in common] or [1.0], term.divisors)
+    if kind == "nanmean" and inner_ranges:
+        raise ExpressionError("nanmean takes one range, or an array.")
     if kind == "mean" and inner_ranges:  # of all the terms, and not of the inner means
         totals = [_over_ranges(expander, "sum", each, order, scope) for each in (term, 1.0)]
         return expander.entrywise(lambda total, count: expander.algebra.multiply([total], [count]), totals)
@@ -78,6 +93,7 @@ def _over_ranges(expander: Evaluator, kind: str, term: Node, order: list[Range],
 
 
 def _inverted(expander: Evaluator, kind: str, index: str, value: Operand, signs: Value) -> Operand:
+    kind = kind.removeprefix("nan")
     if kind not in ("sum", "product"):
         raise ExpressionError(f"The range of {quoted(index)} runs backwards. Swap its ends.")
     expander.warnings[
@@ -109,6 +125,10 @@ def _reduced(algebra: Algebra, kind: str, parts: list[tuple[Value, Indices]], co
     if kind == "sum":
         return algebra.sum_by(parts, count)
     [(value, owner)] = parts
+    if kind.startswith("nan"):
+        kept = where_true(np.full(len(owner), algebra.missing(value)) == 0)
+        value = each_part(value, lambda part: np.broadcast_to(part, len(owner))[kept])
+        return _reduced(algebra, kind.removeprefix("nan"), [(value, owner[kept])], count)
     if kind == "product":
         return algebra.product_by(value, owner, count)
     if not (counts := np.bincount(owner, minlength=count)).all():
@@ -119,73 +139,38 @@ def _reduced(algebra: Algebra, kind: str, parts: list[tuple[Value, Indices]], co
     return scale(algebra.maximum_by(scale(value, sign), counts), sign)
 
 
-def along(expander: Evaluator, kind: str, array: Array, axis: int | None = None) -> Operand:
-    """Along one axis, or over all entries."""
+def along(expander: Evaluator, kind: str, array: Array, gone: list[int] | None = None, keeps: bool = False) -> Operand:
+    """Along these axes, or over all entries. `keeps` leaves them with the length 1."""
+
+    def reduce(value: Value, results: int, each: int) -> Value:
+        return _reduced(expander.algebra, kind, [(value, np.arange(results).repeat(each))], results)
+
+    return _in_runs(expander, reduce, array, gone, keeps) if array.axes else array.value
+
+
+def _in_runs(
+    expander: Evaluator, reduce: Callable[[Value, int, int], Value], array: Array, gone: list[int] | None, keeps: bool
+) -> Operand:
+    """`reduce` gets all the entries, and the count and the length of the runs in them that give one result each."""
     dimensions, count = len(array.axes), array.members
-    if not dimensions:
-        return array.value
-    gone = list(range(dimensions)) if axis is None else [axis]
+    gone = list(range(dimensions)) if gone is None else gone
     kept = [place for place in range(dimensions) if place not in gone]
-    shape = (*(array.shape[place] for place in kept), count)
+    axes = tuple(NEW_AXIS if place in gone else axis for place, axis in enumerate(array.axes) if keeps or place in kept)
+    shape = (*Array(0.0, axes).shape, count)
     expander.charge(array.size * count)
-    owner = np.arange(math.prod(shape)).repeat(math.prod(array.shape[place] for place in gone))
-    result = _reduced(
-        expander.algebra, kind, [(_flat(array, count, [*kept, dimensions, *gone]), owner)], math.prod(shape)
-    )
-    return operand(each_part(result, lambda part: part.reshape(shape)), tuple(array.axes[place] for place in kept))
+    entries = _flat(array, count, [*kept, dimensions, *gone])
+    result = reduce(entries, math.prod(shape), math.prod(array.shape[place] for place in gone))
+    return operand(each_part(result, lambda part: part.reshape(shape)), axes)
 
 
 def _arguments(expander: Evaluator, node: Call, scope: Scope, *keys: str) -> tuple[Array, list[Node | None]]:
-    """The array that comes first, and the options after it, which are given in order or as key=value."""
-    options: dict[str, Node] = {}
-    for place, given in enumerate(node.operands[1:]):
-        is_named = isinstance(given, Comparison) and given.signs == ["="]
-        key, value = (
-            given.operands
-            if isinstance(given, Comparison) and is_named
-            else ([*keys, ""][min(place, len(keys))], given)
-        )
-        if key not in keys or key in options:
-            usage = "".join(f", {each}=..." for each in keys)
-            raise ExpressionError(f"Write {node.name[:20]}(a) or {node.name[:20]}(a{usage}), where a is one array.")
-        options[str(key)] = value
-    return numeric(expander.value(node.operands[0], scope)), [options.get(key) for key in keys]
-
-
-def _axis(expander: Evaluator, array: Array, node: Node | None, scope: Scope) -> int | None:
-    if node is None:
-        return None
-    if isinstance(node, str) and (over := expander.names.sets.get(node)):
-        places = [place for place, axis in enumerate(array.axes) if isinstance(axis, Set) and axis.is_like(over)]
-        if len(places) == 1:
-            return places[0]
-    elif type(axis := expander.whole(node, scope)) is float and -len(array.axes) <= axis < len(array.axes):
-        return int(axis) % len(array.axes)
-    raise ExpressionError(f"This is no one axis of an array of shape {array}. Axes are counted from 0.")
-
-
-def cumsum(expander: Evaluator, node: Call, scope: Scope) -> Operand:
-    array, (given,) = _arguments(expander, node, scope, "axis")
-    if (axis := _axis(expander, array, given, scope)) is None:
-        axis, size = 0, array.size
-        if len(array.axes) != 1:
-            array = numeric(array.rearranged(lambda part: part.reshape(size, part.shape[-1]), (size,)))
-    length, count = array.shape[axis], array.members
-    if type(array.value) is not Form:
-        expander.charge(array.size * count)
-        return Array(checked(array.in_full(array.value).cumsum(axis)), array.axes)
-    expander.charge(array.size * count * (length + 1) / 2)
-    places = np.arange(array.size * count).reshape(*array.shape, count)
-    counts = np.indices(places.shape)[axis].ravel() + 1
-    terms = places.ravel().repeat(counts) - ranges(0 * counts, counts) * math.prod(places.shape[axis + 1 :])
-    value = each_part(_flat(Array(expander.algebra.shared(array.value), array.axes), count), lambda part: part[terms])
-    totals = expander.algebra.sum_by([(value, owners(counts))], places.size)
-    return Array(each_part(totals, lambda part: part.reshape(places.shape)), array.axes)
+    given = options(expander, node, *keys)
+    return numeric(expander.value(node.operands[0], scope)), given
 
 
 def norm(expander: Evaluator, node: Call, scope: Scope, is_squared: bool = False) -> Operand:
-    array, (given, axis) = _arguments(expander, node, scope, "ord", "axis")
-    algebra, place = expander.algebra, _axis(expander, array, axis, scope)
+    array, (given, axis, keeps) = _arguments(expander, node, scope, "ord", "axis", "keepdims")
+    algebra, gone = expander.algebra, axes_of(expander, array, axis, scope)
     order = 2.0 if given is None else np.inf if given in _INFINITY else expander.data(given, scope)
     if not (type(order) is float and order >= 1):
         raise ExpressionError("The order of a norm is one number from 1 up, or inf.")
@@ -193,18 +178,47 @@ def norm(expander: Evaluator, node: Call, scope: Scope, is_squared: bool = False
         array = numeric(expander.entrywise(partial(algebra.apply, op.ABS), [array]))
     power = 1.0 if order == np.inf else order
     powers = numeric(expander.entrywise(algebra.power, [array, power]))
-    total = along(expander, "max" if order == np.inf else "sum", powers, place)
+    total = along(expander, "max" if order == np.inf else "sum", powers, gone, flag(expander, keeps, scope))
     return expander.entrywise(algebra.power, [total, (1 + is_squared) / power])
+
+
+def variance(expander: Evaluator, node: Call, scope: Scope, power: float = 1.0) -> Operand:
+    array, (axis, fewer, keeps) = _arguments(expander, node, scope, "axis", "ddof", "keepdims")
+    gone = axes_of(expander, array, axis, scope)
+    freedom = math.prod(array.shape[place] for place in gone) - (0 if fewer is None else count(expander, fewer, scope))
+    if freedom <= 0 or not array.axes:
+        raise ExpressionError(f"{node.name[:20]} takes an array with more entries than ddof, not the shape {array}.")
+    centre = as_array(along(expander, "mean", array, gone, keeps=True))
+    squares = expander.entrywise(lambda *pair: expander.algebra.power(subtract(*pair), 2.0), [array, centre])
+    total = along(expander, "sum", as_array(squares), gone, flag(expander, keeps, scope))
+    return expander.entrywise(lambda value: expander.algebra.power(scale(value, 1 / freedom), power), [total])
+
+
+def sum_largest(expander: Evaluator, node: Call, scope: Scope) -> Operand:
+    array, (given, axis) = _arguments(expander, node, scope, "k", "axis")
+    taken, algebra = None if given is None else expander.data(given, scope), expander.algebra
+
+    def reduce(value: Value, results: int, each: int) -> Value:
+        if not (type(taken) is float and 0 < taken <= each):
+            raise ExpressionError(f"In sum_largest(a, k), k is one number above 0, and at most the {each:,} entries.")
+        counts = np.full(results, each)
+        if type(value) is Form:
+            return algebra.reduced(op.SUM_LARGEST, value, counts, taken)
+        return checked(sums_of_largest(np.full(results * each, value), counts, np.full(results, taken)))  # type: ignore[no-any-return]
+
+    return _in_runs(expander, reduce, array, axes_of(expander, array, axis, scope), False)
 
 
 def logsumexp(expander: Evaluator, node: Call, scope: Scope) -> Operand:
     """Of variables it is written out, and the stable forms keep it from overflowing."""
-    array, (given,) = _arguments(expander, node, scope, "axis")
-    algebra, axis = expander.algebra, _axis(expander, array, given, scope)
+    array, (axis, keeps) = _arguments(expander, node, scope, "axis", "keepdims")
+    algebra, over = expander.algebra, (axes_of(expander, array, axis, scope), flag(expander, keeps, scope))
+
+    def of_data(value: Value, results: int, each: int) -> Value:
+        runs = np.full(results * each, value).reshape(results, each)
+        return checked(passed_on(special.logsumexp(runs, 1), [runs.sum(1)]))  # type: ignore[no-any-return]
+
     if type(array.value) is not Form:
-        expander.charge(array.size * array.members)
-        gone = tuple(range(len(array.axes))) if axis is None else (axis,)
-        kept = tuple(each for place, each in enumerate(array.axes) if place not in gone)
-        return operand(checked(special.logsumexp(array.in_full(array.value), gone)), kept)
-    total = along(expander, "sum", numeric(expander.entrywise(partial(algebra.apply, op.EXP), [array])), axis)
+        return _in_runs(expander, of_data, array, *over)
+    total = along(expander, "sum", numeric(expander.entrywise(partial(algebra.apply, op.EXP), [array])), *over)
     return expander.entrywise(partial(algebra.apply, op.LOG), [total])

@@ -7,7 +7,7 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, Indices
 from cmo_engine.language.declaring.sets import Set
-from cmo_engine.language.expanding.values import Array, Operand, members_of
+from cmo_engine.language.expanding.values import Array, Axis, Operand, members_of
 from cmo_engine.language.reading.syntax import Call, Factors, Node, index_of, is_condition, ranges_of
 
 
@@ -27,11 +27,22 @@ class Scope:
     def with_index(self, name: str, owners: Indices, values: Floats, over: Set | None = None) -> "Scope":
         """New members, each of which adds a value of this index to the member that owns it."""
         inner = self.subset(owners)
-        inner.indices[name] = Array(values, (), is_label=True) if over and over.has_text else values
+        inner.indices[name] = Array(values, (), is_label=True, over=over) if over and over.has_text else values
         inner.sets.pop(name, None)
         if over:
             inner.sets[name] = over
         return inner
+
+    def along(self, axis: Axis) -> "Scope":
+        """Returns the scope in which the index of a subset, or of a set in another order, counts along this axis."""
+        if not isinstance(axis, Set) or axis.has_numbers:
+            return self
+        moved = {
+            name: Array(index.value, (), True, axis)
+            for name, index in self.indices.items()
+            if isinstance(index, Array) and index.over and index.over is not axis and index.over.is_within(axis)
+        }
+        return Scope(self.size, self.indices | moved, self.sets) if moved else self
 
     def describe(self, member: int) -> str:
         """' at k = 3', or nothing."""

@@ -66,7 +66,7 @@ def interp(expander: Evaluator, node: Call, scope: Scope) -> Operand:
         _against(x, points, count),
         _against(x, subtract(*slopes), count),
     )
-    total = along(expander, "sum", as_array(expander.entrywise(ramp, operands)), 0)
+    total = along(expander, "sum", as_array(expander.entrywise(ramp, operands)), [0])
     return expander.entrywise(lambda *values: add(values, [1, 1]), [total, operand(_rows(ys, 0), ())])
 
 
@@ -81,7 +81,7 @@ def spline(expander: Evaluator, node: Call, scope: Scope) -> Operand:
         expander.charge(count * (count + x.size * x.members))
         weights = np.moveaxis(CubicSpline(points[:, 0], np.eye(count))(x.in_full(x.value)), -1, 0)
         terms = expander.entrywise(scale, [_against(x, ys.value, count), Array(weights, (count, *x.axes))])
-        return along(expander, "sum", as_array(terms), 0)
+        return along(expander, "sum", as_array(terms), [0])
     columns: Floats = np.concatenate(np.broadcast_arrays(points, ys.in_full(ys.value)))
     expander.charge(columns.size)
     tables, table_of = np.unique(columns, axis=1, return_inverse=True)

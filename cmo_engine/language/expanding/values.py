@@ -6,7 +6,7 @@ as broadcasting allows.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,13 +21,20 @@ from cmo_engine.language.reading.syntax import ExpressionError
 Axis: TypeAlias = int | Set
 
 
+class _NewAxis(int):
+    """A length of 1 that was asked for, as by None or keepdims, and so is meant to be spread."""
+
+
+NEW_AXIS = _NewAxis(1)
+
+
 class Array:
-    """With `is_label`, its numbers are the codes of labels, and it may have no axes."""
+    """With `is_label`, its numbers are the codes of labels, and it may have no axes. An index runs `over` a set."""
 
-    __slots__ = ("axes", "is_label", "shape", "value")
+    __slots__ = ("axes", "is_label", "over", "shape", "value")
 
-    def __init__(self, value: Value, axes: tuple[Axis, ...], is_label: bool = False) -> None:
-        self.value, self.axes, self.is_label = value, axes, is_label
+    def __init__(self, value: Value, axes: tuple[Axis, ...], is_label: bool = False, over: Set | None = None) -> None:
+        self.value, self.axes, self.is_label, self.over = value, axes, is_label, over
         self.shape = tuple([axis if isinstance(axis, int) else len(axis) for axis in axes])
 
     @property
@@ -90,29 +97,22 @@ def members_of(value: Any, members: Indices) -> Any:
         return value[members]
     array = as_array(value)
     chosen = each_part(array.value, lambda part: part if array.axes and part.shape[-1] == 1 else part[..., members])
-    return Array(chosen, array.axes, array.is_label) if array is value else chosen
+    return Array(chosen, array.axes, array.is_label, array.over) if array is value else chosen
 
 
 def numeric(value: Operand) -> Array:
-    if (array := as_array(value)).is_label:
+    """An index of a set of text labels counts by its place."""
+    if (array := as_array(value)).over and not array.over.has_numbers:
+        return Array(array.over.positions(array.value).astype(float), ())
+    if array.is_label:
         raise ExpressionError("This is text, not a number. A label can only be an index, or be compared by == or !=.")
     return array
 
 
-def aligned(operands: Sequence[Operand]) -> tuple[list[Value], tuple[Axis, ...]]:
-    """Their values, which then broadcast entry by entry, and the axes that they share."""
-    arrays = [as_array(each) for each in operands]
-    axes: tuple[Axis, ...] = ()
-    values = []
-    for array in arrays:
-        if array.axes and axes:
-            _check_shapes(Array(0.0, axes), array)
-            for place, axis in enumerate(axes):
-                array = in_order_of(array, place, axis)
-            axes = tuple(own if isinstance(own, Set) else other for own, other in zip(axes, array.axes, strict=True))
-        axes = axes or array.axes
-        values.append(array.value)
-    return values, axes
+def flattened(array: Array) -> Array:
+    if len(array.axes) == 1:
+        return array
+    return as_array(array.rearranged(lambda part: part.reshape(array.size, part.shape[-1]), (array.size,)))
 
 
 def in_order_of(array: Array, place: int, wanted: Axis) -> Array:
@@ -126,11 +126,3 @@ def in_order_of(array: Array, place: int, wanted: Axis) -> Array:
         )
     order, axes = own.positions(wanted.codes), (*array.axes[:place], wanted, *array.axes[place + 1 :])
     return as_array(array.rearranged(lambda part: part.take(order, place), axes))
-
-
-def _check_shapes(one: Array, other: Array) -> None:
-    if one.shape != other.shape:
-        fix = "Give them one shape: only a scalar is spread over an array."
-        if {len(one.axes), len(other.axes)} == {1, 2} or one.shape == other.shape[::-1]:
-            fix += " For a matrix product write A @ x, and for a transpose A.T."
-        raise ExpressionError(f"The shapes {one} and {other} do not match entry by entry. {fix}")

@@ -3,7 +3,7 @@
 import unicodedata
 
 from cmo_engine.language.expanding.functions import function_named
-from cmo_engine.language.reading.syntax import Entry, ExpressionError, Node, Power
+from cmo_engine.language.reading.syntax import DERIVATIVE, Entry, ExpressionError, Node, Power
 from cmo_engine.language.reading.tokens import END, is_name, is_superscript
 from cmo_engine.spec.faults import quoted
 
@@ -11,7 +11,6 @@ COMMA = (
     "A comma cannot stand here. Write decimals with a point (0.5), thousands with no separator (1000), "
     "and each constraint as an entry of its own."
 )
-DERIVATIVE = "A derivative is not supported. For one in time, take steps: x[k + 1] = x[k] + dt*(...), with a 'for'."
 PER_CENT = "'%' is the remainder of a division. For 10 per cent write 10/100 or 0.1, and for a remainder Mod(a, b)."
 _FIXES = {
     "|": "For an absolute value write Abs(...).",
@@ -73,8 +72,6 @@ def missing_operand(tokens: list[str], position: int) -> ExpressionError:
         return ExpressionError(f"Write '{token}=', not '={token}'.", position - 1)
     if previous == "<" and token == ">":
         return ExpressionError("'<>' (not equal) cannot be a constraint. Use =, <= or >=.", position - 1)
-    if previous == token == "/":
-        return ExpressionError("There is no '//'. Write floor(a/b).", position - 1)
     return ExpressionError(f"A number, a name or a bracket is missing before {quoted(token)}. Add it.", position)
 
 
@@ -132,7 +129,7 @@ def check_implied_product(tokens: list[str], position: int, left: Node, left_div
     if _is_number(previous) and token[0] in "dD" and token[1:].isdigit() and "." in previous:
         raise ExpressionError("Write an exponent with e, as in 1.5e3, or a product with a '*'.", position)
     name = tokens[position - 2]
-    if isinstance(left, Power) and left.operands[0] == name and function_named(name):
+    if isinstance(left, Power) and left.operands[0] == name and (function := function_named(name)) and function.rule:
         raise ExpressionError(f"Write the power after the brackets, as in {name}(x)**2.", position - 1)
 
 

@@ -1,4 +1,4 @@
-"""A recursive-descent parser. From loosest to tightest: `|`, `&`, comparisons, `+ -`, `* / @`, signs, powers."""
+"""A recursive-descent parser. From loosest to tightest: `|`, `&`, comparisons, `+ -`, `* / // % @`, signs, powers."""
 
 import math
 import sys
@@ -26,6 +26,7 @@ RELATION_CALLS = {"Eq": "=", "Ne": "!=", "Lt": "<", "Le": "<=", "Gt": ">", "Ge":
 _AFTER_A_SUM = frozenset({END, ")", "]", ",", ":"})
 _AFTER_A_TERM = _AFTER_A_SUM | {"+", "-", "&", "|", *_RELATIONS}
 _AFTER_A_FACTOR = _AFTER_A_TERM | {"*", "/", "%", "@"}
+_CALLED = {"%": "Mod", "@": "@", "//": "//"}
 _NUMBER_STARTS = frozenset("0123456789")
 _FRAMES_A_LEVEL = 20  # the most that parsing, expanding or typesetting one level of nesting takes
 
@@ -43,6 +44,11 @@ def make_room_for(depth: int) -> None:
     needed = 700 + _FRAMES_A_LEVEL * depth
     if needed > sys.getrecursionlimit():
         sys.setrecursionlimit(needed)
+
+
+def _applied(position: int, name: str, left: Factors, right: Node) -> Node:
+    is_alone = len(left.operands) == 1 and not left.divisors
+    return Call(position, [left.operands[0] if is_alone else left, right], name)
 
 
 class _Parser:
@@ -114,23 +120,20 @@ class _Parser:
                 divides = token in "/%"
                 if token == "%":
                     mistakes.check_modulo(tokens, self.position - 1)
+                elif token == "/" == tokens[self.position]:
+                    self.position, token = self.position + 1, "//"
             else:
                 mistakes.check_implied_product(tokens, self.position, factor, divides)
             position = self.position
             factor = self.factor()
-            if token == "%" or token == "@":
+            if token in _CALLED:
                 self._descend()
-                result = Factors(start, [self.applied(position - 1, result, factor)], [])
+                result = Factors(start, [_applied(position - 1, _CALLED[token], result, factor)], [])
             else:
                 (result.divisors if divides else result.operands).append(factor)
             token = tokens[self.position]
         self.depth = depth
         return result
-
-    def applied(self, position: int, left: Factors, right: Node) -> Node:
-        is_alone = len(left.operands) == 1 and not left.divisors
-        name = "Mod" if self.tokens[position] == "%" else "@"
-        return Call(position, [left.operands[0] if is_alone else left, right], name)
 
     def factor(self) -> Node:
         """An atom with its signs before it and its power after it."""
@@ -247,6 +250,8 @@ class _Parser:
         items = [item()]
         while tokens[self.position] == ",":
             self.position += 1
+            if tokens[self.position] == ")" and tokens[opening - 1] in ("(", ","):  # a shape such as (3,)
+                break
             items.append(item())
         if tokens[self.position] != closing:
             raise mistakes.unclosed(tokens, opening, self.position)

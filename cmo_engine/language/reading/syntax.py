@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+DERIVATIVE = "A derivative is not supported. For one in time, take steps: x[k + 1] = x[k] + dt*(...), with a 'for'."
+
 
 class ExpressionError(Exception):
     """A fault in an expression, at a token's position or at the first use of a name."""
@@ -95,11 +97,11 @@ class Comparison:
 
 Node: TypeAlias = float | str | Terms | Factors | Power | Call | Entry | Slice | Listing | Label | Group | Comparison
 CONNECTIVES = {"And": range(1, 10**9), "Or": range(1, 10**9), "Not": range(1, 2), "ITE": range(3, 4)}  # and their arity
-_TAKE_RANGES = frozenset({"sum", "product", "prod", "mean", "max", "min"})
+_TAKE_RANGES = frozenset({"sum", "product", "prod", "mean", "max", "min", "nansum", "nanmean"})
 
 
 def is_condition(node: Node) -> bool:
-    return isinstance(node, Comparison) or (isinstance(node, Call) and node.name in CONNECTIVES)
+    return isinstance(node, Comparison) or (isinstance(node, Call) and node.name in (*CONNECTIVES, "isnan"))
 
 
 def ranges_of(node: Node) -> list[Any]:
