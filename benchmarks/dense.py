@@ -37,6 +37,17 @@ def decay(rows: int, loss: str = "sum((a*exp(-t/tau) + c - y)**2)") -> Problem:
     return {"variables": {name: {"start": 1} for name in ("a", "tau", "c")}, "parameters": parameters, "minimize": loss}
 
 
+def stock(periods: int) -> Problem:
+    k = np.arange(periods)
+    return {
+        "variables": {"buy": {"shape": [periods], "lower": 0}},
+        "parameters": {"price": 10 + 4 * np.cos(k / 11) + k / 1000, "use": 5 + 3 * np.sin(k / 7)},
+        "definitions": {"stock": "cumsum(buy - use)"},
+        "minimize": "price @ buy + 0.3*sum(stock)",
+        "constraints": ["stock >= 0"],
+    }
+
+
 def _portfolio_steps(covariance: Floats, steps: int) -> None:
     """A gradient at the start and after each step; and for each step, a factorization and a solve."""
     gradient = covariance @ covariance[0]
@@ -66,6 +77,8 @@ def main() -> None:
         ("Absolute deviations, 20,000 rows", decay(20_000, "sum(Abs(a + tau*t + c*t**2 - y))")),
         ("An exponential of three parameters, 500,000 rows", decay(500_000)),
         ("`w @ S @ w`, 1,000 assets", portfolio(1000)),
+        ("A stock as a `cumsum`, 10,000 periods", stock(10_000)),
+        ("The same, 100,000 periods", stock(100_000)),
     ):
         run = in_a_fresh_process(problem, 120)
         assert run.objective is not None

@@ -79,4 +79,4 @@ def test_every_setting_and_function_is_documented():
     settings += [f"CMO_MAX_{name}" for name in Limits.model_fields]
     assert [name for name in settings if f"`{name.upper()}`" not in (ROOT / "docs/operations.md").read_text()] == []
     words = set(re.findall(r"\w+", (ROOT / "docs/language.md").read_text()))
-    assert {function.name for function in FUNCTIONS.values()} <= words
+    assert {function.name for function in FUNCTIONS.values()} - {"//"} <= words

@@ -107,4 +107,4 @@ def _require_definite(extension: Extension, entries: Indices, values: Floats, ma
     extension.require(
         extension.add_combinations(sums, -1.0, extension.add_sums(products, 1.0, columns + 1)), ends, ends
     )
-    return np.sqrt(np.abs(2 * values.diagonal()) + margin)[rows] * (rows == columns)
+    return np.diag(np.sqrt(np.abs(2 * values.diagonal()) + margin))[rows, columns]
