@@ -16,11 +16,11 @@ from urllib.parse import quote
 import httpx
 from pydantic import BaseModel
 
-from cmo_client.encoding import encoded, normalized
+from cmo_client.encoding import checked, encoded, normalized
 from cmo_client.errors import ApiError, JobError, Refused, error_of
 from cmo_client.models import Batch, BatchReceipt, Deleted, Job, JobList, JobSummary, Status
 from cmo_client.trajectory import TrajectoryArrays, as_arrays
-from cmo_engine import Progress, Result, Trajectory, Validation
+from cmo_engine import Progress, Request, Result, Trajectory, Validation
 from cmo_engine.spec.request import RequestLike
 
 T = TypeVar("T")
@@ -140,6 +140,7 @@ class Calls:
 
     def solve(self, request: RequestLike, *, timeout: float | None = None, headers: Headers = None) -> Steps[Result]:
         """Submit, and wait for the result. After `timeout` seconds the job is cancelled, and TimeoutError raised."""
+        request = checked(request)
         began, wait = time.monotonic(), _LONG_POLL if timeout is None else round(min(max(timeout, 0), _LONG_POLL), 3)
         job = yield from self._ask(Job, "POST", "/v1/jobs", normalized(request), _keyed(headers), wait=wait)
         if not job.has_ended:
@@ -150,6 +151,7 @@ class Calls:
                     raise TimeoutError(f"Job {job.id} had not ended after {timeout:g} s, and was cancelled.") from None
         if job.result is None:
             raise JobError(job)
+        job.result._indexes = request.problem._indexes if isinstance(request, Request) else {}
         return job.result
 
     def submit(
@@ -228,6 +230,12 @@ class Calls:
 
     def wait_for_batch(self, id: BatchId, *, timeout: float | None = None) -> Steps[Batch]:
         return self._ended(Batch, _path("batches", id), timeout)
+
+    def batch_results(self, id: BatchId) -> Items[Job]:
+        """Each job with its result, in the order of the variations. Deleted ones are passed over."""
+        yield from self._send("GET", _path("batches", id) + "/results", is_stream=True)
+        while (line := (yield NextLine())) is not None:
+            yield Emit(Job.model_validate_json(line))
 
     def cancel_batch(self, id: BatchId) -> Steps[Batch]:
         return self._ask(Batch, "POST", _path("batches", id) + "/cancel")

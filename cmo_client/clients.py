@@ -121,6 +121,7 @@ class Client:
     cancel_batch = _blocking(Calls.cancel_batch)
     delete_batch = _blocking(Calls.delete_batch)
     sweep = _blocking(Calls.sweep)
+    batch_results = _iterating(Calls.batch_results)
     jobs = _iterating(Calls.jobs)
     progress = _iterating(Calls.progress)
 
@@ -180,5 +181,6 @@ class AsyncClient:
     cancel_batch = _awaiting(Calls.cancel_batch)
     delete_batch = _awaiting(Calls.delete_batch)
     sweep = _awaiting(Calls.sweep)
+    batch_results = _streaming(Calls.batch_results)
     jobs = _streaming(Calls.jobs)
     progress = _streaming(Calls.progress)

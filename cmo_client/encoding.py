@@ -27,11 +27,16 @@ def _plain(value: Any) -> Any:
 
 
 def normalized(request: RequestLike) -> Any:
-    """With SymPy and NumPy values made plain. A faulty one is left for the server, which finds all its faults."""
+    """With SymPy and NumPy values made plain."""
+    return _plain(request) if isinstance(request := checked(request), Request) else request
+
+
+def checked(request: RequestLike) -> Any:
+    """Returns a Request. A faulty one is left as it is for the server, which finds all its faults."""
     if isinstance(request, str | bytes):
         request = read_json(request)
     try:
-        return _plain(request if isinstance(request, Request) else Request.model_validate(request))
+        return request if isinstance(request, Request) else Request.model_validate(request)
     except ValidationError as error:
         with suppress(ValueError):
             to_json(request)

@@ -93,7 +93,8 @@ class BatchRow(BaseModel):
     objective: float | None = None
     steps: int | None = None
     seconds: float | None = None
-    variables: dict[str, float | None] = Field({}, description="The first 50 scalar variables.")
+    variables: dict[str, float | None] = Field({}, description="Scalar variables, then entries of arrays: 50 in all.")
+    outputs: dict[str, float | None] = Field({}, description="Likewise.")
     warnings: list[str] = Field([], description="The first five of its result's.")
 
 

@@ -14,6 +14,7 @@ from cmo_engine.spec.result import Progress, Result, Trajectory, Validation
 if TYPE_CHECKING:
     from cmo_engine.running.solving import solve
     from cmo_engine.running.validation import validate
+    from cmo_engine.tables.reading import with_data
 
 __all__ = [
     "Fault",
@@ -26,10 +27,15 @@ __all__ = [
     "Validation",
     "solve",
     "validate",
+    "with_data",
 ]
 
 # Loaded on first use, so that a program that only needs the models does not wait for SciPy.
-_HOMES = {"solve": "cmo_engine.running.solving", "validate": "cmo_engine.running.validation"}
+_HOMES = {
+    "solve": "cmo_engine.running.solving",
+    "validate": "cmo_engine.running.validation",
+    "with_data": "cmo_engine.tables.reading",
+}
 
 
 def __getattr__(name: str) -> Any:

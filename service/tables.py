@@ -1,32 +1,12 @@
 """Trajectories and batches as CSV that is safe to open in a spreadsheet."""
 
-import csv
-import io
-import json
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-from cmo_engine.spec.faults import printable
+from cmo_engine.tables.writing import csv_bytes, csv_cell
 
 _FIXED_COLUMNS = ("t", "step", "objective", "feasibility", "stationarity")
 _BATCH_COLUMNS = ("id", "status", "outcome", "stop_reason", "objective", "steps", "seconds")
-# Where a spreadsheet would begin a formula, also if it takes semicolons for separators.
-_FORMULA = re.compile(r"(^|;)(?=[\s\"]*[=+\-@＝＋－＠])")
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, list | dict):
-        value = json.dumps(value, ensure_ascii=False)
-    return _FORMULA.sub(r"\1'", printable(value)) if isinstance(value, str) else value
-
-
-def _csv(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(_cell, header))
-    writer.writerows(rows)
-    return text.getvalue().encode()
 
 
 def scalar_columns(name: str, column: list[Any]) -> Iterator[tuple[str, list[Any]]]:
@@ -52,7 +32,7 @@ def trajectory_csv(trajectory: dict[str, Any]) -> bytes:
         columns += scalar_columns(_variable_label(name, _FIXED_COLUMNS), column)
     for name, column in trajectory["multipliers"].items():
         columns += scalar_columns(f"multipliers.{name}", column)
-    return _csv((name for name, _ in columns), zip(*(values for _, values in columns), strict=True))
+    return csv_bytes((name for name, _ in columns), zip(*(values for _, values in columns), strict=True))
 
 
 def _leaves(prefix: str, patch: dict[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -68,8 +48,9 @@ def batch_csv(rows: list[dict[str, Any]]) -> bytes:
         {name: row[name] for name in _BATCH_COLUMNS}
         | dict(_leaves("variation", row["variation"]))
         | {_variable_label(name, _BATCH_COLUMNS): value for name, value in row["variables"].items()}
+        | {f"outputs.{name}": value for name, value in row["outputs"].items()}
         | ({"result.warnings": " ".join(row["warnings"])} if row["warnings"] else {})
         for row in rows
     ]
     header = sorted(dict.fromkeys(name for row in flat for name in row), key=lambda name: name == "result.warnings")
-    return _csv(header, ([_cell(row.get(name)) for name in header] for row in flat))
+    return csv_bytes(header, ([csv_cell(row.get(name)) for name in header] for row in flat))

@@ -17,13 +17,14 @@ class Level(NamedTuple):
     lengths: Indices  # of each of its lists
     labels: Sequence[str] | None = None  # with these, each list is an object
     is_present: Mask | None = None  # by item, where some are left out
+    set: str | None = None  # that has the labels
 
 
-def levels_of(axes: Iterable[tuple[int, Sequence[str] | None]], count: int = 1) -> list[Level]:
-    """For `count` arrays, given the length and the labels of each axis."""
+def levels_of(axes: Iterable[tuple[int, Sequence[str] | None, str | None]], count: int = 1) -> list[Level]:
+    """For `count` arrays, given the length, the labels and the set of each axis."""
     levels = []
-    for length, labels in axes:
-        levels.append(Level(np.full(count, length), labels))
+    for length, labels, name in axes:
+        levels.append(Level(np.full(count, length), labels, set=name))
         count *= length
     return levels
 
@@ -36,12 +37,12 @@ class Block(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         """For a family whose rows differ in length, its size."""
-        is_regular = all(len(lengths) and (lengths == lengths[0]).all() for lengths, _, _ in self.levels)
+        is_regular = all(len(lengths) and (lengths == lengths[0]).all() for lengths, *_ in self.levels)
         return tuple(int(level.lengths[0]) for level in self.levels) if is_regular else (self.size,)
 
     def nest(self, entries: list[Any]) -> Any:
         """Returns the flat entries as nested lists and objects."""
-        for lengths, labels, is_present in reversed(self.levels):
+        for lengths, labels, is_present, _ in reversed(self.levels):
             remaining = iter(entries)
             if is_present is not None:
                 remaining = iter([next(remaining) if present else None for present in is_present.tolist()])
@@ -52,10 +53,10 @@ class Block(NamedTuple):
 
     def unnest(self, value: Any) -> list[Any]:
         """Returns the entries that a nested value has for this block, matched by label where both have labels."""
-        if all(labels is None and is_present is None for _, labels, is_present in self.levels):
+        if all(labels is None and is_present is None for _, labels, is_present, _ in self.levels):
             return list(flatten(value))
         entries = [value]
-        for lengths, labels, is_present in self.levels:
+        for lengths, labels, is_present, _ in self.levels:
             entries = list(
                 chain(*(_items(each, length, labels) for each, length in zip(entries, lengths, strict=True)))
             )
@@ -65,7 +66,7 @@ class Block(NamedTuple):
     def place(self, position: int) -> str:
         """Such as `[3, Oslo]`."""
         indices = []
-        for lengths, labels, is_present in reversed(self.levels):
+        for lengths, labels, is_present, _ in reversed(self.levels):
             position = position if is_present is None else int(where_true(is_present)[position])
             owner = int((ends := lengths.cumsum()).searchsorted(position, "right"))
             index, position = position - int(ends[owner] - lengths[owner]), owner
@@ -93,6 +94,15 @@ class Layout:
         for level in levels:
             self._has_arrays = True
             self.gaps += 0 if level.is_present is None else int(np.count_nonzero(~level.is_present))
+
+    def sets(self) -> dict[str, list[str | None]]:
+        """Returns the set of each axis, for the names that have any."""
+        named = (
+            {name: [level.set for level in block.levels] for name, block in self.blocks.items()}
+            if self._has_arrays
+            else {}
+        )
+        return {name: sets for name, sets in named.items() if any(sets)}
 
     def by_name(self, values: Floats, integers: Indices = NO_INDICES) -> dict[str, Any]:
         """Returns the nested values of each name. The `integers` that are whole are given as `int`."""

@@ -139,7 +139,7 @@ class Rows:
             steps = ranges(first.astype(np.intp), counts)
             scope = scope.with_index(index, owners(counts), over.codes[steps] if over else steps.astype(float), over)
             expander.index_names.add(index)
-            levels.append(Level(counts, over.labels if over else None))
+            levels.append(Level(counts, over.labels, set=over.name) if over else Level(counts))
         if not scope.size:
             expander.warnings[f"The family {quoted(constraint.name)} has no members: its range is empty."] = None
         if constraint.where:

@@ -27,6 +27,8 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
     objective, rows, violation = formulation.values(variables)
     _, stationarity, complementarity = verdict.residuals
     claim = run.claim or claim_without_search(verdict, formulation)
+    layouts = {"variables": model.variable_layout, "constraints": model.row_layout}
+    layouts |= {"outputs": model.outputs.layout} if model.outputs else {}
     caveat = None
     if verdict.outcome in WITHOUT_PRICES:
         caveat = f"With the outcome '{verdict.outcome}', the multipliers and shadow prices mean nothing."
@@ -61,6 +63,7 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
         statistics=None,
         sensitivities=None,
         search=claim.search,
+        axes={field: sets for field, layout in layouts.items() if (sets := layout.sets())} or None,
     )
 
 

@@ -141,6 +141,7 @@ def _read(request: Request, limits: Limits, warm_start: Result | None, megabytes
         model.warnings.append(
             "'t' is read as a variable. If it is the flow's time, add \"time\": \"t\" and a 't_end' to 'integrator'."
         )
+    model.warnings[:0] = request.notes
     if warm_start:
         model.warnings.extend(check_warm_start(model, warm_start))
     if megabytes:

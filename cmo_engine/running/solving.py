@@ -75,7 +75,7 @@ class _Solve:
                 result.warnings.append("There was no time left for the analysis. Raise stop.time_limit.")
         if self._seconds < self._request.stop.time_limit:
             result.message = result.message.replace("stop.time_limit", "the deadline")
-        result.seconds = perf_counter() - monitor.began
+        result.seconds, result._indexes = perf_counter() - monitor.began, self._request.problem._indexes
         return result
 
     def _best_run(self) -> tuple[Result, Run]:

@@ -1,11 +1,22 @@
 """pandas objects as input: their labels become sets. pandas is never imported here."""
 
 import sys
+from dataclasses import dataclass, field
 from typing import Any
 
 
-def with_labels_as_sets(problem: dict[str, Any]) -> dict[str, Any]:
-    """The problem with each Series and DataFrame as nested objects or, where it is only numbered, as lists."""
+@dataclass
+class Indexes:
+    """By set, the pandas Index that it came from. They make no two requests or results unequal."""
+
+    by_set: dict[str, Any] = field(default_factory=dict, compare=False)
+
+
+def with_labels_as_sets(problem: dict[str, Any], indexes: dict[str, Any] | None = None) -> dict[str, Any]:
+    """The problem with each Series and DataFrame as nested objects or, where it is only numbered, as lists.
+
+    Each set's Index is added to `indexes`.
+    """
     if "pandas" not in sys.modules or not isinstance(given_sets := problem.get("sets", {}), dict):
         return problem
     converted, sets = dict(problem), _Sets(given_sets, problem)
@@ -18,6 +29,8 @@ def with_labels_as_sets(problem: dict[str, Any]) -> dict[str, Any]:
             else each
             for name, each in variables.items()
         }
+    if indexes is not None:
+        indexes |= sets.indexes
     return converted | {"sets": sets.labels} if sets.labels else converted
 
 
@@ -30,6 +43,7 @@ class _Sets:
         self._pandas = sys.modules["pandas"]
         is_labelled = (self._pandas.Index, self._pandas.Series)
         self.labels = {name: _labels(each) if isinstance(each, is_labelled) else each for name, each in given.items()}
+        self.indexes = {name: self._pandas.Index(each) for name, each in given.items() if isinstance(each, is_labelled)}
         tables = [problem.get(key) for key in ("variables", "parameters", "definitions")]
         self._taken = {str(name) for table in tables if isinstance(table, dict | list) for name in table}
 
@@ -39,9 +53,10 @@ class _Sets:
         own = index.name if isinstance(index.name, str) and index.name.isidentifier() else None
         for name, known in sorted(self.labels.items(), key=lambda item: item[0] != own):
             if hasattr(known, "__iter__") and set(map(str, known)) == set(labels) and (not own or own == name):
+                self.indexes.setdefault(name, index)
                 return name
         name = own if own and own not in self._taken | self.labels.keys() else fallback
-        self.labels[name] = labels
+        self.labels[name], self.indexes[name] = labels, index
         return name
 
     def _is_numbered(self, index: Any) -> bool:

@@ -1,11 +1,13 @@
 """The problem, as a request states it."""
 
 from collections import Counter
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import (
     BeforeValidator,
     Field,
+    ModelWrapValidatorHandler,
+    PrivateAttr,
     SerializerFunctionWrapHandler,
     WithJsonSchema,
     model_serializer,
@@ -13,7 +15,7 @@ from pydantic import (
 )
 
 from cmo_engine.spec.faults import quoted
-from cmo_engine.spec.frames import with_labels_as_sets
+from cmo_engine.spec.frames import Indexes, with_labels_as_sets
 from cmo_engine.spec.numbers import (
     MOST_DIMENSIONS,
     Data,
@@ -152,7 +154,14 @@ class Problem(Part):
         {}, description="Named expressions, which may use each other. A name such as `gap(p, q)` takes arguments."
     )
 
-    @model_validator(mode="before")
+    _indexes: Indexes = PrivateAttr(default_factory=Indexes)
+
+    @model_validator(mode="wrap")
     @classmethod
-    def _from_python_objects(cls, value: Any) -> Any:
-        return problem_as_text(with_labels_as_sets(value)) if isinstance(value, dict) else value
+    def _from_python_objects(cls, value: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        if not isinstance(value, dict):
+            return validate(value)
+        indexes: dict[str, Any] = {}
+        problem = validate(problem_as_text(with_labels_as_sets(value, indexes)))
+        problem._indexes = Indexes(indexes)
+        return problem

@@ -204,6 +204,9 @@ class Request(Part):
         "cancelled. For one that has, it acts as the time limit.",
     )
     name: str | None = Field(None, min_length=1, max_length=200, description="Labels the job in lists.")
+    notes: list[Annotated[str, Field(max_length=2000)]] = Field(
+        [], max_length=100, description="Repeated in the result's `warnings`. They say how data was read from files."
+    )
     webhook: str | None = Field(None, max_length=2000, description="A URL that a server posts to when the job ends.")
 
     def to_json(self) -> str:

@@ -1,11 +1,15 @@
 """What the engine answers. A number that is not finite is None."""
 
+import os
 from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, PrivateAttr, WithJsonSchema
 
 from cmo_engine.spec.explanations import SearchState, Sensitivity, Statistics, Value
+from cmo_engine.spec.frames import Indexes
 
 Outcome = Literal["optimal", "saddle", "feasible", "infeasible", "unbounded", "unsolved"]
 StopReason = Literal["converged", "t_end", "max_steps", "time_limit", "cancelled", "diverged", "stalled", "undefined"]
@@ -42,7 +46,9 @@ class WithTrajectory(BaseModel):
         """For a process pool: the trajectory goes along, and the solver that would make it stays behind."""
         state = super().__getstate__()
         kept = self._trajectory and self._trajectory().model_copy
-        return state | {"__pydantic_private__": dict.fromkeys(self.__private_attributes__) | {"_trajectory": kept}}
+        private = {name: value if name == "_indexes" else None for name, value in state["__pydantic_private__"].items()}
+        private["_trajectory"] = kept
+        return state | {"__pydantic_private__": private}
 
 
 class Progress(WithTrajectory):
@@ -134,6 +140,29 @@ class Result(WithTrajectory):
     statistics: Statistics | None = Field(None, exclude_if=_is_none)
     sensitivities: dict[str, Sensitivity] | None = Field(None, description="By parameter.", exclude_if=_is_none)
     search: SearchState | None = Field(None, description="With integers.", exclude_if=_is_none)
+    axes: dict[str, dict[str, list[str | None]]] | None = Field(
+        None,
+        description="For `variables`, `constraints` and `outputs`, by name: the set of each axis, where any has one.",
+        exclude_if=_is_none,
+    )
+    _indexes: Indexes = PrivateAttr(default_factory=Indexes)
+
+    def to_pandas(self, field: str = "variables") -> dict[str, Any]:
+        """By name, each variable and output as a number, a Series or a DataFrame, with the labels that went in.
+
+        `field` may also be `constraints`, `shadow_prices` or `standard_errors`.
+        """
+        return import_module("cmo_engine.tables.frames").as_pandas(self, field)  # type: ignore[no-any-return]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the answer as tables, to a file whose name ends in .xlsx or .csv."""
+        writing = import_module("cmo_engine.tables.writing")
+        if (suffix := Path(path).suffix.lower()) not in (".xlsx", ".csv"):
+            raise ValueError("End the file's name with .xlsx or .csv.")
+        Path(path).write_bytes(writing.answer_workbook(self) if suffix == ".xlsx" else writing.answer_csv(self))
+
+    def _repr_html_(self) -> str:
+        return import_module("cmo_engine.tables.frames").as_html(self)  # type: ignore[no-any-return]
 
 
 class Sizes(BaseModel):

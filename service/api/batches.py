@@ -1,21 +1,27 @@
 """The routes of batches."""
 
+import json
+import re
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from time import monotonic
 
 from fastapi import APIRouter, Request, Response
+from fastapi.responses import StreamingResponse
 from redis import RedisError
 
 from cmo_client.models import Batch, BatchReceipt
 from service.api.admission import admit
 from service.api.context import LONGEST_WAIT, Context, Format, IdempotencyKey, Owner, Shared, Wait
 from service.api.errors import ApiError, documented
-from service.api.jobs import CANCEL_WAIT, csv_response, ended, json_response
+from service.api.jobs import CANCEL_WAIT, ended, file_response, json_response, whole_jobs
 from service.api.openapi import BATCH_BODY, CSV
 from service.api.proxy import location
 from worker import logs
 
 router = APIRouter(prefix="/v1", tags=["batches"], responses=documented(401, 403, 422, 503))
+_LINES, _AT_A_TIME = "application/x-ndjson", 20
+_LINE_BREAKS = re.compile("\u0085|\u2028|\u2029".encode())
 
 
 @router.post(
@@ -43,7 +49,28 @@ async def submit_batch(
 async def get_batch(id: str, context: Shared, owner: Owner, wait: Wait = 0, format: Format = "json") -> Response:
     """Get a batch as a table with a row for each job. `wait` holds the answer until all of them have ended."""
     body = await batch_table(context, owner, id, wait, format)
-    return csv_response(body, f"batch-{id}") if format == "csv" else json_response(body)
+    return file_response(body, f"batch-{id}") if format == "csv" else json_response(body)
+
+
+@router.get(
+    "/batches/{id}/results",
+    response_class=StreamingResponse,
+    responses={200: {"description": "A `Job` on each line.", "content": {_LINES: {}}}, **documented(404)},
+)
+async def get_batch_results(id: str, context: Shared, owner: Owner, wait: Wait = 0) -> Response:
+    """Get each job with its result as a line of JSON, in the order of the variations. Deleted jobs are left out."""
+    _, ids = await _members(context, owner, id)
+    await _has_ended(context, owner, id, ids, wait)
+
+    async def lines() -> AsyncIterator[bytes]:
+        for first in range(0, len(ids), _AT_A_TIME):
+            jobs = await whole_jobs(context, owner, ids[first : first + _AT_A_TIME])
+            # Some readers take these for line ends.
+            yield _LINE_BREAKS.sub(
+                lambda found: json.dumps(found[0].decode())[1:-1].encode(), b"".join(job + b"\n" for job in jobs)
+            )
+
+    return StreamingResponse(lines(), media_type=_LINES)
 
 
 @router.post("/batches/{id}/cancel", response_model=Batch, responses=documented(404))

@@ -1,7 +1,7 @@
 """The routes of jobs. Stored JSON goes out as it is, without being parsed again."""
 
 import json
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import islice
@@ -22,7 +22,7 @@ from service.api.context import LONGEST_WAIT, Context, Format, IdempotencyKey, O
 from service.api.errors import ApiError, documented
 from service.api.filters import Names, known_parameters
 from service.api.notices import Waiter
-from service.api.openapi import CSV, REQUEST_BODY
+from service.api.openapi import CSV, REQUEST_BODY, TABLES, XLSX
 from service.api.proxy import location
 from worker import logs
 from worker.records import FINAL, Record, log_fields, new_id
@@ -41,8 +41,9 @@ def json_response(body: bytes, status: int = 200, headers: dict[str, str] | None
     return Response(body, status, headers, "application/json")
 
 
-def csv_response(body: bytes, name: str) -> Response:
-    return Response(body, 200, {"Content-Disposition": f'attachment; filename="{name}.csv"'}, "text/csv")
+def file_response(body: bytes, name: str, format: str = "csv") -> Response:
+    headers = {"Content-Disposition": f'attachment; filename="{name}.{format}"'}
+    return Response(body, 200, headers, "text/csv" if format == "csv" else XLSX)
 
 
 def _time(milliseconds: bytes | None) -> str | None:
@@ -69,6 +70,12 @@ def _summary(id: str, record: Record) -> dict[str, Any]:
 def _job(id: str, record: Record) -> bytes:
     summary = json.dumps(_summary(id, record), separators=(",", ":")).encode()
     return b'%s,"result":%s}' % (summary[:-1], record.get("result", b"null"))
+
+
+async def whole_jobs(context: Context, owner: str, ids: Sequence[str]) -> list[bytes]:
+    """Those that still exist."""
+    records = await context.call(context.store.read, owner, ids, _WHOLE)
+    return [_job(id, record) for id, record in zip(ids, records, strict=True) if record]
 
 
 async def job_summary(context: Context, owner: str, id: str) -> bytes:
@@ -172,10 +179,21 @@ async def _result(context: Context, owner: str, id: str) -> bytes:
     raise ApiError(409, f"The job's status is '{record['status'].decode()}'. It has no result {advice}.")
 
 
-@router.get("/jobs/{id}/result", response_model=Result, responses=documented(404, 409))
-async def get_result(id: str, context: Shared, owner: Owner) -> Response:
+@router.get("/jobs/{id}/result", response_model=Result, responses={200: TABLES, **documented(404, 409)})
+async def get_result(
+    id: str,
+    context: Shared,
+    owner: Owner,
+    format: Annotated[
+        Literal["json", "csv", "xlsx"], Query(description="`csv` and `xlsx` give it as tables.")
+    ] = "json",
+) -> Response:
     """Get the result alone."""
-    return json_response(await _result(context, owner, id))
+    body = await _result(context, owner, id)
+    if format == "json":
+        return json_response(body)
+    [body] = (await context.helpers.run(owner, "answer_tables", body, format=format)).payloads
+    return file_response(body, f"answer-{id}", format)
 
 
 @router.get("/jobs/{id}/multipliers", response_model=Multipliers, responses=documented(404, 409))
@@ -197,7 +215,7 @@ async def get_trajectory(
     body = (await context.record(owner, id, ["trajectory"])).get("trajectory", _NO_TRAJECTORY.encode())
     if format == "csv" or max_points:
         [body] = (await context.helpers.run(owner, "trajectory", body, format=format, max_points=max_points)).payloads
-    return csv_response(body, f"trajectory-{id}") if format == "csv" else json_response(body)
+    return file_response(body, f"trajectory-{id}") if format == "csv" else json_response(body)
 
 
 @router.get("/jobs/{id}/request", responses={200: {"model": cmo_engine.Request}, **documented(404)})

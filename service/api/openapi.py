@@ -34,6 +34,8 @@ def _body(model: str, **extra: Any) -> dict[str, Any]:
 
 REQUEST_BODY, BATCH_BODY = _body("Request", examples=_EXAMPLES), _body("BatchRequest")
 CSV: dict[str, Any] = {"content": {"text/csv": {"schema": {"type": "string"}}}}
+XLSX = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
+TABLES: dict[str, Any] = {"content": CSV["content"] | {XLSX: {"schema": {"type": "string", "format": "binary"}}}}
 
 
 def _default_in_words(field: dict[str, Any]) -> None:

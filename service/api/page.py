@@ -3,7 +3,7 @@
 import json
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import FileResponse
@@ -45,13 +45,6 @@ async def landscape(
     return json_response((await context.helpers.run(owner, "landscape", request, window=window)).payloads[0])
 
 
-@router.post("/page/columns")
-async def columns(
-    request: Request,
-    context: Shared,
-    owner: Owner,
-    sheet: str | None = None,
-    decimal: Literal["point", "comma"] | None = None,
-) -> Response:
-    answer = await context.helpers.run(owner, "columns", await context.body(request), sheet=sheet, decimal=decimal)
-    return json_response(answer.payloads[0])
+@router.post("/page/data")
+async def data(request: Request, context: Shared, owner: Owner) -> Response:
+    return json_response((await context.helpers.run(owner, "data", await context.body(request))).payloads[0])

@@ -6,16 +6,20 @@ Each task takes JSON arguments and raw payloads and gives the same back, so that
 import json
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
+
+from pydantic import Base64Bytes, BaseModel, ValidationError
+from pydantic_core import to_json
 
 from cmo_client.models import Batch, BatchRow
-from cmo_engine import Limits, RequestError
+from cmo_engine import Limits, RequestError, Result
 from cmo_engine.running.landscape import landscape
 from cmo_engine.running.thinning import thinned
-from cmo_engine.spec.faults import quoted, refusal
+from cmo_engine.spec.schema_faults import schema_faults
+from cmo_engine.tables.reading import Options, add_data
+from cmo_engine.tables.uses import table_in
+from cmo_engine.tables.writing import answer_csv, answer_workbook
 from service.api import checking
-from service.data.cells import DataError
-from service.data.table import read_table
 from service.tables import batch_csv, trajectory_csv
 from worker.channel import ChannelClosed, Message, parent_channel
 
@@ -60,19 +64,28 @@ def _landscape(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
     )
 
 
-def _columns(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
-    """All that can be read of a data file, for the page."""
+def _answer_tables(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
+    result = Result.model_validate_json(payloads[0])
+    return Message({}, [answer_workbook(result) if arguments["format"] == "xlsx" else answer_csv(result)])
+
+
+def _data(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
+    """For the page: a draft request with the data of some files in it, and how they were read."""
     try:
-        table = read_table(payloads[0], arguments["decimal"], None, arguments["sheet"])
-    except DataError as error:
-        raise refusal("", str(error)) from None
-    columns: dict[str, Any] = {}
-    for place, name in enumerate(table.names):
-        try:
-            columns |= table.columns({name: place}, is_whole=True) if name and name not in columns else {}
-        except DataError as error:
-            table.notes.append(f"The column {quoted(name)} is left out. {error}")
-    return Message({}, [json.dumps({"columns": columns, "notes": table.notes}).encode()])
+        given = _Upload.model_validate_json(payloads[0])
+    except ValidationError as error:
+        raise RequestError(schema_faults(error, _Upload)) from None
+    request, files = given.request | {"problem": table_in(given.request, "problem")}, list(given.files.items())
+    reading = add_data(request, files, Options(given.sheets, given.decimal))
+    found = {key: table_in(request["problem"], key) for key in ("sets", "parameters")}
+    return Message({}, [to_json(found | {"tables": reading.tables, "notes": reading.notes})])
+
+
+class _Upload(BaseModel):
+    request: dict[str, Any]
+    files: dict[str, Base64Bytes]
+    sheets: list[str] = []
+    decimal: Literal["point", "comma"] | None = None
 
 
 _TASKS: dict[str, Callable[[dict[str, Any], list[bytes]], Message]] = {
@@ -83,7 +96,8 @@ _TASKS: dict[str, Callable[[dict[str, Any], list[bytes]], Message]] = {
     "batch_ids": _batch_ids,
     "batch_table": _batch_table,
     "landscape": _landscape,
-    "columns": _columns,
+    "answer_tables": _answer_tables,
+    "data": _data,
 }
 
 

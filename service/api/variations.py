@@ -10,7 +10,7 @@ from cmo_engine import Fault, RequestError
 from cmo_engine.language.reading.tokens import canonical
 from cmo_engine.spec.faults import did_you_mean, quoted, refusal
 from cmo_engine.spec.schema_faults import schema_faults
-from service.mentions import mentioned
+from cmo_engine.tables.uses import mentioned
 
 
 def variations_of(body: Any, most: int, most_queued: int) -> list[dict[str, Any]]:

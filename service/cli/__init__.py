@@ -11,7 +11,7 @@ _EXAMPLES = """\
 examples:
   cmo solve --minimize "x^2 + y^2" --subject-to "x + y = 1"
   cmo solve examples/curve_fit.json --plot fit.png
-  cmo solve model.yaml --data measurements.xlsx --statistics least_squares
+  cmo solve model.yaml --data measurements.xlsx --statistics least_squares --save answer.xlsx
   cmo solve model.nl --url localhost:8000
 
 exit status: 0 if the outcome is optimal, 1 for any other outcome, 2 for a fault in the input, 3 if the server fails
@@ -42,9 +42,13 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     add("--subject-to", metavar="CONSTRAINT", action="append", type=_text, default=[], help="may be repeated")
     add("--method", choices=["auto", "pi", "pdgd", "fl"], help="default: the file's, or auto")
     add(
-        "--data", metavar="FILE", action=_Once, help="CSV or .xlsx: its columns are parameters, and `rows` their length"
+        "--data",
+        metavar="FILE",
+        action="append",
+        default=[],
+        help="CSV or .xlsx with sets and parameters; may be repeated",
     )
-    add("--sheet", type=_text, help="the workbook's sheet; default: the first with numbers")
+    add("--sheet", type=_text, action="append", default=[], help="read only this sheet; may be repeated")
     add("--decimal", choices=["point", "comma"], help="the data's decimal sign, where it is unclear")
     add("--encoding", help="the data's encoding; default: UTF-8, UTF-16 or Windows-1252")
     add(
@@ -121,6 +125,8 @@ def _parser() -> argparse.ArgumentParser:
     status, cancel = command("status", "show a job and its result"), command("cancel", "stop a job")
     for each in (status, cancel):
         each.add_argument("id", metavar="ID", help="the job's id")
+    for each in (solve, status):
+        each.add_argument("--save", metavar="FILE", help="write the answer as tables, to .xlsx or .csv")
     for each in (solve, jobs, status, cancel):
         default = "none, solve here" if each is solve else "CMO_URL, or http://127.0.0.1:8000"
         each.add_argument("--url", help=f"the server (default: {default})")

@@ -12,7 +12,7 @@ import httpx
 from pydantic_core import to_json
 
 from cmo_client import ApiError, Client, JobError
-from cmo_engine import RequestError
+from cmo_engine import RequestError, Result
 from cmo_engine.spec.faults import printable
 from service.cli import display
 from service.cli.ampl import solve_stub
@@ -25,6 +25,7 @@ def run(options: Namespace) -> int:
     request: Any = None
     warnings.filterwarnings("ignore", module="scipy")  # the result says what went wrong
     try:
+        _check_where_to_save(options)
         if options.command == "ampl":
             return solve_stub(options)
         if options.command not in ("solve", "convert"):
@@ -39,6 +40,28 @@ def run(options: Namespace) -> int:
     except (InputError, SetupError, httpx.InvalidURL, ApiError, JobError) as error:
         print(f"cmo: {printable(str(error))}", file=sys.stderr)
         return 3 if isinstance(error, ApiError | JobError) else 2
+
+
+def _check_where_to_save(options: Namespace) -> None:
+    """Before the solve, whose answer would else be lost."""
+    if not (name := getattr(options, "save", None)):
+        return
+    if (path := Path(name)).suffix.lower() not in (".xlsx", ".csv"):
+        raise InputError(f"Cannot write {name}: end its name with .xlsx or .csv.")
+    if not path.resolve().parent.is_dir():
+        raise InputError(f"Cannot write {name}: its folder does not exist.")
+    if path.resolve() in (Path(each).resolve() for each in getattr(options, "data", ())):
+        raise InputError(f"Saving to {name} would overwrite the data. Give another name.")
+
+
+def _save(result: Result | None, options: Namespace) -> None:
+    if name := getattr(options, "save", None):
+        if result is None:
+            raise InputError(f"Cannot write {name}: the job has no result.")
+        try:
+            result.save(name)
+        except OSError as error:
+            raise InputError(f"Cannot write {name}: {error.strerror}.") from None
 
 
 def _show_trace(options: Namespace) -> None:
@@ -69,6 +92,7 @@ def _ask_server(options: Namespace) -> int:
         else:
             answer = client.job(options.id) if options.command == "status" else client.cancel(options.id)
     (_print_json if options.json else display.show_jobs if options.command == "jobs" else display.show_job)(answer)
+    _save(getattr(answer, "result", None), options)
     return 0
 
 
@@ -80,6 +104,7 @@ def _solve(request: Any, data: dict[str, list[float]], options: Namespace) -> in
         plot.check_path(Path(options.plot))
     result, trajectory = solved(request, options.url, options.api_key, bool(options.plot))
     (_print_json if options.json else display.show_result)(result)
+    _save(result, options)
     if trajectory:
         fit = fit_of(request, data, result, WorkerSettings.from_environment().limits)
         if data and not fit:

@@ -11,10 +11,7 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from cmo_engine.spec.body import decode, read_json
-from cmo_engine.spec.faults import quoted
-from service.data.binding import bind
-from service.data.cells import DataError
-from service.data.table import read_table
+from cmo_engine.spec.faults import printable, quoted
 from worker.settings import WorkerSettings
 
 if TYPE_CHECKING:
@@ -91,14 +88,18 @@ def _add_explanations(request: dict[str, Any], options: Namespace) -> None:
 
 
 def _add_data(request: dict[str, Any], options: Namespace) -> dict[str, list[float]]:
+    from cmo_engine.tables.cells import DataError  # NumPy is slow to load
+    from cmo_engine.tables.reading import Options, add_data
+
     try:
-        table = read_table(_read(options.data), options.decimal, options.encoding, options.sheet)
-        columns = bind(request, table)
+        files = [(name, _read(name)) for name in options.data]
+        reading = add_data(request, files, Options(options.sheet, options.decimal, options.encoding))
     except DataError as error:
-        raise InputError(f"{options.data}: {error}") from None
-    for note in table.notes:
-        print(f"cmo: {options.data}: {note}", file=sys.stderr)
-    return columns
+        raise InputError(str(error)) from None
+    if options.command == "convert" or options.json:  # else the result's warnings show the notes
+        for note in reading.tables * (options.command == "convert") + reading.notes:
+            print(f"cmo: {printable(note)}", file=sys.stderr)
+    return reading.columns
 
 
 class _Loader(yaml.BaseLoader):

@@ -12,7 +12,7 @@ export class ApiError extends Error {
 export async function call(path, method = "GET", body = undefined) {
   const key = byId("key").value.trim();
   const headers = { "Content-Type": "application/json", ...(key && { Authorization: `Bearer ${key}` }) };
-  const response = await fetch(path, { method, headers, body: body instanceof Blob ? body : JSON.stringify(body) }).catch(() => {
+  const response = await fetch(path, { method, headers, body: JSON.stringify(body) }).catch(() => {
     throw new ApiError(503, { detail: "The server cannot be reached." });
   });
   const answer = await response.json().catch(() => ({ detail: `The server answered ${response.status}.` }));

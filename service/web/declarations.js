@@ -93,14 +93,12 @@ export function showDeclarations(problem) {
   }
 }
 
-// A column takes the place of the row with its name. One of labels, all different, is a set.
-export function showColumns(columns) {
-  const entries = Object.entries(columns);
-  const withCount = entries.length ? [["rows", entries[0][1].length], ...entries] : [];
-  for (const [name, values] of withCount) {
-    const isText = typeof values[0] === "string";
-    if (isText && new Set(values).size < values.length) continue;
-    for (const { row } of rowsOf("data").filter((cells) => cells.name === name)) row.remove();
-    addData(name, values, isText ? "sets" : "parameters");
+// Each takes the place of the row with its name.
+export function showData(read) {
+  for (const kind of ["sets", "parameters"]) {
+    for (const [name, values] of Object.entries(read[kind])) {
+      for (const { row } of rowsOf("data").filter((cells) => cells.name === name)) row.remove();
+      addData(name, values, kind);
+    }
   }
 }

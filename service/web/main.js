@@ -1,7 +1,7 @@
 // What the page does: check as the user types, run, follow, and overlay the runs of one problem.
 
 import { ApiError, call, curlCommand } from "./api.js";
-import { addData, addVariable, mirrorVariables, showColumns } from "./declarations.js";
+import { addData, addVariable, mirrorVariables, showData } from "./declarations.js";
 import { byId, element } from "./dom.js";
 import { enableGains, readRequest, setAside, showFaults, showReading, showRequest } from "./editor.js";
 import { drawRuns, pathOf } from "./plots.js";
@@ -159,18 +159,24 @@ async function offerExamples() {
   }));
 }
 
+const base64Of = (file) => new Promise((resolve) => {
+  const reader = Object.assign(new FileReader(), { onload: () => resolve(reader.result.replace(/^[^,]*,?/, "")) });
+  reader.readAsDataURL(file);
+});
+
+// What is read from a file depends on the names that the problem uses.
 async function loadData() {
   const [file] = byId("file").files;
-  if (!file) return;
-  const options = ["sheet", "decimal"].map((key) => [key, byId(key).value.trim()]).filter(([, value]) => value);
+  if (!file) return check();
   const said = (texts) => byId("file-notes").replaceChildren(...texts.map((text) => element("li", {}, text)));
+  const options = { sheets: [byId("sheet").value.trim()].filter(Boolean), decimal: byId("decimal").value || null };
   try {
-    const { columns, notes } = await call(`page/columns?${new URLSearchParams(options)}`, "POST", file);
-    showColumns(columns);
-    said(notes);
+    const read = await call("page/data", "POST", { request: readRequest(), files: { [file.name]: await base64Of(file) }, ...options });
+    showData(read);
+    said([...read.tables, ...read.notes]);
   } catch (error) {
     if (!error.errors) throw error;
-    said(error.errors.map(({ message }) => `${file.name}: ${message}`));
+    said(error.errors.map(({ message }) => message));
   }
   byId("file-options").hidden = false;
   await check();
@@ -186,11 +192,11 @@ byId("editor").addEventListener("submit", (event) => {
 byId("editor").addEventListener("keydown", (event) => {
   if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) byId("editor").requestSubmit();
 });
-byId("editor").addEventListener("input", () => {
+byId("editor").addEventListener("input", ({ target }) => {
   enableGains();
   byId("command").hidden = true;
   clearTimeout(typingTimer);
-  typingTimer = setTimeout(guarded(check), TYPING_PAUSE);
+  typingTimer = setTimeout(guarded(target.closest("#data") ? check : loadData), TYPING_PAUSE);
 });
 byId("cancel").addEventListener("click", guarded(() =>
   Promise.all(runs.filter((run) => run.isLive).map((run) => call(`v1/jobs/${run.id}/cancel`, "POST")))));

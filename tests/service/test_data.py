@@ -1,21 +1,20 @@
-"""Data files: CSV as spreadsheets save it, and workbooks."""
+"""Data files in and answers out, through the command line, the API and the client."""
 
-import datetime
+import base64
+import io
 import json
 
 import numpy as np
 import openpyxl
 import pytest
 
+from cmo_client import Client
 from cmo_engine import Limits, solve
 from service.cli.fit import fit_of
-from service.data.binding import bind
-from service.data.cells import DataError
-from service.data.table import read_table
+from tests.engine.test_layouts import DEMAND, LANES, SUPPLY, TRANSPORT
+from tests.engine.workbooks import read, workbook
 
-
-def columns_of(data, **options):
-    return bind({"problem": {"minimize": "t + x + é", "parameters": {}}}, read_table(data, **options))
+BOOK = workbook(Lanes=LANES, Plants=SUPPLY, Markets=DEMAND)
 
 
 def test_data_becomes_parameters(cmo, tmp_path):
@@ -27,110 +26,55 @@ def test_data_becomes_parameters(cmo, tmp_path):
     assert "'Größe (m)' is read as Größe_m" in notes
 
 
-PLAIN = "t,é\n1,1200.5\n2,-0.25\n"
+def test_from_workbooks_to_a_workbook(cmo, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "r.json").write_text(json.dumps({"problem": TRANSPORT}))
+    (tmp_path / "a.xlsx").write_bytes(workbook(Lanes=LANES, Old=[["cost"], [1]]))
+    (tmp_path / "b.xlsx").write_bytes(workbook(Plants=SUPPLY, Markets=DEMAND))
+    data = [
+        "r.json",
+        "--data",
+        "a.xlsx",
+        "--data",
+        "b.xlsx",
+        *(f"--sheet={each}" for each in ("lanes", "Plants", "Markets")),
+    ]
+    status, out, _ = cmo("solve", *data, "--save", "plan.xlsx")
+    assert status == 0 and out.count("left out as a total") == 1
+    assert openpyxl.load_workbook("plan.xlsx")["Summary"]["B2"].value == pytest.approx(623)
+    assert "sheet 'Lanes': Lines 1 to 7: columns, read as cost[plants, markets]" in cmo("convert", *data)[2]
+    for name, words in (("a.xlsx", "overwrite the data"), ("plan.txt", ".xlsx or .csv"), ("no/plan.csv", "folder")):
+        status, out, error = cmo("solve", *data, "--save", name)
+        assert (status, out) == (2, "") and words in error
 
 
-@pytest.mark.parametrize(
-    "data",
-    [
-        *(PLAIN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "windows-1252")),
-        *(
-            text.encode()
-            for text in (
-                PLAIN.replace("\n", "\r"),
-                PLAIN.replace(",", "\t"),
-                "t;é\n1;1200,5\n2;-0,25\n",
-                "sep=;\nt;é\n1;1.200,50\n2;−0,25\n",
-                "t;é\n1;1\u00a0200,5\n2;-2,5E-01",
-                '"t", "é"\n1, "1,200.5"\n2, -.25\n',
-                "Trial of May,,\n,,\n\nt,é,\n1,1200.5,\n,,\n2,-0.25,\n,,\n",
-                't,note,é\n1,"a; b",1200.5\n2,,-0.25\n',
-            )
-        ),
-    ],
-)
-def test_spreadsheets_give_the_same_columns(data):
-    assert columns_of(data) == {"t": [1, 2], "é": [1200.5, -0.25]}
+def test_the_api_gives_the_answer_as_tables(served):
+    id = served.submit(read(TRANSPORT, BOOK))
+    served.ended(id)
+    answer = served.http.get(f"/v1/jobs/{id}/result?format=xlsx")
+    assert "spreadsheetml" in answer.headers["content-type"] and ".xlsx" in answer.headers["content-disposition"]
+    assert next(openpyxl.load_workbook(io.BytesIO(answer.content))["ship"].values) == ("plants", "markets", "value")
+    lines = served.http.get(f"/v1/jobs/{id}/result?format=csv").text.splitlines()
+    assert lines[0] == "kind,name,plants,markets,value,shadow_price" and len(lines) == 13
 
 
-def test_a_single_column_with_decimal_commas():
-    assert columns_of(b"x\n1,5\n2,25\n") == {"x": [1.5, 2.25]}
-    assert columns_of(b"t;x\n1;1.234\n", decimal="comma")["x"] == [1234]
+def test_the_page_is_told_how_each_table_was_read(served):
+    body = {"request": {"problem": TRANSPORT}, "files": {"plan.xlsx": base64.b64encode(BOOK).decode()}}
+    found = served.http.post("/page/data", json=body).json()
+    assert found["parameters"]["supply"] == {"Graz": 50, "Lyon": 60} and len(found["tables"]) == 3
+    refused = served.http.post("/page/data", json=body | {"sheets": ["Lane"]})
+    assert refused.status_code == 422 and "Did you mean 'Lanes'" in refused.text
 
 
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("t;x\n1;1.234\n2;5\n", "--decimal"),
-        ("t;x\n1;1,5\n2;2.5\n", "one decimal sign"),
-        ("t,x\n1,2\n2,\n", "Line 3, column 'x' has an empty cell"),
-        ("t,x\n1,2\n2,n/a\n", "'n/a'"),
-        ("t,x\n1,2,5\n", "3 cells"),
-        ("1,2\n3,4\n", "no header"),
-        ("x,x\n1,2\n", "Two columns"),
-        ("t,x\ns,m\n1,2\n", "could both be the header"),
-        ("name,x\na,1\nb,2\nTotal,3\n", "total"),
-        ("PK\x03\x04", "workbook"),
-        ("", "no numbers"),
-    ],
-)
-def test_unclear_data_is_refused_with_its_cause(text, words):
-    with pytest.raises(DataError, match=words):
-        columns_of(text.encode())
-
-
-def test_only_the_columns_in_use_are_read_and_in_any_case():
-    assert columns_of(b"T,note,2nd,X,note\n1,5,,2,\n3,,?,4,\n,7,,,\n") == {"t": [1, 3], "x": [2, 4]}
-    assert columns_of(b"T,t,x\n1,2,3\n") == {"t": [2], "x": [3]}
-    request = {"problem": {"variables": ["a"], "minimize": "Sum(a*y[k], (k, 0, 0))", "parameters": {}}}
-    assert bind(request, read_table(b"A,K,Y\n1,2,3\n")) == {"y": [3]}
-
-
-@pytest.fixture
-def workbook(tmp_path):
-    book = openpyxl.Workbook()
-    book.active.title = "Cover"
-    sheet = book.create_sheet("Prices")
-    for row in (
-        ["Week 12"],
-        [],
-        ["Plant", "Market", "Cost", "Seen"],
-        ["Lyon", "Bern", 1.234, datetime.date(2030, 1, 2)],
-        ["Lyon", "Köln", 3],
-        ["Graz", "Köln", 2e-7],
-        ["Graz", "Bern", 4],
-    ):
-        sheet.append(row)
-    book.create_sheet("Other").append(["nothing"])
-    book.save(tmp_path / "data.xlsx")
-    return tmp_path / "data.xlsx"
-
-
-def test_a_workbook_with_columns_of_labels_as_sets(cmo, workbook, tmp_path):
-    problem = {"variables": {"x": {"shape": ["plant", "market"]}}, "minimize": "sum((x - cost)**2)"}
-    (tmp_path / "r.json").write_text(json.dumps({"problem": problem}))
-    for sheet in (["--sheet", "prices"], []):
-        found = json.loads(cmo("solve", tmp_path / "r.json", "--data", workbook, "--json", *sheet)[1])["variables"]["x"]
-        assert found == {
-            "Lyon": pytest.approx({"Bern": 1.234, "Köln": 3}),
-            "Graz": pytest.approx({"Köln": 2e-7, "Bern": 4}),
-        }
-    status, _, error = cmo("solve", tmp_path / "r.json", "--data", workbook, "--sheet", "Price")
-    assert status == 2 and "Did you mean 'Prices'" in error
-
-
-def test_a_column_of_labels_can_pick_rows(cmo, workbook):
-    text = "(x - Sum(cost[k], (k, 0, rows - 1, plant[k] == 'Lyon')))**2"
-    assert json.loads(cmo("solve", "--minimize", text, "--data", workbook, "--json")[1])["variables"][
-        "x"
-    ] == pytest.approx(4.234)
-
-
-def test_a_damaged_workbook_is_refused(workbook):
-    data = workbook.read_bytes()
-    for end in range(10, len(data), 500):
-        with pytest.raises(DataError):
-            read_table(data[:end])
+def test_a_batch_has_entries_of_arrays_and_outputs_and_gives_its_results(served):
+    request = read(TRANSPORT, BOOK) | {"outputs": {"total": "sum(ship)"}}
+    variations = [{"problem": {"parameters": {"demand": {"Bern": each}}}} for each in (10, 20)]
+    with Client(served.url) as client:
+        batch = client.sweep(request, variations)
+        jobs = list(client.batch_results(batch))
+    assert [row.variables["ship[Lyon,Bern]"] for row in batch.jobs] == pytest.approx([10, 20])
+    assert [row.outputs["total"] for row in batch.jobs] == pytest.approx([80, 90])
+    assert [job.result.variables["ship"]["Lyon"]["Bern"] for job in jobs] == pytest.approx([10, 20])
 
 
 @pytest.mark.parametrize(
@@ -146,24 +90,3 @@ def test_the_fitted_curve_is_found_from_the_objective(objective):
     np.testing.assert_allclose(
         fit.curve[1], result.variables["a"] * np.exp(result.variables["b"] * fit.curve[0]), rtol=1e-6
     )
-
-
-@pytest.mark.parametrize("cell", ["$2.5", "2.5 kg", "12%", "-3°C"])
-def test_amounts_with_units_are_not_taken_for_labels(cell):
-    with pytest.raises(DataError, match=r"Line 2, column 'x' .* units"):
-        columns_of(f"t;x\n1;{cell}\n2;{cell}\n".encode())
-
-
-def test_a_stray_byte_does_not_change_the_encoding():
-    with pytest.raises(DataError, match="line 3"):
-        columns_of("t,é\n1,2\n".encode() + b"3,4\xeb\n")
-
-
-def test_a_sheet_of_notes_is_passed_over(tmp_path):
-    book = openpyxl.Workbook()
-    book.active.append(["Read me first"])
-    sheet = book.create_sheet("data")
-    for row in (["t"], [1], [2]):
-        sheet.append(row)
-    book.save(tmp_path / "book.xlsx")
-    assert columns_of((tmp_path / "book.xlsx").read_bytes()) == {"t": [1, 2]}

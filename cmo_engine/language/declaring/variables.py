@@ -185,7 +185,8 @@ def _read(name: str, variable: Variable, settings: Settings, expander: Expander)
     for key, given in found.items():
         try:
             (_, value), met = aligned([Array(0.0, axes), numeric(given)], expander.warnings)
-            if Array(0.0, met).shape != Array(0.0, axes).shape:
+            shape, is_one_entry = Array(0.0, axes).shape, given.shape == (1,)  # that is likelier a slip than meant
+            if Array(0.0, met).shape != shape or (is_one_entry and shape[-1:] != (1,)):
                 raise ExpressionError(
                     f"This has shape {given}, not the variable's {Array(0.0, axes)}. Match it, or give one number."
                 )

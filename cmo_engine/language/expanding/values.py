@@ -48,8 +48,10 @@ class Array:
         return next((part.shape[-1] for part in parts if type(part) is ndarray and part.shape[-1] != 1), 1)
 
     def levels(self, count: int = 1) -> list[Level]:
-        labels = [axis.labels if isinstance(axis, Set) else None for axis in self.axes]
-        return levels_of(zip(self.shape, labels, strict=True), count)
+        axes = (
+            (len(axis), axis.labels, axis.name) if isinstance(axis, Set) else (axis, None, None) for axis in self.axes
+        )
+        return levels_of(axes, count)
 
     def in_full(self, part: Any, members: int | None = None) -> Any:
         """One of its parts, with all its axes."""

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 
 from cmo_engine.spec.faults import quoted
-from service.data.cells import DataError, Row, cleaned, is_number
+from cmo_engine.tables.cells import DataError, Row, cleaned, is_number
 
 _DELIMITERS = "\t;|,"  # the earlier wins a tie: a file with semicolons may have decimal commas too
 
@@ -37,21 +37,22 @@ def delimited_rows(text: str) -> tuple[str, list[Row]]:
         delimiters, text = stated[1], text[stated.end() - 1 :]
 
     def split(delimiter: str, part: str) -> list[Row]:
+        """An empty line or a comment is a row with no cells."""
         reader = csv.reader(io.StringIO(part, newline=""), delimiter=delimiter, skipinitialspace=delimiter != "\t")
         try:
             rows = [(reader.line_num, list(map(cleaned, cells))) for cells in reader]
         except csv.Error as error:
             raise DataError(f"Line {reader.line_num} is not CSV: {error}.") from None
-        return [
-            (line, cells)
-            for line, cells in rows
-            if any(cells) and not (cells[0].startswith("# ") and not any(cells[1:]))
-        ]
+        is_kept = (any(cells) and not (cells[0].startswith("# ") and not any(cells[1:])) for _, cells in rows)
+        return [Row(line, [*cells] * kept) for (line, cells), kept in zip(rows, is_kept, strict=True)]
 
     def merit(delimiter: str) -> tuple[int, int]:
         rows = split(delimiter, text[:50_000])
         widths = Counter(len(cells) for _, cells in rows if any(map(is_number, cells)))
         labelled = {len(cells) for _, cells in rows if not any(map(is_number, cells))}
+        labelled |= {len(cells) for _, cells in rows if len(cells) > 1 and not is_number(cells[0])}
+        if not widths:
+            return 0, min((len(cells) - 1 for _, cells in rows if cells), default=0)
         return max(((count * (width in labelled), width > 1) for width, count in widths.items()), default=(0, 0))
 
     delimiter = max(delimiters, key=merit)

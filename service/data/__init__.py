@@ -1,1 +1,0 @@
-"""Data files, CSV and workbooks, as the parameters and sets of a problem."""
