@@ -151,7 +151,8 @@ class Calls:
                     raise TimeoutError(f"Job {job.id} had not ended after {timeout:g} s, and was cancelled.") from None
         if job.result is None:
             raise JobError(job)
-        job.result._indexes = request.problem._indexes if isinstance(request, Request) else {}
+        if isinstance(request, Request):
+            job.result._indexes = request.problem._indexes
         return job.result
 
     def submit(

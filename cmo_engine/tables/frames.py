@@ -2,6 +2,7 @@
 
 import re
 from html import escape
+from importlib import import_module
 from itertools import islice
 from typing import Any
 
@@ -29,7 +30,7 @@ def as_pandas(result: Result, field: str) -> dict[str, Any]:
 
 
 def _framed(result: Result, name: str, value: Any, sets: list[str | None]) -> Any:
-    import pandas as pd  # the user's own: cmo does not depend on it
+    pd = import_module("pandas")  # the user's own: cmo does not depend on it
 
     def index(labels: list[Any], over: str | None) -> Any:
         if (given := result._indexes.by_set.get(over or "")) is not None:

@@ -55,7 +55,7 @@ async def get_batch(id: str, context: Shared, owner: Owner, wait: Wait = 0, form
 @router.get(
     "/batches/{id}/results",
     response_class=StreamingResponse,
-    responses={200: {"description": "A `Job` on each line.", "content": {_LINES: {}}}, **documented(404)},
+    responses={200: {"description": f"A `Job` on each line, as `{_LINES}`."}, **documented(404)},
 )
 async def get_batch_results(id: str, context: Shared, owner: Owner, wait: Wait = 0) -> Response:
     """Get each job with its result as a line of JSON, in the order of the variations. Deleted jobs are left out."""
