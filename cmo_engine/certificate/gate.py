@@ -71,12 +71,13 @@ class Gate:
 
     def add_bound(self, value: float, basis: Basis) -> None:
         """No point is below this value; ∞ says that there is no point."""
-        self._bounds[basis] = max(self._bounds[basis], value)
+        if value > -(opt.NO_LIMIT**0.5):  # else it comes of a coefficient that stands for ∞
+            self._bounds[basis] = max(self._bounds[basis], value)
 
     def _stated_objective(self, verdict: Verdict) -> float:
         formulation, conditions, point = self._formulation, verdict.conditions, verdict.candidate.point
-        stated, sums = formulation.stated, formulation.stated_sums
         variables = formulation.backward(point.x, np.zeros(len(point.rows)), 0 * point.x).variables
+        stated, sums = formulation.stated, formulation.stated_sums(variables)
         lower, upper, whole = stated.lower.copy(), stated.upper.copy(), variables[stated.integers]
         if np.any((whole % 1 != 0) | (whole < lower[stated.integers]) | (whole > upper[stated.integers])):
             return np.inf
@@ -91,7 +92,7 @@ class Gate:
         judged = FirstOrder(Candidate.bare(there), Scales.at(there, np.maximum(np.abs(there.x), units[program.free])))
         if not (constant_rows(statement)[1] and judged.is_feasible(self._tolerances.feasibility)):
             return np.inf
-        # They differ where rounding has put a floor's argument on the other side of its step.
+        # They differ where rounding has put an argument on the other side of its step.
         objective = formulation.chain.objective_forward(there.objective)
         allowed = self._tolerances.fallback * abs(objective) + conditions.objective_rounding + judged.objective_rounding
         return objective if objective <= point.objective + allowed + _least_gap(conditions, objective) else np.inf

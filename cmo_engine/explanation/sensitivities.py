@@ -20,6 +20,7 @@ from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.explanation.held import conditions_at, with_integers_fixed
 from cmo_engine.graph import operations as op
+from cmo_engine.graph.analysis.jumps import conditions_in
 from cmo_engine.graph.evaluation.program import Candidate, Program
 from cmo_engine.graph.model import Model, Statement
 from cmo_engine.linear.kkt import kkt_system
@@ -99,16 +100,24 @@ def _watch_the_kinks(statement: Statement) -> Extension:
         more, fewer = (extension.add_reductions(op.SUM_LARGEST, entries, counts, each) for each in (taken, taken - 1))
         lasts = extension.add_combinations(more, -1.0, fewer)
         pieces = np.append(pieces, extension.add_combinations(entries, -1.0, lasts.repeat(counts)))
-    extension.require(
-        np.append(graph.argument(where_true(graph.is_a(op.ABS, op.IS_POSITIVE) & is_used)), pieces), -np.inf, np.inf
-    )
+    extension.require(np.append(graph.argument(where_true(graph.is_a(op.ABS) & is_used)), pieces), -np.inf, np.inf)
+    return extension
+
+
+def _watch_the_steps(statement: Statement) -> Extension:
+    """The same for conditions and floors. An answer at an open end keeps its distance."""
+    extension, graph = Extension(statement), statement.graph
+    floors = where_true(graph.is_a(op.FLOOR) & graph.needed_for(statement.outputs))
+    fractions = extension.add_combinations(graph.argument(floors), -1.0, floors)
+    rests = extension.add_sums(fractions, 1.0, np.ones(len(floors), np.intp), -1.0)
+    extension.require(np.r_[graph.argument(conditions_in(statement)), fractions, rests], -np.inf, np.inf)
     return extension
 
 
 class _Rates:
     def __init__(self, statement: Statement, answer: Solution, count: int, nonzero_limit: int) -> None:
         """The variables from `count` on are the parameters."""
-        chain = Chain(evaluable(statement), (_watch_the_kinks, lift_long_sums))
+        chain = Chain(evaluable(statement), (_watch_the_steps, _watch_the_kinks, lift_long_sums))
         program = self._program = Program(chain.statement, nonzero_limit)
         conditions = conditions_at(program, chain.forward(answer))
         self._count, self._columns = count, program.free.searchsorted(np.arange(len(statement.variables)))
@@ -119,7 +128,9 @@ class _Rates:
             & (program.row_upper == np.inf)
             & (np.arange(program.m) >= len(statement.rows))
         )
-        is_kink &= np.abs(conditions.point.rows) <= opt.TOUCHING * conditions.slopes[: program.m]
+        is_step = np.arange(program.m) < len(chain.links[0].statement.rows)
+        reach = np.where(is_step, opt.WIDEST_OPEN_END * opt.OPEN_END, opt.TOUCHING)
+        is_kink &= np.abs(conditions.point.rows) <= reach * conditions.slopes[: program.m]
         self._is_touched, active_set = touched_ends(conditions) != 0, active_set_of(conditions, opt.TOUCHING)
         self._is_loose = (active_set != 0) & (program.lower_ends < program.upper_ends)
         is_pinned = np.append(is_kink, is_parameter)

@@ -42,7 +42,7 @@ class Statement:
     row_upper: Floats
     defined_variables: DefinedVariables = NO_DEFINED_VARIABLES
     integers: Indices = field(default_factory=lambda: NO_INDICES)  # places among the variables
-    fractions: Indices = field(default_factory=lambda: NO_INDICES)  # the nodes u − k, where an integer k is floor(u)
+    edges: Indices = field(default_factory=lambda: NO_INDICES)  # nodes of rows that keep a step's argument on its side
     running_totals: tuple[RunningTotals, ...] = ()
 
     @property
@@ -69,6 +69,9 @@ class Model:
     end_nodes: Indices
     outputs: Outputs | None = None
     is_moving: bool = False  # the statement's last variable is a flow's time, which is not in the layout
+    has_logic: bool = False  # a condition on variables is a constraint, a number or an index
+    logical_rows: Indices = field(default_factory=lambda: NO_INDICES)  # they are 1 or 0, and have no multiplier
+    objectives: Indices = field(default_factory=lambda: NO_INDICES)  # if there is a list: their nodes, by priority
 
     def at_time(self, t: float) -> "Model":
         """Returns a moving problem as it stands at that time."""

@@ -13,13 +13,13 @@ from cmo_engine.graph.algebra import Form, Value, subtract
 from cmo_engine.graph.layout import Layout, Level
 from cmo_engine.language.expanding.broadcasting import aligned
 from cmo_engine.language.expanding.expander import Abandoned, Expander
-from cmo_engine.language.expanding.hints import misplaced
 from cmo_engine.language.expanding.members import scope_of
+from cmo_engine.language.expanding.predicates import NEEDS_INTEGERS
 from cmo_engine.language.expanding.ranges import holding, set_named
 from cmo_engine.language.expanding.scope import Scope
-from cmo_engine.language.expanding.values import Array, Axis, numeric
+from cmo_engine.language.expanding.values import Array, Axis, as_array, numeric
 from cmo_engine.language.reading.source import Source
-from cmo_engine.language.reading.syntax import Call, Comparison, ExpressionError, Node
+from cmo_engine.language.reading.syntax import Comparison, ExpressionError, Node, place_of
 from cmo_engine.language.reading.templates import Template
 from cmo_engine.spec.faults import Fault, pointer, quoted
 from cmo_engine.spec.numbers import flatten
@@ -29,6 +29,7 @@ Row = tuple[Value, Any, Any, int]  # the body, its lower and upper end, and whic
 _ENDS = {"=": (0.0, 0.0), "<": (-np.inf, 0.0), ">": (0.0, np.inf)}  # of left − right
 _STRICT_ENDS = {">": 1, "<": 2}  # the lower and the upper end of left − right, as bits
 _STRICT_LEFT_ENDS = {"<": 1, ">": 2}  # of the middle of a range
+LOGICAL = 4  # in the place of those bits: the row is a condition
 _COLUMNS = 7
 
 
@@ -150,9 +151,9 @@ class Rows:
         return scope, levels
 
     def _relation(self, name: str, tree: Node, scope: Scope) -> tuple[list[Row], tuple[Axis, ...]]:
+        if "!=" in tree.signs if isinstance(tree, Comparison) else self.expander.is_condition(tree):
+            return self._condition(tree, scope)
         if not isinstance(tree, Comparison):
-            if self.expander.is_condition(tree):
-                misplaced(Call(0, [], "And"), scope)
             self.expander.refuse_missing(body := numeric(self.expander.value(tree, scope)), "this constraint")
             return [(body.value, 0.0, 0.0, 0)], body.axes
         direction, strict = self._direction(tree), [_STRICT_ENDS.get(sign, 0) for sign in tree.signs]
@@ -184,9 +185,15 @@ class Rows:
         links = zip(pairwise(sides), strict, strict=True)
         return [(subtract(*pair), *_ENDS[direction], ends) for pair, ends in links], axes
 
+    def _condition(self, tree: Node, scope: Scope) -> tuple[list[Row], tuple[Axis, ...]]:
+        expander = self.expander
+        for side in tree.operands if isinstance(tree, Comparison) else ():
+            if type(value := as_array(expander.value(side, scope)).value) is Form:
+                expander.need_whole(value, ExpressionError(f"'!=' (not equal) {NEEDS_INTEGERS}", place_of(tree)))
+        expander.refuse_missing(holds := numeric(expander.value(tree, scope)), "this constraint")
+        return [(holds.value, 1.0, np.inf, LOGICAL)], holds.axes
+
     def _direction(self, tree: Comparison) -> str:
-        if "!=" in tree.signs:
-            raise ExpressionError("'!=' (not equal) cannot be a constraint. Use =, <= or >=.", tree.position)
         directions = {sign[0] for sign in tree.signs}
         if len(directions) > 1:
             raise ExpressionError(

@@ -47,27 +47,30 @@ _ESCAPES = str.maketrans(
 _RELATIONS = {"=": "=", "!=": r"\ne", "<": "<", "<=": r"\le", ">": ">", ">=": r"\ge"}
 _IN = r"\in"
 _BIG_SIGNS = {"Sum": r"\sum", "Product": r"\prod", "Max": r"\max", "Min": r"\min", "mean": r"\operatorname*{mean}"}
-_CONNECTIVES = {"And": r" \wedge ", "Or": r" \vee "}
+_CONNECTIVES = {"And": r" \wedge ", "Or": r" \vee ", "Implies": r" \Rightarrow ", "Equivalent": r" \Leftrightarrow "}
 
 
 def typeset(problem: Problem, limits: Limits) -> Typeset:
     parsed = parse_problem(problem.model_copy(update={"constraints": problem.constraints[:_MOST_LINES]}), limits)
     lines = []
-    objective = _whole(parsed.objective.tree) if parsed.objective else None
+    objective = r",\quad\text{then}\quad ".join(_whole(each.tree) for each in parsed.objectives) or None
     if objective:
         lines.append(rf"\text{{{'minimize' if problem.maximize is None else 'maximize'}}}\quad & {objective}")
-    constraints = {}
+    constraints, variables = {}, (problem.variables or {}).values()
+    has_integers = any(each.integer or each.binary for each in variables)  # between which < is exact
+    conditional = {heading(key)[0] for key, source in parsed.definitions.items() if is_condition(source.tree)}
     for constraint in parsed.constraints:
         tree = constraint.source.tree
-        if isinstance(tree, Comparison):
+        if isinstance(tree, Comparison) and not has_integers:
             tree = Comparison(0, tree.operands, [sign.ljust(2, "=") if sign in "<>" else sign for sign in tree.signs])
+        is_relation = is_condition(tree) or (tree.name if isinstance(tree, Call) else tree) in conditional
         ranges = [
             rf",\quad {_name(index)} {'=' if len(ends) == 2 else _IN} "
             + r", \dots, ".join(_whole(end.tree) for end in ends)
             for index, ends in constraint.ranges.items()
         ]
         ranges += [rf",\quad {_whole(constraint.where.tree)}"] if constraint.where else []
-        constraints[constraint.name] = _whole(tree) + " = 0" * (not isinstance(tree, Comparison)) + "".join(ranges)
+        constraints[constraint.name] = _whole(tree) + " = 0" * (not is_relation) + "".join(ranges)
     bounds = {
         name: _bounds(name, variable, parsed.settings)
         for name, variable in islice((problem.variables or {}).items(), _MOST_LINES)
@@ -149,7 +152,7 @@ def _bracketed(node: Node, needed: bool) -> str:
 def _is_loose(node: Node) -> bool:
     """Whether it needs brackets to be a factor."""
     is_reduction = isinstance(node, Call) and node.name.lower() in ("sum", "product", "prod")
-    return is_reduction or isinstance(node, Terms | Comparison) or (isinstance(node, float) and node < 0)
+    return is_reduction or isinstance(node, Terms) or is_condition(node) or (isinstance(node, float) and node < 0)
 
 
 def _product(factors: list[Node], alone: bool) -> str:
@@ -228,6 +231,8 @@ def _call(node: Call) -> str:
     groups = [operand.operands for operand in operands if isinstance(operand, Group)]
     if name in _CONNECTIVES:
         return _listed((_bracketed(part, True) for part in operands), len(operands), _CONNECTIVES[name])
+    if name == "Not" and len(operands) == 1:
+        return rf"\neg {_bracketed(operands[0], not isinstance(operands[0], str | Entry))}"
     if name in _BIG_SIGNS and (ranges := ranges_of(node)) and all(map(index_of, ranges)):
         signs = [_BIG_SIGNS[name] + _range(*group.operands) for group in ranges[::-1]]
         return "".join(signs) + _bracketed(operands[0], isinstance(operands[0], Terms))

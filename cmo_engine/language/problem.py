@@ -9,12 +9,11 @@ import numpy as np
 
 from cmo_engine.arrays import largest, where_true
 from cmo_engine.graph.algebra import Algebra, Form, constants_kept_apart, scale
-from cmo_engine.graph.analysis.wholeness import with_strict_ends
+from cmo_engine.graph.analysis.wholeness import whole_nodes, with_strict_ends
 from cmo_engine.graph.layout import Layout
 from cmo_engine.graph.model import Model, Statement
-from cmo_engine.graph.nodes import Graph
 from cmo_engine.language import slips
-from cmo_engine.language.constraints import ParsedConstraint, Rows
+from cmo_engine.language.constraints import LOGICAL, ParsedConstraint, Rows
 from cmo_engine.language.declaring.definitions import Definitions
 from cmo_engine.language.declaring.variables import (
     Settings,
@@ -44,7 +43,7 @@ class ParsedProblem:
     """The expressions that parse; `faults` has the others."""
 
     request: Problem
-    objective: Source | None
+    objectives: list[Source]
     constraints: list[ParsedConstraint]
     definitions: dict[str, Source]
     settings: Settings
@@ -55,7 +54,7 @@ class ParsedProblem:
     @property
     def sources(self) -> list[Source]:
         """Of the objective and the constraints."""
-        return [*filter(None, [self.objective]), *(source for each in self.constraints for source in each.sources)]
+        return [*self.objectives, *(source for each in self.constraints for source in each.sources)]
 
 
 class Variation(NamedTuple):
@@ -80,11 +79,22 @@ def read_problem(
                 parsed.outputs[name] = source
         return build_model(parsed, limits, variation)
 
-    texts = [problem.minimize or problem.maximize or "", *[constraint.expression for constraint in problem.constraints]]
+    texts = [*_objectives(problem).values(), *[constraint.expression for constraint in problem.constraints]]
     if sum(map(len, texts)) >= LONG_TEXT and not (problem.definitions or variation):
         with suppress(RequestError, ExpressionError):
             return read(with_templates=True)
     return read(with_templates=False)
+
+
+def _objectives(problem: Problem) -> dict[str, str]:
+    """By pointer."""
+    found: dict[str, str] = {}
+    for key, given in (("maximize", problem.maximize), ("minimize", problem.minimize)):
+        if isinstance(given, list):
+            found |= {f"/problem/{key}/{place}": text for place, text in enumerate(given)}
+        elif given is not None:
+            found[f"/problem/{key}"] = given
+    return found
 
 
 def _constraint_templates(problem: Problem, limits: Limits) -> dict[int, tuple[Source, Template]]:
@@ -108,13 +118,13 @@ def _constraint_templates(problem: Problem, limits: Limits) -> dict[int, tuple[S
 def parse_problem(problem: Problem, limits: Limits, with_templates: bool = False) -> ParsedProblem:
     if (count := len(problem.constraints)) > limits.constraints:
         raise refusal("/problem/constraints", f"{count:,} constraints are past the limit of {limits.constraints:,}.")
-    parsed = ParsedProblem(problem, None, [], {}, {}, [])
+    parsed = ParsedProblem(problem, [], [], {}, {}, [])
     faults = parsed.faults
     if problem.minimize is not None and problem.maximize is not None:
         faults.append(Fault(pointer="/problem/maximize", message="Give 'minimize' or 'maximize', not both."))
-    for key, text in (("maximize", problem.maximize), ("minimize", problem.minimize)):
-        if text is not None:
-            parsed.objective = read_source(f"/problem/{key}", text, limits.depth, faults, with_templates)
+    for where, text in (objectives := _objectives(problem)).items():
+        if source := read_source(where, text, limits.depth, faults, with_templates and len(objectives) == 1):
+            parsed.objectives.append(source)
     for name, text in problem.definitions.items():
         if source := read_source(pointer("problem", "definitions", name), text, limits.depth, faults):
             parsed.definitions[name] = source
@@ -206,6 +216,8 @@ class _Reading:
             )
             definitions.define(only_for=settings)
         variables = declare_variables(parsed.request.variables or {}, parsed.settings, expander)
+        if not (self._varied or self._time):
+            expander.variables = variables.nodes, variables.lower, variables.upper
         if self._time:
             expander.names.values[str(parsed.time)] = Form((self._time.nodes.item(),), 0)
         if not parsed.faults:
@@ -217,10 +229,12 @@ class _Reading:
     def model(self) -> Model:
         parsed, expander, faults, limits = self._parsed, self.expander, self._parsed.faults, self.expander.limits
         variables, names = self._declare_the_rest(), expander.names
-        sense, objective = 1.0 if parsed.request.maximize is None else -1.0, 0
-        with suppress(Abandoned):
-            value = expander.within(parsed.objective, expander.root, expander.scalar) if parsed.objective else 0.0
-            objective, _ = expander.algebra.node(value if sense > 0 else scale(value, sense))
+        sense, objectives = 1.0 if parsed.request.maximize is None else -1.0, []
+        for source in parsed.objectives:
+            with suppress(Abandoned):
+                value = expander.within(source, expander.root, expander.scalar)
+                objectives.append(expander.algebra.node(value if sense > 0 else scale(value, sense))[0])
+        objective = objectives[0] if objectives else expander.algebra.node(0.0)[0]
         rows = Rows(expander, self._variation.model.row_layout if self._variation else None)
         for constraint in parsed.constraints:
             try:
@@ -236,6 +250,9 @@ class _Reading:
         if rows.layout.size > limits.constraints:
             message = f"{rows.layout.size:,} constraints are past the limit of {limits.constraints:,}."
             faults.append(Fault(pointer="/problem/constraints", message=message))
+        if expander.needs_whole:
+            whole = whole_nodes(expander.algebra.builder.finish(), variables.nodes[variables.is_integer])
+            faults += [fault for nodes, fault in expander.needs_whole if not whole[nodes].all()][:MOST_FAULTS]
         if not faults and not variables.layout.size:
             message = (
                 "The problem has no variables. Give 'minimize', 'maximize' or 'constraints' with a variable in it."
@@ -250,9 +267,10 @@ class _Reading:
         integers, totals = where_true(variables.is_integer), tuple(expander.algebra.running_totals)
         statement = Statement(graph, objective, variables.nodes, *ends, integers=integers, running_totals=totals)
         if not (largest(graph.weight) < np.inf and largest(graph.parameter) < np.inf):
-            _refuse_overflow(graph, statement, parsed, rows)
-        if largest(table[5]):
-            statement, is_exact = with_strict_ends(statement, table[5].astype(np.intp))
+            _refuse_overflow(statement, objectives, parsed, rows)
+        has_logic, is_logical = expander.has_logic, table[5] == LOGICAL
+        if largest(strict := table[5] * ~is_logical):
+            statement, is_exact = with_strict_ends(statement, strict.astype(np.intp))
             if not is_exact:
                 expander.warnings = {_STRICT: None} | expander.warnings
         end_nodes = np.zeros((2, 0), np.intp)
@@ -271,6 +289,9 @@ class _Reading:
             end_nodes,
             outputs,
             bool(self._time),
+            has_logic,
+            where_true(is_logical),
+            np.array(objectives * isinstance(parsed.request.minimize or parsed.request.maximize, list), np.intp),
         )
 
 
@@ -278,7 +299,7 @@ def _check_forecast(expander: Expander, parsed: ParsedProblem) -> None:
     """Many sums may each be within the limit, and take seconds to expand before their total is not."""
     parts = [(constraint.source, constraint.ranges) for constraint in parsed.constraints if not constraint.where]
     total, limit = 0.0, expander.limits.terms
-    for source, ranges in [(parsed.objective, {}), *parts]:
+    for source, ranges in [*((each, {}) for each in parsed.objectives), *parts]:
         if source and (ranges or "sum" in (text := source.text.lower()) or "product" in text):
             count = members(expander, ([end.tree for end in ends] for ends in ranges.values()), set(ranges))
             if (
@@ -288,14 +309,14 @@ def _check_forecast(expander: Expander, parsed: ParsedProblem) -> None:
                 raise RequestError([Fault(pointer=source.pointer, message=too_many_terms(total, limit), column=1)])
 
 
-def _refuse_overflow(graph: Graph, statement: Statement, parsed: ParsedProblem, rows: Rows) -> None:
+def _refuse_overflow(statement: Statement, objectives: list[int], parsed: ParsedProblem, rows: Rows) -> None:
     """Constant factors that were each in range have been folded into one that is not."""
-    overflows = ~np.isfinite(graph.parameter)
-    parent = graph.parent
+    graph = statement.graph
+    overflows, parent = ~np.isfinite(graph.parameter), graph.parent
     overflows[parent[~np.isfinite(graph.weight)]] = True
     for _ in range(graph.depth.max()):
         overflows[parent[overflows[graph.child]]] = True
-    sources = [parsed.objective] if overflows[statement.objective] else []
+    sources = [source for source, node in zip(parsed.objectives, objectives, strict=True) if overflows[node]]
     for constraint, block in zip(parsed.constraints, rows.layout.blocks.values(), strict=True):
         if overflows[statement.rows[block.offset : block.offset + block.size]].any():
             sources.append(constraint.source)

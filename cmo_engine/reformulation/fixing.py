@@ -85,7 +85,8 @@ class Sums:
         """Returns the lower and the upper ends that the terms which are taken leave for the others."""
         is_finite = np.isfinite(self.ends)
         left = [-self.totals(is_taken, values, sizes, ends) for ends in np.where(is_finite, self.ends, 0.0)]
-        return np.where(is_finite, left, self.ends)
+        limits = np.where(is_finite, left, self.ends)
+        return np.where(limits * [[-1], [1]] > opt.NO_LIMIT / 2, [[-np.inf], [np.inf]], limits)
 
     def values(self, variables: Floats) -> tuple[Floats, Floats]:
         """Returns each output's value, and how far it lies beyond its ends."""

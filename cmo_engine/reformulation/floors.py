@@ -14,14 +14,14 @@ from cmo_engine.graph.operations import FLOOR
 from cmo_engine.reformulation.extension import Extension
 
 
-def floors_in(statement: Statement) -> Indices:
+def _floors_in(statement: Statement) -> Indices:
     graph = statement.graph
     is_floor = graph.operation == FLOOR.code
     return where_true(is_floor & graph.needed_for(statement.outputs) if any_true(is_floor) else is_floor)
 
 
 def floors_as_integers(statement: Statement) -> Extension | None:
-    if not len(floors := floors_in(statement)):
+    if not len(floors := _floors_in(statement)):
         return None
     extension, (lower, upper) = Extension(statement), intervals(statement)[:, floors]
     arguments, count = statement.graph.argument(floors), len(statement.variables)
@@ -31,9 +31,7 @@ def floors_as_integers(statement: Statement) -> Extension | None:
     )
     grown = extension.statement
     integers = np.append(grown.integers, count + np.arange(len(floors)))
-    extension.statement = replace(
-        grown, upper=np.append(statement.upper, upper), integers=integers, fractions=fractions
-    )
+    extension.statement = replace(grown, upper=np.append(statement.upper, upper), integers=integers, edges=fractions)
     return extension
 
 

@@ -10,6 +10,7 @@ from cmo_engine.arrays import Floats, concatenate, largest
 from cmo_engine.graph.analysis.convexity import is_convex
 from cmo_engine.graph.evaluation.parts import compiled, evaluator
 from cmo_engine.graph.evaluation.program import Program
+from cmo_engine.graph.evaluation.steps import with_steps_settled
 from cmo_engine.graph.model import Model, Statement
 from cmo_engine.graph.operations import LINEAR
 from cmo_engine.lazy import cached_property
@@ -59,8 +60,13 @@ class Formulation(Reformulation):
         self.is_as_stated, self.rewrites = chain.statement is self.stated, evaluated.names + chain.names
 
     @cached_property
-    def stated_sums(self) -> Sums:
+    def _stated_sums(self) -> Sums:
         return Sums(self.stated)
+
+    def stated_sums(self, variables: Floats) -> Sums:
+        """Returns the stated problem, with its conditions as they are at this point."""
+        settled, _ = with_steps_settled(self.stated, variables)
+        return self._stated_sums if settled is self.stated else Sums(settled)
 
     @cached_property
     def _stated_outputs(self) -> Callable[[Floats], Floats]:
@@ -89,8 +95,8 @@ class Formulation(Reformulation):
     def values(self, variables: Floats) -> tuple[float, Floats, float]:
         """Returns the objective, the rows and the largest violation of the problem as it was stated."""
         stated = self.model.statement
-        if len(stated.integers):
-            outputs, beyond = self.stated_sums.values(variables)
+        if len(self.program.statement.integers):
+            outputs, beyond = self.stated_sums(variables).values(variables)
         else:
             if self.is_as_stated:
                 point = self.program.at(variables[self.program.free])

@@ -159,9 +159,9 @@ def _known_signs(spans: Floats) -> Indices:
     return np.where(lowest >= 0, 1, np.where(highest <= 0, -1, 0))
 
 
-def monotonicity(statement: Statement, spans: Floats | None = None) -> tuple[Mask, Mask]:
+def monotonicity(statement: Statement, spans: Floats | None = None, through_steps: bool = False) -> tuple[Mask, Mask]:
     """Returns, for each node, whether something gains from its being smaller; and whether something does from its being
-    larger."""
+    larger. A jump leaves a local search no slope to follow, so it counts as both, unless `through_steps`."""
     graph, exponents = statement.graph, statement.graph.exponents
     spans = intervals(statement) if spans is None else spans
     parents, children, signs = graph.parent, graph.child, _known_signs(spans)
@@ -177,9 +177,12 @@ def monotonicity(statement: Statement, spans: Floats | None = None) -> tuple[Mas
             (exponent < 0) & (signs[children] > 0),
         ],
         [np.sign(graph.weight), 1, signs[sibling], signs[children], -1],
-        # A jump would leave the new variable no slope to follow.
-        _TRENDS[operation] * ~graph.is_a(op.IS_POSITIVE, op.FLOOR)[parents],
+        _TRENDS[operation] * (through_steps | ~graph.is_a(op.IS_POSITIVE, op.FLOOR)[parents]),
     )
+    if through_steps:
+        tests = graph.first_edge[graph.is_a(op.SELECT)]
+        slopes[tests] = _known_signs(spans[:, children[tests + 1]] - spans[::-1, children[tests + 2]])
+        slopes[tests + 1] = slopes[tests + 2] = 1
     slopes = np.where(operation == op.PEAK.code, np.nan, slopes)  # neither way
     less, more = np.zeros((2, len(graph)), bool)
     less[statement.objective] = less[statement.rows[statement.row_upper < np.inf]] = True

@@ -7,6 +7,7 @@ from cmo_engine.reformulation.centring import centre_data
 from cmo_engine.reformulation.floors import floors_as_integers
 from cmo_engine.reformulation.kinks import smooth_kinks, sums_of_largest_as_maxima
 from cmo_engine.reformulation.lifting import lift_long_sums
+from cmo_engine.reformulation.logic.rewrite import conditions_as_binaries
 from cmo_engine.reformulation.naming import drop_names
 from cmo_engine.reformulation.pieces import join_pieces
 from cmo_engine.reformulation.rewrite import Rewrite
@@ -27,6 +28,7 @@ def rewrites_of_auto(nonzero_limit: int, is_analysed: bool = False) -> list[Rewr
         absorb_bounds,
         *([] if is_analysed else recasting),
         partial(join_pieces, nonzero_limit=nonzero_limit),
+        *([] if is_analysed else [partial(conditions_as_binaries, nonzero_limit=nonzero_limit)]),
         centre_data,
         sums_of_largest_as_maxima,
         smooth_kinks,

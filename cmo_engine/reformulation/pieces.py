@@ -52,7 +52,7 @@ def join_pieces(statement: Statement, nonzero_limit: int) -> Extension | None:
     sides = extension.add_multiples(switches[is_joined], signs[is_joined])
     ramps = extension.add_nodes(op.MAXIMUM, [sides, np.full(len(sides), zero)])
     rests, bends = np.where(is_last, neighbours, others)[is_joined], (slopes * signs)[is_joined]
-    extension.redirect(nodes[is_joined], extension.add_combinations(rests, bends, ramps))
+    extension.redirect(nodes[is_joined], extension.add_combinations(rests, bends, np.where(bends == 0, zero, ramps)))
     return extension
 
 

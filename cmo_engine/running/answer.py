@@ -1,7 +1,9 @@
 """From a run to the Result: the user's names and units."""
 
+from dataclasses import replace
 from time import perf_counter
-from typing import Any
+
+import numpy as np
 
 from cmo_engine.arrays import Floats, finite_or_none
 from cmo_engine.certificate.first_order import FirstOrder
@@ -9,8 +11,9 @@ from cmo_engine.certificate.gate import Claim, claim_without_search
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.evaluation.matrices import with_matrices
 from cmo_engine.graph.evaluation.program import Candidate
+from cmo_engine.graph.evaluation.steps import with_steps_settled
 from cmo_engine.graph.evaluation.tape import Tape
-from cmo_engine.graph.model import Model
+from cmo_engine.graph.model import Model, Statement
 from cmo_engine.methods.run import Run
 from cmo_engine.reformulation.formulation import Formulation, evaluable
 from cmo_engine.reformulation.units import Scales
@@ -24,6 +27,8 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
     """`seconds` is left for the caller to set."""
     model, verdict = formulation.model, run.verdict
     variables, multipliers, bounds = formulation.answer(verdict.candidate)
+    multipliers = multipliers.copy()
+    multipliers[model.logical_rows] = np.nan
     objective, rows, violation = formulation.values(variables)
     _, stationarity, complementarity = verdict.residuals
     claim = run.claim or claim_without_search(verdict, formulation)
@@ -59,7 +64,8 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
         analysis=None,
         is_global=claim.is_global,
         clash=None,
-        outputs=_outputs(model, variables),
+        outputs=model.outputs and model.outputs.layout.by_name(_rows_at(model.outputs.statement, variables)),
+        objectives=objectives_at(model, variables),
         statistics=None,
         sensitivities=None,
         search=claim.search,
@@ -67,12 +73,18 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
     )
 
 
-def _outputs(model: Model, variables: Floats) -> dict[str, Any] | None:
-    if model.outputs is None:
-        return None
-    statement = evaluable(model.outputs.statement)
+def _rows_at(statement: Statement, variables: Floats) -> Floats:
+    statement, _ = with_steps_settled(evaluable(statement), variables)
     tape = Tape(with_matrices(statement.graph), statement.variables, statement.rows)
-    return model.outputs.layout.by_name(tape.values(variables)[tape.outputs])
+    return tape.values(variables)[tape.outputs]
+
+
+def objectives_at(model: Model, variables: Floats) -> list[float | None] | None:
+    if not len(model.objectives):
+        return None
+    ends = np.zeros(len(model.objectives))
+    statement = replace(model.statement, rows=model.objectives, row_lower=ends, row_upper=ends)
+    return [finite_or_none(model.sense * value + 0.0) for value in _rows_at(statement, variables).tolist()]
 
 
 def interim_result(formulation: Formulation, method: str, monitor: Monitor) -> Result:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from time import perf_counter
 
@@ -17,9 +16,9 @@ from cmo_engine.graph.model import Model, Statement
 from cmo_engine.language.problem import build_model, parse_problem
 from cmo_engine.methods.observer import Interrupted
 from cmo_engine.methods.run import Run
+from cmo_engine.running.further import Further, Solved
 from cmo_engine.running.monitor import Monitor
-from cmo_engine.running.preparation import Prepared, solver_for
-from cmo_engine.running.starts import starts
+from cmo_engine.running.preparation import Prepared
 from cmo_engine.running.wording import parts_in_clash
 from cmo_engine.spec.faults import RequestError
 from cmo_engine.spec.limits import Limits
@@ -34,13 +33,14 @@ def is_slow_to_explain(request: Request, result: Result) -> bool:
     return bool(request.statistics or request.sensitivities) or result.outcome == "infeasible"
 
 
-def explain(prepared: Prepared, run: Run, result: Result, monitor: Monitor, limits: Limits) -> None:
-    request, model, formulation = prepared.request, prepared.model, prepared.solver.formulation
+def explain(prepared: Prepared, solved: Solved, monitor: Monitor, limits: Limits) -> None:
+    request, model, (result, run, _) = prepared.request, prepared.model, solved
     if result.outcome == "infeasible":
         _find_clash(prepared, run, result, monitor, limits)
     if not (request.statistics or request.sensitivities):
         return
-    answer = formulation.answer(run.verdict.candidate)
+    answer = solved.answer
+    answer = answer._replace(multipliers=answer.multipliers[: len(model.statement.rows)])
     if request.statistics:
         with _or_a_warning("statistics", result):
             _check_is_solved(result, monitor.look_up)
@@ -90,12 +90,7 @@ def _find_clash(prepared: Prepared, run: Run, result: Result, monitor: Monitor, 
 
     def is_infeasible(model: Model) -> bool:
         monitor.look_up()
-        solver = solver_for(request, replace(model, outputs=None), limits)
-        inner = Monitor(
-            began := perf_counter(), deadline - began, request.stop.max_steps, lambda _: monitor.is_stopped()
-        )
-        inner.begin_run(solver.formulation, 2)
-        found = solver.run(next(starts(solver.formulation, None, None)), inner)
+        found, *_ = Further(request, model, limits, monitor).run(model, deadline)
         if found.stop_reason in ("cancelled", "time_limit") or perf_counter() > deadline:
             raise Interrupted("time_limit")
         return found.verdict.outcome == "infeasible"

@@ -10,6 +10,8 @@ import numpy as np
 from pydantic import ValidationError
 
 from cmo_engine.explanation.residuals import count_of_squares
+from cmo_engine.graph.evaluation.parts import compiled
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.graph.model import Model
 from cmo_engine.language.problem import Variation, read_problem
 from cmo_engine.language.reading.source import read_source
@@ -17,8 +19,8 @@ from cmo_engine.methods.auto.solver import AutoSolver
 from cmo_engine.methods.flows.solver import FlowSolver
 from cmo_engine.methods.integers.solver import IntegerSolver
 from cmo_engine.methods.run import Solver
-from cmo_engine.reformulation.floors import floors_in
-from cmo_engine.reformulation.formulation import most_nonzeros
+from cmo_engine.reformulation.formulation import Formulation, most_nonzeros
+from cmo_engine.reformulation.order import rewrites_of_auto
 from cmo_engine.running.memory import check_memory
 from cmo_engine.running.starts import check_warm_start
 from cmo_engine.spec.body import read_json
@@ -169,6 +171,9 @@ def _check_explanations(request: Request, model: Model, limits: Limits) -> Model
         key = "statistics" if request.statistics else "sensitivities"
         message = f"A problem that moves with 'time' has no {key}. Leave them out, or make the time a parameter."
         raise refusal(f"/{key}", message)
+    if len(model.objectives) > 1 and (request.statistics or request.sensitivities):
+        key = "statistics" if request.statistics else "sensitivities"
+        raise refusal(f"/{key}", f"A list of objectives has no {key}. Leave them out, or give one objective.")
     if request.statistics in ("least_squares", "chi_squared"):
         count_of_squares(model.statement)
     if not (names := list(dict.fromkeys(request.sensitivities))):
@@ -198,20 +203,30 @@ def _is_plain(request: Request) -> bool:
 
 def solver_for(request: Request, model: Model, limits: Limits) -> Solver:
     solver: Solver
-    is_plain = _is_plain(request)
-    if len(model.statement.integers) and not is_plain:
-        if request.method.name == "auto":
-            raise refusal("/analysis", "A search among integers has no closed loop to analyse. Leave out 'analysis'.")
-        raise refusal(
-            "/method/name",
-            f"'{request.method.name}' follows a continuous flow, and takes no integer variables. Use 'auto'.",
-        )
-    if is_plain and (len(model.statement.integers) or len(floors_in(model.statement))):
-        solver = IntegerSolver(request, model, limits)
+    if not _is_plain(request):
+        _refuse_a_search(request, model)
+    if request.method.name == "auto":
+        rewrites = rewrites_of_auto(limits.nonzeros, request.analysis)
+        formulation = Formulation(model, limits.nonzeros, rewrites, Program if request.analysis else compiled)
+        solver = (IntegerSolver if len(formulation.program.statement.integers) else AutoSolver)(request, formulation)
     else:
-        solver = (AutoSolver if request.method.name == "auto" else FlowSolver)(request, model, limits)
+        solver = FlowSolver(request, model, limits)
     _ = solver.formulation.program.hessian  # planning it checks its size
     return solver
+
+
+def _refuse_a_search(request: Request, model: Model) -> None:
+    needs = {
+        "integer variables": len(model.statement.integers),
+        "conditions on variables as constraints or as numbers": model.has_logic,
+        "list of objectives": len(model.objectives) > 1,
+        "'solutions'": request.solutions,
+    }
+    for what in (what for what, is_needed in needs.items() if is_needed):
+        if request.method.name == "auto":
+            raise refusal("/analysis", f"An analysis is of one closed loop, and takes no {what}. Leave out 'analysis'.")
+        message = f"'{request.method.name}' follows a continuous flow, and takes no {what}. Use 'auto'."
+        raise refusal("/method/name", message)
 
 
 def _setting_faults(request: Request, limits: Limits) -> list[Fault]:
@@ -219,6 +234,8 @@ def _setting_faults(request: Request, limits: Limits) -> list[Fault]:
     if request.method.name == "auto" and request.integrator is not None:
         message = "The method 'auto' takes no 'integrator'. Leave it out, or set the method to 'pi', 'pdgd' or 'fl'."
         faults.append(Fault(pointer="/integrator", message=message))
+    if (request.solutions or 0) > limits.starts:
+        faults.append(Fault(pointer="/solutions", message=f"This is past the limit of {limits.starts:,}."))
     if request.multistart and request.multistart.starts > limits.starts:
         message = f"{request.multistart.starts:,} starts are past the limit of {limits.starts:,}."
         faults.append(Fault(pointer="/multistart/starts", message=message))

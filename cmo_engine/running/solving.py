@@ -1,5 +1,6 @@
 """The library's main function."""
 
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -9,9 +10,13 @@ from cmo_engine.explanation.closed_loop import analyse_within
 from cmo_engine.methods.run import Run
 from cmo_engine.running.answer import build_result, interim_result
 from cmo_engine.running.explaining import explain, is_slow_to_explain
+from cmo_engine.running.further import Further, Solved
 from cmo_engine.running.monitor import Monitor, OnProgress
 from cmo_engine.running.preparation import prepare, read_request
+from cmo_engine.running.priorities import by_priority
+from cmo_engine.running.runners_up import with_runners_up
 from cmo_engine.running.starts import starts
+from cmo_engine.running.trajectory import ending_on
 from cmo_engine.spec.faults import refusal
 from cmo_engine.spec.limits import DEFAULT_LIMITS, Limits
 from cmo_engine.spec.request import Request, RequestLike
@@ -48,7 +53,8 @@ class _Solve:
         self._seconds = min(stop.time_limit, request.deadline or stop.time_limit)
         self._monitor = Monitor(began, self._seconds, stop.max_steps, self._report if on_progress else None)
         self._monitor.runs = request.multistart.starts if request.multistart else 1
-        self._answer: Result | None = None  # once only explanations are left to do
+        self._answer: Result | None = None  # once the first solve has ended
+        self._task = ""
 
     def _report(self, progress: Progress) -> bool | None:
         progress._interim = self._interim
@@ -58,15 +64,33 @@ class _Solve:
     def _interim(self) -> Result:
         if self._answer is None:
             return interim_result(self._prepared.solver.formulation, self._request.method.name, self._monitor)
-        warnings = [*self._answer.warnings, "The job was stopped while it was explaining this answer."]
+        warnings = [*self._answer.warnings, f"The job was stopped while it was {self._task}."]
         return self._answer.model_copy(update={"warnings": warnings, "seconds": perf_counter() - self._monitor.began})
+
+    def _keep(self, result: Result, task: str) -> None:
+        """Sets the answer to give if the job is killed during this task."""
+        self._answer, self._task = result, task
+        self._monitor.report_at_once()
+
+    def _completed(self, solved: Solved) -> Solved:
+        request, model = self._request, self._prepared.model
+        further, trajectory = Further(request, model, self._limits, self._monitor), solved.result._trajectory
+        if len(model.objectives) > 1 and solved.result.outcome == "optimal":
+            task = "solving for the later objectives"
+            self._keep(solved.result.model_copy(update={"outcome": "feasible", "is_global": False}), task)
+        solved = by_priority(solved, further)
+        if request.solutions and len(model.statement.integers):
+            solved = with_runners_up(solved, further, request.solutions, partial(self._keep, task="seeking runners-up"))
+        if trajectory and solved.formulation is not self._prepared.solver.formulation and not model.is_moving:
+            solved.result._trajectory = partial(ending_on, solved.result, trajectory)
+        if is_slow_to_explain(request, solved.result):
+            self._keep(solved.result, "explaining this answer")
+            explain(self._prepared, solved, self._monitor, self._limits)
+        return solved
 
     def result(self) -> Result:
         monitor, (result, run) = self._monitor, self._best_run()
-        if is_slow_to_explain(self._request, result):
-            self._answer = result
-            monitor.report_at_once()
-            explain(self._prepared, run, result, monitor, self._limits)
+        result, *_ = self._completed(Solved(result, run, run.formulation or self._prepared.solver.formulation))
         if run.closed_loop:
             result.analysis = analyse_within(
                 *run.closed_loop, seconds=0.0 if monitor.is_stopped() else monitor.seconds_left

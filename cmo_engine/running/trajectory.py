@@ -1,12 +1,14 @@
 """Recording a run in bounded memory."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cmo_engine.arrays import plain
 from cmo_engine.methods.observer import Sample
 from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.running.thinning import spread
-from cmo_engine.spec.result import Trajectory
+from cmo_engine.spec.result import Result, Trajectory
 
 
 class Recorder:
@@ -53,6 +55,8 @@ class Recorder:
             if not formulation.is_as_stated:
                 columns[:, 1:3] = np.reshape([formulation.values(each[0])[::2] for each in stated], (count, 2))
         variables, multipliers = (np.array([each[part] for each in stated]) for part in (0, 1))
+        multipliers = multipliers.reshape(count, len(model.statement.rows))
+        multipliers[:, model.logical_rows] = np.nan
         return Trajectory.model_construct(
             t=plain(columns[:, 0]),
             step=[sample.step for sample in samples],
@@ -60,5 +64,17 @@ class Recorder:
             feasibility=plain(columns[:, 2]),
             stationarity=plain(columns[:, 3]),
             variables=model.variable_layout.columns_by_name(variables.reshape(count, len(model.start))),
-            multipliers=model.row_layout.columns_by_name(multipliers.reshape(count, model.row_layout.size)),
+            multipliers=model.row_layout.columns_by_name(multipliers),
         )
+
+
+def ending_on(result: Result, earlier: Callable[[], Trajectory]) -> Trajectory:
+    """Returns the first solve's trajectory, with the answer of the further solves as its last point."""
+    found, residuals = earlier(), result.residuals
+    own = {"objective": result.objective, "feasibility": residuals.feasibility, "stationarity": residuals.stationarity}
+    for field, value in (own | {"t": found.t[-1], "step": max(result.steps, found.step[-1])}).items():
+        getattr(found, field)[-1] = value
+    for columns, values in ((found.variables, result.variables), (found.multipliers, result.multipliers.constraints)):
+        for name, column in columns.items():
+            column[-1] = values[name]
+    return found

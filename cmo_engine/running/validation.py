@@ -33,6 +33,7 @@ def described(prepared: Prepared, limits: Limits) -> Validation:
         variables={name: list(block.shape) for name, block in model.variable_layout.blocks.items()},
         constraints={name: list(block.shape) for name, block in model.row_layout.blocks.items()},
         latex=typeset(prepared.request.problem, limits),
-        methods=["auto"] * (not model.is_moving) + flows * (not len(stated.integers)),
+        methods=["auto"] * (not model.is_moving)
+        + flows * (not (len(stated.integers) or model.has_logic or len(model.objectives) > 1)),
         warnings=model.warnings,
     )

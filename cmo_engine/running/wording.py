@@ -31,7 +31,8 @@ def message(formulation: Formulation, run: Run, violation: float, claim: Claim) 
         )
         return f"{found} was found.{doubt} {stop}".strip()
     if verdict.outcome == "infeasible" and not verdict.clash:
-        return "No whole numbers meet the constraints. That is proved, for any start. Relax or correct them."
+        what = "No whole numbers meet" if len(formulation.stated.integers) else "No point meets"
+        return f"{what} the constraints. That is proved, for any start. Relax or correct them."
     leaving = _variables(formulation, verdict.running_off)
     if verdict.outcome == "unbounded":
         where = f", with {leaving} running off" * bool(leaving)
@@ -44,9 +45,7 @@ def message(formulation: Formulation, run: Run, violation: float, claim: Claim) 
         advice = "Start elsewhere, or use the method 'auto', which leaves such points."
     elif search:
         gap = "" if search.gap is None else f", within {search.gap:.2%} of the {best}"
-        what = (
-            f"This is the best point so far{gap}." if verdict.is_feasible else "No point with whole numbers was found."
-        )
+        what = f"This is the best point so far{gap}." if verdict.is_feasible else "No feasible point was found."
     elif verdict.outcome == "feasible":
         what = f"The point is feasible, but not shown to be a {best}."
     elif np.isfinite(violation) and violation > 0:

@@ -70,6 +70,16 @@ def _labels(value: Any) -> list[str]:
     return labels
 
 
+def _objective(value: Any) -> str | list[str]:
+    if not isinstance(value, list | tuple):
+        return expression_text(value)  # type: ignore[no-any-return]
+    if not 0 < len(value) <= _MOST_OBJECTIVES:
+        raise ValueError(f"A list of objectives has 1 to {_MOST_OBJECTIVES} expressions.")
+    return list(map(expression_text, value))
+
+
+_MOST_OBJECTIVES = 20
+Objective = Annotated[str | list[str], BeforeValidator(_objective)]
 _WHOLE_OR_TEXT = {"anyOf": [{"type": "integer"}, {"type": "string"}]}
 _RANGE = {"anyOf": [{"type": "array", "items": _WHOLE_OR_TEXT, "minItems": 2, "maxItems": 2}, {"type": "string"}]}
 Length = Annotated[int | str, BeforeValidator(_length)]
@@ -135,8 +145,12 @@ def _variables(value: Any) -> Any:
 class Problem(Part):
     """The optimization problem. With no objective, any feasible point solves it."""
 
-    minimize: Expression | None = Field(None, description="The expression to make as small as possible.")
-    maximize: Expression | None = Field(None, description="The expression to make as large as possible.")
+    minimize: Objective | None = Field(
+        None,
+        description="The expression to make as small as possible; or a list of them, each to be made smallest among "
+        "the best points of those before it.",
+    )
+    maximize: Objective | None = Field(None, description="The same, to make as large as possible.")
     constraints: list[Annotated[Constraint, BeforeValidator(_constraint, json_schema_input_type=str | Constraint)]] = (
         Field([], description="Relations that the solution must satisfy, as text or as objects.")
     )

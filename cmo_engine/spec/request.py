@@ -186,6 +186,9 @@ class Request(Part):
     integrator: Integrator | None = None
     stop: Stop = Stop()
     multistart: Multistart | None = None
+    solutions: Count | None = Field(
+        None, description="List up to so many solutions, best first. With integers, they differ in those."
+    )
     trajectory: TrajectorySettings = TrajectorySettings()
     warm_start: str | None = Field(
         None, max_length=200, description="Id of a job whose point and multipliers, matched by name, are the start."

@@ -111,6 +111,13 @@ class RunSummary(BaseModel):
     seconds: float
 
 
+class Alternative(BaseModel):
+    """One of several solutions."""
+
+    objective: float | None
+    variables: dict[str, Value]
+
+
 class Result(WithTrajectory):
     """The point that was found, and what can truthfully be said of it."""
 
@@ -140,6 +147,12 @@ class Result(WithTrajectory):
     statistics: Statistics | None = Field(None, exclude_if=_is_none)
     sensitivities: dict[str, Sensitivity] | None = Field(None, description="By parameter.", exclude_if=_is_none)
     search: SearchState | None = Field(None, description="With integers.", exclude_if=_is_none)
+    objectives: list[float | None] | None = Field(
+        None, description="With a list of objectives: the value of each.", exclude_if=_is_none
+    )
+    solutions: list[Alternative] | None = Field(
+        None, description="If they were asked for: best first, from this one on.", exclude_if=_is_none
+    )
     axes: dict[str, dict[str, list[str | None]]] | None = Field(
         None,
         description="For `variables`, `constraints` and `outputs`, by name: the set of each axis, where any has one.",

@@ -8,7 +8,7 @@ from typing import Any
 # Names that mean something else, or are refused, unless they are declared.
 _RESERVED = frozenset({"E", "pi", "π", "e", "I", "oo", "zoo", "nan", "inf", "True", "False"})
 _CONSTANTS = _RESERVED | {"EulerGamma", "Catalan", "GoldenRatio", "axis", "ord"}
-_DEPTHS = {"minimize": 0, "maximize": 0, "constraints": 4, "definitions": 1, "variables": 3, "parameters": 1}
+_DEPTHS = {"minimize": 1, "maximize": 1, "constraints": 4, "definitions": 1, "variables": 3, "parameters": 1}
 _NAME = re.compile(r"""'[^']*'|"[^"]*"|\.T\b|[\d.]+(?:[eE][+-]?\d+)?|([^\W\d]\w*+)(?!\s*\()""")
 _INDEX = re.compile(r",\s*\(\s*(\w+)\s*,")
 

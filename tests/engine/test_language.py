@@ -77,7 +77,6 @@ REFUSALS = {
     "x + y)": (6, "closes nothing"),
     "x +": (4, "ends after"),
     "": (1, "empty"),
-    "x <= 1": (3, "not a number"),
     "x[0]": (1, "shape"),
     "Sum(x, (k, 0, y))": (15, "depend on a variable"),
     "Sum(x, (k, 0, 2.5))": (1, "whole number"),

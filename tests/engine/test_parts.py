@@ -87,7 +87,7 @@ def test_the_parts_add_up_to_the_whole(objective, c):
         (fit("sum((a + b*(1.7e9 + 1e4*t) - y)**2) + c**2"), {"statistics": "least_squares"}),
         (fit(CROSS_ENTROPY), {"statistics": "likelihood"}),
         (fit(f"{DECAY} + 1000*sqrt((a - 2)**2 + (b - 1)**2)"), {}),  # the least is on a kink
-        (fit(f"{DECAY} + Piecewise((0, a < 2), (1000, True))"), {}),  # and here beside a jump
+        (fit(f"{DECAY} + Piecewise((0, a < 2), (1000*(a - 2) + (a - 2)**2, True))"), {}),  # and on another
         (fit(DECAY, ["a**2 + b**2 <= 1", "a + b >= 3"]), {}),
     ],
 )

@@ -60,16 +60,8 @@ def test_a_valley_of_minima_is_no_plateau(curve):
     assert result.outcome == "optimal"
 
 
-def test_the_tread_of_a_staircase_is_no_minimum():
-    steps = "Piecewise((0, x < 10), (3, x < 40), (8, True))"
-    result = solve({"problem": minimize(f"({steps} - 3.3)**2 + (y - 1)**2", variables=starting(x=77.5, y=0))})
-    assert result.outcome == "feasible"
-    assert "no effect from 'x'." in result.message
-    assert result.objective == pytest.approx(0.09)
-
-
-@pytest.mark.parametrize("steps", ["floor(x)", "ceiling(x/10)"])
-def test_the_lowest_tread_of_a_floor_is_found_through_integers(steps):
+@pytest.mark.parametrize("steps", ["floor(x)", "ceiling(x/10)", "Piecewise((0, x < 10), (3, x < 40), (8, True))"])
+def test_the_lowest_tread_of_a_staircase_is_found_through_integers(steps):
     result = solve({"problem": minimize(f"({steps} - 3.3)**2 + (y - 1)**2", variables=starting(x=77.5, y=0))})
     assert (result.outcome, result.is_global, result.objective) == ("optimal", True, pytest.approx(0.09))
 

@@ -59,7 +59,7 @@ def test_both_ways_agree(shapes, wrapper, space, seed):
     problem["parameters"] = {"a": [1, 2], "p": 3, "q": -2}
     with np.errstate(all="ignore"):
         (parsed, quick), (_, plain) = _evaluated(problem, True), _evaluated(problem, False)
-    assert parsed.objective.sums
+    assert parsed.objectives[0].sums
     for ours, expected in zip(quick, plain, strict=True):
         np.testing.assert_allclose(ours, expected, rtol=1e-10, atol=1e-9)
 

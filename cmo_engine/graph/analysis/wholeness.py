@@ -8,13 +8,20 @@ from cmo_engine.arrays import Indices, Mask, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.analysis.terms import terms_of
 from cmo_engine.graph.model import Statement
+from cmo_engine.graph.nodes import Graph
 
 
 def is_whole(statement: Statement) -> Mask:
+    return whole_nodes(statement.graph, statement.variables[statement.integers])
+
+
+def whole_nodes(graph: Graph, integers: Indices) -> Mask:
     """Returns, for each node, whether it is an integer, a floor or a condition, or whole arithmetic on those."""
-    graph, exponents = statement.graph, statement.graph.exponents
+    exponents = graph.exponents
     is_always = graph.is_a(op.FLOOR, op.IS_POSITIVE)
-    is_always[statement.variables[statement.integers]] = True
+    is_always[integers] = True
+    roots = where_true(graph.is_a(op.SQRT))  # that of a constant stands for a piece that is undefined
+    is_always[roots] = (graph.arity == 0)[graph.argument(roots)] & (graph.parameter[graph.argument(roots)] < 0)
     keeps_whole = graph.is_a(op.PRODUCT, op.ABS, op.MAXIMUM, op.SELECT) | ((exponents > 0) & (exponents % 1 == 0))
     keeps_whole |= graph.is_a(op.LINEAR) & (graph.parameter % 1 == 0)
     keeps_whole[graph.parent[graph.weight % 1 != 0]] = False

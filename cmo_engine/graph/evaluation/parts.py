@@ -26,7 +26,7 @@ def compiled(statement: Statement, nonzero_limit: int, may_split: bool = True) -
     """With its data as matrices or in parts, where it has the form for either."""
     if not len(statement.defined_variables.rows) and (graph := with_matrices(statement.graph)) is not statement.graph:
         statement = replace(statement, graph=graph)
-    found = split(statement) if may_split else None
+    found = split(statement) if may_split and not len(statement.integers) else None
     return ProgramInParts(statement, found, nonzero_limit) if found else Program(statement, nonzero_limit)
 
 

@@ -1,6 +1,6 @@
 """Conditions. A condition is a value that is 1 where it holds and 0 elsewhere."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,6 +12,8 @@ from cmo_engine.language.expanding.evaluator import Evaluator
 from cmo_engine.language.expanding.scope import Scope
 from cmo_engine.language.expanding.values import Operand, as_array, operand
 from cmo_engine.language.reading.syntax import CONNECTIVES, Call, Comparison, ExpressionError, Node, place_of
+
+_NEEDED = "A condition is needed here: a comparison such as x > 0, several joined by &, | and ~, a binary, or True."
 
 
 def condition(expander: Evaluator, node: Node, scope: Scope) -> Operand:
@@ -26,9 +28,29 @@ def condition(expander: Evaluator, node: Node, scope: Scope) -> Operand:
         return expander.entrywise(partial(_joined, algebra, node.name), parts)
     if expander.is_condition(node):
         return expander.value(node, scope)
-    raise ExpressionError(
-        "A condition is needed here: a comparison such as x > 0, several joined by &, | and ~, or True.", place_of(node)
-    )
+    if type(value := as_array(given := expander.value(node, scope)).value) is Form:
+        expander.need_whole(value, ExpressionError(_NEEDED, place_of(node)))
+        return expander.entrywise(lambda each: _holds(algebra, each, "!=", 0.0), [given])
+    if as_array(given).is_label or not np.all((value == 0) | (value == 1) | np.isnan(value)):  # type: ignore[arg-type]
+        raise ExpressionError(_NEEDED, place_of(node))
+    return given
+
+
+def as_number(expander: Evaluator, holds: Operand) -> Operand:
+    """It is a node of its own, so that 1e20*(x <= 5) adds exactly 0 where it fails."""
+    if type((array := as_array(holds)).value) is not Form:
+        return holds
+    expander.has_logic = True
+    node, depth = expander.algebra.node(array.value)
+    return operand(Form((node,), depth), array.axes)
+
+
+def connective(name: str) -> Callable[[Evaluator, Call, Scope], Operand]:
+    def expand(expander: Evaluator, node: Call, scope: Scope) -> Operand:
+        parts = [condition(expander, part, scope) for part in node.operands]
+        return as_number(expander, expander.entrywise(partial(_joined, expander.algebra, name), parts))
+
+    return expand
 
 
 def settled(expander: Evaluator, node: Node, scope: Scope) -> Operand:
@@ -76,6 +98,11 @@ def _joined(algebra: Algebra, name: str, *parts: Value) -> Value:
         return _all(algebra, parts)
     if name == "ITE":
         return add([algebra.multiply(parts[:2]), algebra.multiply([_not(parts[0]), parts[2]])], [1, 1])
+    if name == "Implies":
+        return _not(_all(algebra, [parts[0], _not(parts[1])]))
+    if name in ("Xor", "Equivalent"):
+        same = _all(algebra, [_joined(algebra, "Implies", *pair) for pair in (parts, parts[::-1])])
+        return same if name == "Equivalent" else _not(same)
     return _not(_all(algebra, [_not(part) for part in parts]) if name == "Or" else parts[0])
 
 
@@ -94,6 +121,14 @@ def _not(condition: Value) -> Value:
 def _holds(algebra: Algebra, left: Value, sign: str, right: Value) -> Value:
     if sign in (">", "<"):
         return algebra.apply(op.IS_POSITIVE, subtract(left, right) if sign == ">" else subtract(right, left))
-    if sign == "!=":
-        return add([_holds(algebra, left, "<", right), _holds(algebra, left, ">", right)], [1, 1])
-    return _not(_holds(algebra, left, {"<=": ">", ">=": "<", "=": "!="}[sign], right))
+    if sign == "=":
+        return _all(algebra, [_holds(algebra, left, "<=", right), _holds(algebra, left, ">=", right)])
+    return _not(_holds(algebra, left, {"<=": ">", ">=": "<", "!=": "="}[sign], right))
+
+
+def equals(algebra: Algebra, left: Value, right: Value) -> Value:
+    return _holds(algebra, left, "=", right)
+
+
+def at_most(algebra: Algebra, left: Value, right: Value) -> Value:
+    return _holds(algebra, left, "<=", right)

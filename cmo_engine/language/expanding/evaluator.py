@@ -8,7 +8,7 @@ from cmo_engine.graph.algebra import Algebra, Value
 from cmo_engine.language.declaring.names import Names
 from cmo_engine.language.expanding.scope import Scope
 from cmo_engine.language.expanding.values import Operand
-from cmo_engine.language.reading.syntax import Call, Node
+from cmo_engine.language.reading.syntax import Call, ExpressionError, Node
 
 
 class Evaluator(Protocol):
@@ -17,6 +17,7 @@ class Evaluator(Protocol):
     root: Scope
     warnings: dict[str, None]
     index_names: set[str]
+    has_logic: bool
 
     def value(self, node: Node, scope: Scope) -> Operand: ...
 
@@ -47,3 +48,9 @@ class Evaluator(Protocol):
     def is_entrywise(self, node: Call) -> bool: ...
 
     def refuse_missing(self, value: Operand, place: str, node: Node | None = None) -> None: ...
+
+    def need_whole(self, value: Value, error: ExpressionError) -> None:
+        """The error is reported at the end, unless the value can only be whole."""
+
+    def span(self, value: Value) -> tuple[float, float]:
+        """Returns ends that hold all of its entries, within the variables' bounds."""

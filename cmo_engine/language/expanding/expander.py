@@ -6,13 +6,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, where_true
+from cmo_engine.arrays import NO_INDICES, Floats, Indices, where_true
 from cmo_engine.graph.algebra import Algebra, Form, UndefinedConstant, Value, add
+from cmo_engine.graph.analysis.intervals import intervals
 from cmo_engine.graph.missing import number_of
+from cmo_engine.graph.model import Statement
 from cmo_engine.language.declaring.names import Names
 from cmo_engine.language.expanding import hints, indexing, linear_algebra, reductions, square_matrices
 from cmo_engine.language.expanding.broadcasting import aligned, refuse_a_matrix_times_a_vector
-from cmo_engine.language.expanding.conditions import condition
+from cmo_engine.language.expanding.conditions import as_number, condition
 from cmo_engine.language.expanding.functions import function_named
 from cmo_engine.language.expanding.members import total_of
 from cmo_engine.language.expanding.scope import Scope, free_names
@@ -81,6 +83,9 @@ class Expander:
         self.macros: dict[str, Macro] = {}
         self.macro_indices: dict[str, set[str]] = {}
         self.index_names: set[str] = set()
+        self.has_logic = False
+        self.needs_whole: list[tuple[Indices, Fault]] = []  # nodes, and the fault if one of them is not
+        self.variables: tuple[Indices, Floats, Floats] | None = None  # nodes and bounds, once they are declared
         self._terms = 0.0
         self._source = Source("", "", 0.0, 0)
         self._unknown: set[str] = set()  # names in this source that were reported, and given a stand-in
@@ -92,7 +97,7 @@ class Expander:
             Entry: self._entry_value,
             Label: self._label_value,
             Listing: partial(linear_algebra.listing, self),
-            Group: hints.misplaced,
+            Group: hints.misplaced_comma,
             Comparison: self._condition_value,
         }
 
@@ -190,6 +195,17 @@ class Expander:
                 None if node is None else place_of(node),
             )
 
+    def need_whole(self, value: Value, error: ExpressionError) -> None:
+        fault = locate(error, self._source.pointer, self._source.text)
+        self.needs_whole.append((np.ravel(self.algebra.node(value)[0]), fault))
+
+    def span(self, value: Value) -> tuple[float, float]:
+        if not self.variables or self.names.infers_variables:
+            return -np.inf, np.inf
+        nodes, nothing = np.ravel(self.algebra.node(value)[0]), np.zeros(0)
+        ends = intervals(Statement(self.algebra.builder.finish(), 0, *self.variables, NO_INDICES, nothing, nothing))
+        return float(ends[0, nodes].min(initial=np.inf)), float(ends[1, nodes].max(initial=-np.inf))
+
     def one_length(self, lengths: Floats) -> int:
         if len(found := np.unique(lengths)) > 1:
             raise _Ragged(lengths)
@@ -199,7 +215,9 @@ class Expander:
     def is_condition(self, node: Node) -> bool:
         while isinstance(node, Entry):
             node = node.operands[0]
-        return is_condition(node) or (node.name if isinstance(node, Call) else node) in self.names.conditions
+        if isinstance(node, Call) and node.name not in CONNECTIVES and self.names.is_declared(node.name):
+            node = node.name
+        return is_condition(node) or node in self.names.conditions
 
     def is_entrywise(self, node: Call) -> bool:
         return bool((function := function_named(node.name)) and function.rule) and not self.names.is_declared(node.name)
@@ -208,7 +226,7 @@ class Expander:
         value = self.value(node, scope)
         if type(value.value if isinstance(value, Array) else value) is Form:
             raise ExpressionError(
-                "An index or a range cannot depend on a variable. Use numbers, 'parameters', "
+                "A length or a range cannot depend on a variable. Use numbers, 'parameters', "
                 "and the indices of a Sum or a 'for'.",
                 place_of(node),
             )
@@ -302,9 +320,7 @@ class Expander:
         return type(node) is Call and node.name.lower() == name and not self.names.is_declared(node.name)
 
     def _condition_value(self, node: Node, scope: Scope) -> Operand:
-        if type(as_array(value := condition(self, node, scope)).value) is Form:
-            hints.misplaced(node, scope)
-        return value
+        return as_number(self, condition(self, node, scope))
 
     def _by_length(self, special: reductions.Special, node: Call, scope: Scope) -> Operand:
         """Returns the call's value. If an array in it has several lengths, the members of each are expanded apart."""

@@ -16,6 +16,7 @@ from cmo_engine.language.expanding import (
     conditions,
     linear_algebra,
     piecewise,
+    predicates,
     reductions,
     running,
     shaping,
@@ -217,6 +218,11 @@ _TABLE = [
     Function("im", lambda algebra, x: 0.0),
     *(_special(name, reductions.reduction(name.lower()), 1, _ANY) for name in ("Sum", "Product", "mean", "Max", "Min")),
     *(_special(name, reductions.reduction(name), 1, _ANY) for name in ("nansum", "nanmean")),
+    *(_special(name, conditions.connective(name), 2) for name in ("Implies", "Xor", "Equivalent")),
+    _special("any", predicates.quantifier(is_all=False), 1, _ANY),
+    _special("all", predicates.quantifier(is_all=True), 1, _ANY),
+    _special("isin", predicates.isin, 2),
+    _special("alldifferent", predicates.alldifferent, 1, _ANY),
     _special("isnan", conditions.isnan),
     _special("nan_to_num", conditions.nan_to_num, 1, 2),
     _special("cumsum", running.cumulative("sum"), 1, 2),
@@ -258,6 +264,7 @@ _OTHER_NAMES = {
     "sigmoid": "expit",
     "logistic": "expit",
     "@": "dot",
+    ">>": "implies",
     ".t": "transpose",
 }
 

@@ -29,20 +29,16 @@ _ELSEWHERE = {  # functions of other tools, and what to do without them
     "range": "Write arange(n).",
     "array matrix": "Give the array in 'parameters', or as [1, 2].",
     "if ifelse iif": "Write where(condition, a, b).",
+    "and or not logical_and logical_or logical_not": "Write a & b, a | b or ~a.",
+    "all_different alldiff distinct unique": "Write alldifferent(x).",
+    "count count_nonzero countif": "Write sum(x > 0).",
     "size shape length": "Write len(a), or len(a.T) for the columns.",
 }
 _ADVICE = {name: advice for names, advice in _ELSEWHERE.items() for name in names.split()}
 
 
-def misplaced(node: Node, scope: Scope) -> NoReturn:
-    if isinstance(node, Group):
-        raise ExpressionError(COMMA)
-    if isinstance(node, Call):
-        raise ExpressionError("&, | and ~ join conditions. Give each constraint as an entry of its own.")
-    raise ExpressionError(
-        "A comparison is not a number. It can only be a whole constraint, or a condition, as in where(x > 0, 1, 0) "
-        "or a Piecewise."
-    )
+def misplaced_comma(node: Group, scope: Scope) -> NoReturn:
+    raise ExpressionError(COMMA)
 
 
 def not_a_scalar(node: Node, array: Array) -> ExpressionError:

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cmo_engine.graph.algebra import Form, add, subtract
 from cmo_engine.language.declaring.sets import Set
 from cmo_engine.language.expanding.arguments import is_none
 from cmo_engine.language.expanding.broadcasting import aligned
-from cmo_engine.language.expanding.conditions import settled
+from cmo_engine.language.expanding.conditions import equals, settled
 from cmo_engine.language.expanding.evaluator import Evaluator
 from cmo_engine.language.expanding.scope import Scope
-from cmo_engine.language.expanding.values import NEW_AXIS, Array, Axis, Operand, as_array
+from cmo_engine.language.expanding.values import NEW_AXIS, Array, Axis, Operand, as_array, operand
 from cmo_engine.language.reading.syntax import (
     Entry,
     ExpressionError,
@@ -29,6 +30,7 @@ class _Index(NamedTuple):
     positions: Any  # with the axes below, and then that of the members
     axes: tuple[Axis, ...] = ()
     is_slice: bool = False
+    decision: Form | None = None  # what it is, if that depends on a variable
 
 
 def whole_numbers(value: Any, node: Node, scope: Scope) -> Any:
@@ -53,7 +55,7 @@ def entry(expander: Evaluator, array: Array, groups: list[Entry], scope: Scope) 
     indices: list[_Index] = []
     for group in groups:
         if any(index.axes for index in indices):
-            array, indices = as_array(_picked(expander, array, indices)), []
+            array, indices = as_array(_looked_up(expander, array, indices)), []
         for node in group.operands[1:]:
             if is_none(expander, node) and node not in scope.indices:
                 array = _with_new_axis(array, len(indices))
@@ -66,7 +68,27 @@ def entry(expander: Evaluator, array: Array, groups: list[Entry], scope: Scope) 
                 indices += _mask(mask, array.axes[len(indices) :][: len(mask.axes)])
             else:
                 indices.append(_index(expander, node, array.axes[len(indices)], name, scope))
-    return _picked(expander, array, indices)
+    return _looked_up(expander, array, indices)
+
+
+def _looked_up(expander: Evaluator, array: Array, indices: list[_Index]) -> Operand:
+    """With an integer variable n as an index, it is Σ [n = k]·array[k]; and undefined where n is none of those."""
+    if (place := next((at for at, index in enumerate(indices) if index.decision), None)) is None:
+        return _picked(expander, array, indices)
+    (_, axes, _, decision), axis, algebra = indices[place], array.axes[place], expander.algebra
+    if array.is_label or (axes and (len(indices) < len(array.axes) or any(each.is_slice for each in indices))):
+        raise ExpressionError("A variable picks numbers; and an array of variables, single ones. Index each axis.")
+    values = axis.codes if isinstance(axis, Set) and axis.has_numbers else np.arange(array.shape[place])
+    expander.charge(100 * len(values))
+    tests, terms = [operand(equals(algebra, decision or 0.0, float(value)), axes) for value in values], []
+    for position, test in enumerate(tests):
+        index = _Index(np.full((*Array(0.0, axes).shape, 1), position) if axes else position, axes)
+        chosen = _looked_up(expander, array, [*indices[:place], index, *indices[place + 1 :]])
+        terms.append(expander.entrywise(lambda *factors: algebra.multiply(factors), [test, chosen]))
+    is_within = expander.entrywise(lambda *each: add(each, [1] * len(each)), tests)
+    total = expander.entrywise(lambda *each: add(each, [1] * len(each)), terms)
+    outside = expander.entrywise(algebra.select, [is_within, 0.0, algebra.undefined()])
+    return expander.entrywise(subtract, [total, outside])
 
 
 def _with_new_axis(array: Array, place: int) -> Array:
@@ -88,8 +110,13 @@ def _index(expander: Evaluator, node: Node, axis: Axis, name: str, scope: Scope)
     length, scope = axis if isinstance(axis, int) else len(axis), scope.along(axis)
     if isinstance(node, Slice):
         return _slice(expander, node, axis, length, scope)
-    given = as_array(expander.data(node, scope))
+    given = as_array(expander.value(node, scope))
     expander.refuse_missing(given, "an index", node)
+    if type(given.value) is Form:
+        message = 'An index cannot depend on a variable, unless that is declared with "integer": true.'
+        expander.need_whole(given.value, ExpressionError(message, place_of(node)))
+        expander.has_logic = True
+        return _Index(None, given.axes, decision=given.value)
     values = given.in_full(given.value) if given.axes else given.value
     own = scope.sets.get(node) if type(node) is str else None
     if isinstance(axis, Set) and (given.is_label or own or axis.has_numbers):

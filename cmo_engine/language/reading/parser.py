@@ -1,4 +1,7 @@
-"""A recursive-descent parser. From loosest to tightest: `|`, `&`, comparisons, `+ -`, `* / // % @`, signs, powers."""
+"""A recursive-descent parser.
+
+From loosest to tightest: `>>`, `|`, `&`, comparisons, `+ -`, `* / // % @`, signs, powers.
+"""
 
 import math
 import sys
@@ -24,7 +27,7 @@ from cmo_engine.language.reading.tokens import END, FROM_SUPERSCRIPT, is_label, 
 _RELATIONS = {"=": "=", "==": "=", "!=": "!=", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
 RELATION_CALLS = {"Eq": "=", "Ne": "!=", "Lt": "<", "Le": "<=", "Gt": ">", "Ge": ">="}
 _AFTER_A_SUM = frozenset({END, ")", "]", ",", ":"})
-_AFTER_A_TERM = _AFTER_A_SUM | {"+", "-", "&", "|", *_RELATIONS}
+_AFTER_A_TERM = _AFTER_A_SUM | {"+", "-", "&", "|", ">>", *_RELATIONS}
 _AFTER_A_FACTOR = _AFTER_A_TERM | {"*", "/", "%", "@"}
 _CALLED = {"%": "Mod", "@": "@", "//": "//"}
 _NUMBER_STARTS = frozenset("0123456789")
@@ -82,7 +85,14 @@ class _Parser:
                 options.append([])
             options[-1].append(self.comparison(self.sum()))
         joined = [parts[0] if len(parts) == 1 else Call(start, parts, "And") for parts in options]
-        return joined[0] if len(joined) == 1 else Call(start, joined, "Or")
+        premise = joined[0] if len(joined) == 1 else Call(start, joined, "Or")
+        if token != ">>":
+            return premise
+        self.position += 1
+        self._descend()
+        conclusion = self.expression()
+        self.depth -= 1
+        return Call(start, [premise, conclusion], ">>")
 
     def comparison(self, first: Node) -> Node:
         result = Comparison(self.position, [first], [])

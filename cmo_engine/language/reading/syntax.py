@@ -97,11 +97,14 @@ class Comparison:
 
 Node: TypeAlias = float | str | Terms | Factors | Power | Call | Entry | Slice | Listing | Label | Group | Comparison
 CONNECTIVES = {"And": range(1, 10**9), "Or": range(1, 10**9), "Not": range(1, 2), "ITE": range(3, 4)}  # and their arity
-_TAKE_RANGES = frozenset({"sum", "product", "prod", "mean", "max", "min", "nansum", "nanmean"})
+PREDICATES = frozenset({">>", "implies", "xor", "equivalent", "isnan", "isin", "alldifferent", "any", "all"})
+_TAKE_RANGES = frozenset({"sum", "product", "prod", "mean", "max", "min", "nansum", "nanmean", "any", "all"})
 
 
 def is_condition(node: Node) -> bool:
-    return isinstance(node, Comparison) or (isinstance(node, Call) and node.name in (*CONNECTIVES, "isnan"))
+    return isinstance(node, Comparison) or (
+        isinstance(node, Call) and (node.name in CONNECTIVES or node.name.lower() in PREDICATES)
+    )
 
 
 def ranges_of(node: Node) -> list[Any]:

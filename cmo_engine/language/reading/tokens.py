@@ -13,12 +13,12 @@ _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _NAME = rf"[^\W\d{_SUPERSCRIPTS}](?:[^\W{_SUPERSCRIPTS}]|[\u0300-\u036f])*"
 _QUOTED = r"""(?<![\w)\]'])(?:'[^']{0,200}'|"[^"]{0,200}"|‘[^’]{0,200}’|“[^”]{0,200}”)"""  # but no prime, as in x'
 _TOKEN = re.compile(
-    rf"\*\*|[<>=!]=|{_NAME}|(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][+\-−]?[0-9]+)?"
+    rf"\*\*|[<>=!]=|>>|{_NAME}|(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][+\-−]?[0-9]+)?"
     rf"|[{_SUPERSCRIPTS}]+|{_QUOTED}|[^\s{_INVISIBLE}]"
 )
 # The same tokens for ASCII text without underscores or quotes, found twice as fast.
 _PLAIN_TOKEN = re.compile(
-    r" ?+([-+(),/\[\]]|\*\*?+|[A-Za-z][A-Za-z0-9]*+|(?:[0-9]++\.?+[0-9]*+|\.[0-9]+)(?:[eE][+-]?[0-9]+)?+|[<>=!]=|\S)"
+    r" ?+([-+(),/\[\]]|\*\*?+|[A-Za-z][A-Za-z0-9]*+|(?:[0-9]++\.?+[0-9]*+|\.[0-9]+)(?:[eE][+-]?[0-9]+)?+|[<>=!]=|>>|\S)"
 )
 _WHOLE_NAME = re.compile(_NAME)
 
@@ -28,7 +28,7 @@ _SPELLINGS = {
     **dict.fromkeys("÷∕⁄", "/"),
     **dict.fromkeys("≤⩽≦", "<="),
     **dict.fromkeys("≥⩾≧", ">="),
-    **{"≠": "!=", "＝": "=", "＋": "+", "（": "(", "）": ")", "∧": "&", "∨": "|", "¬": "~"},
+    **{"≠": "!=", "＝": "=", "＋": "+", "（": "(", "）": ")", "∧": "&", "∨": "|", "¬": "~", "⇒": ">>"},
 }
 
 

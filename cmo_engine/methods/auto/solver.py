@@ -7,9 +7,7 @@ import numpy as np
 from cmo_engine.arrays import Floats, largest
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.verdict import Verdict
-from cmo_engine.graph.evaluation.parts import compiled
 from cmo_engine.graph.evaluation.program import Candidate, Point, Program
-from cmo_engine.graph.model import Model
 from cmo_engine.methods.auto.recovery.multipliers import deflated
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.methods.auto.strategy import from_cold_start, from_warm_start, locally
@@ -21,17 +19,13 @@ from cmo_engine.methods.flows.controllers.tuning import complete_gains
 from cmo_engine.methods.observer import Interrupted, Observer, Sample
 from cmo_engine.methods.run import Run, Start
 from cmo_engine.reformulation.formulation import Formulation
-from cmo_engine.reformulation.order import rewrites_of_auto
-from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Method, Request
 from cmo_engine.spec.result import StopReason
 
 
 class AutoSolver:
-    def __init__(self, request: Request, model: Model, limits: Limits) -> None:
-        self._tolerances = Tolerances.of(request.stop.tolerance)
-        rewrites = rewrites_of_auto(limits.nonzeros, request.analysis)
-        self.formulation = Formulation(model, limits.nonzeros, rewrites, Program if request.analysis else compiled)
+    def __init__(self, request: Request, formulation: Formulation) -> None:
+        self._tolerances, self.formulation = Tolerances.of(request.stop.tolerance), formulation
         self._plant = Plant(self.formulation.program, has_slacks=False) if request.analysis else None
         if self._plant:
             check_analysis_size(self._plant.states + self._plant.outputs)

@@ -5,26 +5,29 @@ from functools import partial
 
 import numpy as np
 
-from cmo_engine.arrays import NO_INDICES, Floats, Mask, add_up, largest, where_true
+from cmo_engine import options as opt
+from cmo_engine.arrays import NO_INDICES, Floats, Mask, add_up, any_true, largest, tally, where_true
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.gate import Basis, Gate
 from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.graph.analysis.tightening import Tightener
 from cmo_engine.graph.evaluation.program import Candidate
+from cmo_engine.graph.evaluation.steps import with_steps_settled
 from cmo_engine.graph.model import Statement
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.methods.auto.strategy import from_cold_start, locally
-from cmo_engine.methods.integers.tightening import Tightener
 from cmo_engine.methods.observer import Observer, Sample
 from cmo_engine.reformulation.big_m import BigMs
 from cmo_engine.reformulation.bounds import absorb_bounds
 from cmo_engine.reformulation.fixing import Sums, constant_rows
 from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.reformulation.logic.sums import rounded
+from cmo_engine.reformulation.parallel import is_opposed, merge_parallel_rows
 from cmo_engine.reformulation.rewrite import Chain, FewerRows, Subproblem
 from cmo_engine.reformulation.units import Scales
 
 _MOST_REMEMBERED = 100_000
-_CLEAR_OF_A_STEP = 1e-10  # of a floor's argument
 
 
 class Unbounded(Exception):
@@ -44,7 +47,10 @@ class Incumbent:
         self.start = program.at(np.clip(x, program.lower, program.upper))
         self.scales = Scales.at(self.start)
         self.big_ms = BigMs(self.sums, self.start.x, program.nonzero_limit)
-        self._tried: set[bytes] = set()
+        self._formulation, self._tried = formulation, set[bytes]()
+        unlimited = self.sums.places[np.abs(self.sums.terms.weights) > opt.NO_LIMIT / 2]
+        self.lifts_a_limit = np.isin(program.free, unlimited)  # the binaries that stand for a condition without an M
+        self._is_edge = np.isin(self.sums.statement.rows, self.sums.statement.edges)
 
     def shrunk(self, lower: Floats, upper: Floats) -> Statement:
         """Returns the problem with its big Ms no larger than these bounds need."""
@@ -62,7 +68,7 @@ class Incumbent:
         # So a row with one variable left becomes its bound, and one with none is dropped.
         constants, constants_hold = constant_rows(statement)
         kept = np.setdiff1d(where_true(np.isfinite(statement.row_lower) | np.isfinite(statement.row_upper)), constants)
-        rewrites = partial(FewerRows, kept=kept), partial(absorb_bounds, may_fix=True)
+        rewrites = partial(FewerRows, kept=kept), merge_parallel_rows, partial(absorb_bounds, may_fix=True)
         subproblem = Subproblem(self.program, Chain(replace(statement, integers=NO_INDICES), rewrites))
         program, origin = subproblem.program, subproblem.start(x)
         if not constants_hold:
@@ -113,18 +119,41 @@ class Incumbent:
             self._tried.add(self._key(x))
         if (verdict := self.solve(statement, x, is_thorough)).outcome == "unbounded":
             raise Unbounded(verdict)
-        objective, whole = self.hand_in(verdict), self.sums.statement
-        if objective == np.inf and verdict.is_feasible and len(whole.fractions):
-            # Rounding may have put a floor's argument just below its step.
-            margin = _CLEAR_OF_A_STEP * max(largest(verdict.candidate.point.x[self.integers]), 1.0)
-            row_lower = statement.row_lower + margin * np.isin(whole.rows, whole.fractions)
-            verdict = self.solve(replace(statement, row_lower=row_lower), x, is_thorough)
-            verdict, objective = replace(verdict, is_proved=False), self.hand_in(verdict)
+        has_edges = verdict.is_feasible and any_true(self._is_edge)
+        is_clear = not has_edges or self._is_clear(verdict.candidate.point.x)
+        if not is_clear and self._is_clear(plain := _to_fewer_digits(verdict.candidate.point.x)):
+            candidate = replace(verdict.candidate, point=self.program.at(plain))
+            verdict, is_clear = replace(verdict, conditions=FirstOrder(candidate, self.scales)), True
+        objective = self.hand_in(verdict) if is_clear else np.inf
+        if objective == np.inf and has_edges:  # rounding may have put an argument just across its step
+            moved = replace(self.solve(self._off_the_edges(statement, verdict), x, is_thorough), is_proved=False)
+            if (objective := self.hand_in(moved)) < np.inf:
+                return moved, objective
+            objective = np.inf if is_clear else self.hand_in(verdict)
         return verdict, objective
+
+    def _is_clear(self, x: Floats) -> bool:
+        """Returns whether no condition holds or fails here only by grace of rounding."""
+        variables = self._formulation.backward(x, np.zeros(self.program.m), 0 * x).variables
+        return with_steps_settled(self._formulation.stated, variables)[1]
+
+    def _off_the_edges(self, statement: Statement, verdict: Verdict) -> Statement:
+        """A row of one variable stays, as the way back puts that on its side; and so does one that another opposes."""
+        sums, variables = self.sums, self.program.with_fixed(verdict.candidate.point.x)
+        sizes = add_up(sums.terms.roots, np.abs(sums.terms_at(variables)[0]) * ~sums.is_integer, sums.count)[1:]
+        is_lone = tally(sums.terms.roots[~sums.is_integer], sums.count)[1:] == 1
+        is_range = np.isfinite(statement.row_lower) & np.isfinite(statement.row_upper)  # a floor's fraction
+        margins = opt.CLEAR_OF_A_STEP * np.maximum(sizes, is_range) * self._is_edge * (is_range | ~is_lone)
+        margins[np.isnan(margins) | is_opposed(statement)] = 0.0
+        return replace(statement, row_lower=statement.row_lower + margins, row_upper=statement.row_upper - margins)
 
     def offer_as_it_is(self, x: Floats) -> float:
         """Hands in x with its integers rounded, without a solve. Returns its objective, or ∞ if it is not feasible."""
         point = self.program.at(np.clip(x, *self.held_at(x)))
+        if any_true(self._is_edge):  # a tolerance must not carry it across a step
+            beyond = self.sums.values(self.program.with_fixed(point.x))[1][1:]
+            if any_true(beyond[self._is_edge] > 0) or not self._is_clear(point.x):
+                return np.inf
         return self.hand_in(Verdict("feasible", FirstOrder(Candidate.bare(point), self.scales)))
 
     def hand_in(self, verdict: Verdict) -> float:
@@ -135,3 +164,7 @@ class Incumbent:
             self.observer.improve(Sample(0, 0.0, objective, *verdict.residuals[:2], *vectors))
             self.note()
         return objective
+
+
+def _to_fewer_digits(x: Floats) -> Floats:
+    return np.array([rounded(each) for each in x.tolist()])

@@ -162,16 +162,19 @@ class LinearRelaxation:
     def _unbounded(self, model: _Model, lower: Floats, upper: Floats, start: Solution) -> Relaxed:
         """With rational data, a problem that has a point is unbounded if its continuous relaxation is."""
         incumbent, program = self._incumbent, self._incumbent.program
-        if not incumbent.gate.best:
-            model.columns = model.columns._replace(costs=np.zeros(program.n))
-            if any(
-                self._run(model, milp, lambda _: incumbent.note()).bound == np.inf for milp in model.relaxations(0.0)
-            ):
+        if any_true(incumbent.lifts_a_limit & (lower < upper)):  # its rows are left out, so that is not known yet
+            return Relaxed(start, -np.inf)
+        model.columns = model.columns._replace(costs=np.zeros(program.n))
+        for milp in model.relaxations(0.0):
+            if (ending := self._run(model, milp, lambda _: incumbent.note())).bound == np.inf:
                 return Relaxed(start, np.inf, True)
-        if best := incumbent.gate.best:
-            whole = incumbent.sums.statement
-            if incumbent.solve(whole, best.candidate.point.x, is_thorough=True).outcome == "unbounded":
-                raise Unbounded(Verdict("unbounded", best.conditions))
+            verdict, objective = incumbent.offer(ending.x + model.origin)
+            if objective < np.inf:
+                box = np.where(incumbent.lifts_a_limit, [lower, upper], [program.lower, program.upper])
+                relaxed = incumbent.sums.put_in(*map(program.with_fixed, box))
+                if incumbent.solve(relaxed, verdict.candidate.point.x, is_thorough=True).outcome == "unbounded":
+                    raise Unbounded(Verdict("unbounded", verdict.conditions))
+                break
         return self._fallback().solve(lower, upper, start, lambda _: None)
 
     def _run(self, model: _Model, milp: Milp, on_bound: OnBound) -> Ending:

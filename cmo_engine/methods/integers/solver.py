@@ -5,23 +5,20 @@ from functools import cache, partial
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, irregular
+from cmo_engine.arrays import Floats, any_true, irregular
 from cmo_engine.certificate.accuracy import Tolerances
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.gate import Basis
 from cmo_engine.graph.analysis.convexity import is_convex
-from cmo_engine.graph.evaluation.parts import compiled
 from cmo_engine.graph.evaluation.program import Candidate, Program
-from cmo_engine.graph.model import Model
+from cmo_engine.graph.evaluation.values import is_varying
 from cmo_engine.methods.integers.incumbent import Incumbent, Unbounded
 from cmo_engine.methods.integers.relaxation import Relaxation
 from cmo_engine.methods.integers.tree import Tree
 from cmo_engine.methods.observer import Interrupted, Observer, Sample
 from cmo_engine.methods.run import Run, Start
 from cmo_engine.reformulation.formulation import Formulation
-from cmo_engine.reformulation.order import rewrites_of_auto
 from cmo_engine.reformulation.rewrite import Solution
-from cmo_engine.spec.limits import Limits
 from cmo_engine.spec.request import Request
 from cmo_engine.spec.result import StopReason
 
@@ -36,10 +33,9 @@ _NOT_CLOSED = (
 
 
 class IntegerSolver:
-    def __init__(self, request: Request, model: Model, limits: Limits) -> None:
+    def __init__(self, request: Request, formulation: Formulation) -> None:
         self._tolerances, self._gap = Tolerances.of(request.stop.tolerance), request.stop.gap
-        rewrites = rewrites_of_auto(limits.nonzeros)
-        self.formulation = Formulation(model, limits.nonzeros, rewrites, partial(compiled, may_split=False))
+        self.formulation = formulation
 
     def run(self, start: Start, observer: Observer) -> Run:
         incumbent = Incumbent(self.formulation, start.x, self._tolerances, self._gap, observer)
@@ -74,8 +70,8 @@ class _Search:
 
     def __init__(self, incumbent: Incumbent, gap: float) -> None:
         self._incumbent, self._gate, self._gap, program = incumbent, incumbent.gate, gap, incumbent.program
-        is_affine = program.tape.degree[program.objective_node] <= 1
-        self._is_linear = is_affine and not program.structure.is_curved and program.n > 0
+        is_varying_term = is_varying(incumbent.sums.statement)[incumbent.sums.terms.nodes]
+        self._is_linear = program.n > 0 and not any_true(is_varying_term & (incumbent.sums.places < 0))
         self.is_convex = is_convex(program)
         self._relaxation = cache(partial(Relaxation, incumbent, self.is_convex))
         self.method = {"name": "auto", "search": "highs" if self._is_linear else "branch_and_bound"}

@@ -115,6 +115,8 @@ class Tree:
             self._close(bound, self._is_convex)
             return None
         node = node._replace(bound=bound, start=relaxed.solution)
+        if relaxed.objective == -np.inf and any_true(is_open & incumbent.lifts_a_limit):
+            return self._branch(node, is_open & incumbent.lifts_a_limit)
         if (is_whole or self._relaxation.drops_rows) and any_true(is_culprit := incumbent.culprits(x, is_open)):
             return self._branch(node, is_culprit, leaves_x=True)
         return self._branch(node, is_open)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cmo_engine import options as opt
 from cmo_engine.arrays import Floats, Mask, add_up, any_true, where_true
 from cmo_engine.graph.analysis.intervals import intervals_within
 from cmo_engine.graph.analysis.terms import terms_of
@@ -49,6 +50,7 @@ class Tightener:
         rounding = _ROUNDING * (add_up(rows, np.abs(terms), count) + self._constants + np.abs(limits))
         room, opens = limits - add_up(rows, terms, count) + margin * rounding, add_up(rows, is_open * 1.0, count)
         reaches = np.where(opens[rows] > is_open, margin * np.inf, room[rows] + terms) / weights
+        reaches[margin * np.sign(weights) * reaches > opt.NO_LIMIT**0.5] *= np.inf  # it comes of what stands for ∞
         return np.where(opens > 0, margin * np.inf, room), reaches[self._is_plain]
 
     def tightened(self, lower: Floats, upper: Floats, cutoff: float) -> tuple[Floats, Floats] | None:

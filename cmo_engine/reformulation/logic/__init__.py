@@ -1,0 +1,1 @@
+"""Conditions on variables as binaries. `rewrite.py` has the order of things."""
