@@ -28,7 +28,8 @@ class Basis(Enum):
     """How a bound was had."""
 
     OWN_PROOF = auto()  # convex relaxations, interval arithmetic, or trying every point
-    LIBRARY = auto()  # HiGHS, on a relaxation whose numbers lie within its tolerances
+    HIGHS = auto()  # on a relaxation whose numbers lie within its tolerances
+    SCIP = auto()  # likewise, on the whole problem
     LOCAL_SOLVES = auto()  # of relaxations that may not be convex. This ends a search, and proves nothing
 
 
@@ -110,8 +111,17 @@ class Gate:
     @property
     def bound(self) -> float:
         """Returns the highest bound that is proved."""
-        proofs = (self._bounds[basis] for basis in (Basis.OWN_PROOF, Basis.LIBRARY) if not self.is_void(basis))
-        return min(max(proofs, default=-np.inf), self.objective)
+        return min(self._bounds[basis] if (basis := self.basis) else -np.inf, self.objective)
+
+    @property
+    def basis(self) -> Basis | None:
+        """Returns that of the highest bound."""
+        proofs = (basis for basis in Basis if basis is not Basis.LOCAL_SOLVES and not self.is_void(basis))
+        return max(proofs, key=self._bounds.__getitem__, default=None)
+
+    def is_lower(self, objective: float) -> bool:
+        """Returns whether a point with this objective would be better, and not the same minimum again."""
+        return bool(objective < self.objective - self._error if self.best else objective < np.inf)
 
     @property
     def is_closed(self) -> bool:

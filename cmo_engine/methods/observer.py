@@ -32,13 +32,39 @@ class Sample(NamedTuple):
     bound_multipliers: Floats
 
 
-class Observer(Protocol):
-    step: int
-    t: float
-    max_steps: int
+class SearchObserver(Protocol):
+    """What a search needs of it."""
 
     @property
     def seconds_left(self) -> float: ...
+
+    def look_up(self) -> None:
+        """Raises Interrupted if the run has to end, other than for its steps."""
+
+    def improve(self, sample: Sample) -> None:
+        """There is a new best point."""
+
+    def searched(self, gate: Gate) -> None:
+        """The search has come as far as this gate says. Also checks in."""
+
+
+class Silent:
+    """For a search that is not reported."""
+
+    def __init__(self, observer: SearchObserver) -> None:
+        self.look_up, self.seconds_left = observer.look_up, observer.seconds_left
+
+    def improve(self, sample: Sample) -> None:
+        pass
+
+    def searched(self, gate: Gate) -> None:
+        self.look_up()
+
+
+class Observer(SearchObserver, Protocol):
+    step: int
+    t: float
+    max_steps: int
 
     @property
     def latest(self) -> Sample | None: ...
@@ -57,15 +83,6 @@ class Observer(Protocol):
 
     def check_in(self) -> None:
         """Raises Interrupted if the run has to end."""
-
-    def look_up(self) -> None:
-        """The same, for work that counts no steps."""
-
-    def improve(self, sample: Sample) -> None:
-        """A search has a new best point."""
-
-    def searched(self, gate: Gate) -> None:
-        """A search has come as far as this gate says. Also checks in."""
 
     def restart_run(self) -> None:
         """Forget the steps so far."""

@@ -32,6 +32,8 @@ class Run:
     advice: str = ""
     warnings: list[str] = field(default_factory=list)
     claim: Claim | None = None  # of a search
+    searched: str = ""  # of a global search without a proof: what it did
+    others: list[Verdict] = field(default_factory=list)  # further minima, best first
     closed_loop: tuple[ClosedLoop, Reading] | None = None  # at the final point, if the request asks for its analysis
     formulation: Formulation | None = None  # that of the verdict, where it is not the solver's: a moving problem, held
 

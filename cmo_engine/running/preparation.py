@@ -4,6 +4,7 @@ import gc
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ from cmo_engine.language.problem import Variation, read_problem
 from cmo_engine.language.reading.source import read_source
 from cmo_engine.methods.auto.solver import AutoSolver
 from cmo_engine.methods.flows.solver import FlowSolver
-from cmo_engine.methods.integers.solver import IntegerSolver
+from cmo_engine.methods.globally.fits import is_small_fit
+from cmo_engine.methods.globally.second_look import FitSolver
+from cmo_engine.methods.globally.solver import SearchSolver
 from cmo_engine.methods.run import Solver
 from cmo_engine.reformulation.formulation import Formulation, most_nonzeros
 from cmo_engine.reformulation.order import rewrites_of_auto
@@ -207,12 +210,23 @@ def solver_for(request: Request, model: Model, limits: Limits) -> Solver:
         _refuse_a_search(request, model)
     if request.method.name == "auto":
         rewrites = rewrites_of_auto(limits.nonzeros, request.analysis)
-        formulation = Formulation(model, limits.nonzeros, rewrites, Program if request.analysis else compiled)
-        solver = (IntegerSolver if len(formulation.program.statement.integers) else AutoSolver)(request, formulation)
+        is_searched = _is_searched(request, model)
+        compiler = Program if request.analysis else partial(compiled, may_split=not is_searched)
+        formulation = Formulation(model, limits.nonzeros, rewrites, compiler)
+        if is_searched or len(formulation.program.statement.integers):
+            solver = SearchSolver(request, formulation)
+        elif _is_plain(request) and not request.multistart and is_small_fit(formulation.program):
+            solver = FitSolver(request, formulation)
+        else:
+            solver = AutoSolver(request, formulation)
     else:
         solver = FlowSolver(request, model, limits)
     _ = solver.formulation.program.hessian  # planning it checks its size
     return solver
+
+
+def _is_searched(request: Request, model: Model) -> bool:
+    return request.search == "global" or bool(request.solutions and not len(model.statement.integers))
 
 
 def _refuse_a_search(request: Request, model: Model) -> None:
@@ -221,6 +235,7 @@ def _refuse_a_search(request: Request, model: Model) -> None:
         "conditions on variables as constraints or as numbers": model.has_logic,
         "list of objectives": len(model.objectives) > 1,
         "'solutions'": request.solutions,
+        "global search": request.search == "global",
     }
     for what in (what for what, is_needed in needs.items() if is_needed):
         if request.method.name == "auto":
@@ -234,6 +249,9 @@ def _setting_faults(request: Request, limits: Limits) -> list[Fault]:
     if request.method.name == "auto" and request.integrator is not None:
         message = "The method 'auto' takes no 'integrator'. Leave it out, or set the method to 'pi', 'pdgd' or 'fl'."
         faults.append(Fault(pointer="/integrator", message=message))
+    if request.multistart and request.search == "global":
+        message = "A global search makes its own starts. Leave out 'multistart'."
+        faults.append(Fault(pointer="/multistart", message=message))
     if (request.solutions or 0) > limits.starts:
         faults.append(Fault(pointer="/solutions", message=f"This is past the limit of {limits.starts:,}."))
     if request.multistart and request.multistart.starts > limits.starts:

@@ -79,7 +79,7 @@ class _Solve:
             task = "solving for the later objectives"
             self._keep(solved.result.model_copy(update={"outcome": "feasible", "is_global": False}), task)
         solved = by_priority(solved, further)
-        if request.solutions and len(model.statement.integers):
+        if request.solutions:
             solved = with_runners_up(solved, further, request.solutions, partial(self._keep, task="seeking runners-up"))
         if trajectory and solved.formulation is not self._prepared.solver.formulation and not model.is_moving:
             solved.result._trajectory = partial(ending_on, solved.result, trajectory)

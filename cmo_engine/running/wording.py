@@ -13,6 +13,7 @@ from cmo_engine.reformulation.rewrite import Solution
 from cmo_engine.running.stops import ADVICE, STOPS
 from cmo_engine.spec.faults import quoted
 
+_ASK_FOR_MORE = 'To seek a better one elsewhere, add "search": "global".'
 _MOST_NAMED = 12
 _NEGLIGIBLE = 1e-7  # of the largest part in a clash
 
@@ -26,10 +27,8 @@ def message(formulation: Formulation, run: Run, violation: float, claim: Claim) 
             if formulation.program.has_objective
             else "A feasible point"
         )
-        doubt = " The search ran to its end, but that is no proof that none is better." * (
-            bool(search) and not is_global
-        )
-        return f"{found} was found.{doubt} {stop}".strip()
+        doubt = "" if is_global else run.searched or (_ASK_FOR_MORE if run.method["name"] == "auto" else "")
+        return " ".join(filter(None, (f"{found} was found.", doubt, stop)))
     if verdict.outcome == "infeasible" and not verdict.clash:
         what = "No whole numbers meet" if len(formulation.stated.integers) else "No point meets"
         return f"{what} the constraints. That is proved, for any start. Relax or correct them."
@@ -39,7 +38,7 @@ def message(formulation: Formulation, run: Run, violation: float, claim: Claim) 
         return f"The objective {way} without limit over feasible points{where}. Add a bound or a constraint."
     if verdict.clash:
         return f"{_clashing(formulation, verdict)} {_certainty(verdict, violation)} {stop}".strip()
-    advice = run.advice or ADVICE.get(run.stop_reason, "")
+    advice = run.searched or run.advice or ADVICE.get(run.stop_reason, "")
     if verdict.outcome == "saddle":
         what = f"The point is stationary, but no {best}: a better one lies nearby."
         advice = "Start elsewhere, or use the method 'auto', which leaves such points."
@@ -56,7 +55,7 @@ def message(formulation: Formulation, run: Run, violation: float, claim: Claim) 
         what += f" It got here with {leaving} running off."
     elif verdict.plateau and (idle := _variables(formulation, verdict.plateau.variables)):
         what += f" It is on a plateau, with no effect from {idle}."
-        advice = run.advice or "Start where every variable has an effect, or use 'multistart'."
+        advice = run.advice or 'Start where every variable has an effect, or add "search": "global".'
     return " ".join(filter(None, (stop, what, advice)))
 
 
@@ -83,7 +82,7 @@ def _certainty(verdict: Verdict, violation: float) -> str:
         return f"That is proved, for any start. The violation here is {violation:.3g}. Relax or correct them."
     return (
         f"That is only local: the violation is at a local minimum, {violation:.3g}, and another start may do. "
-        "Try 'multistart', or relax or correct them."
+        'Add "search": "global", or relax or correct them.'
     )
 
 

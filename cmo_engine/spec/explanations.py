@@ -36,7 +36,7 @@ class Sensitivity(BaseModel):
 
 
 class SearchState(BaseModel):
-    """How far the search among whole numbers has come."""
+    """How far a search has come."""
 
     nodes: int = Field(description="Subproblems taken up.")
     bound: float | None = Field(description="No point is better than this. null where that cannot be proved.")

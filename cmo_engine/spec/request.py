@@ -131,7 +131,7 @@ class Stop(Part):
     )
     max_steps: Count = Field(1_000_000, description="Most steps of one run.")
     time_limit: Positive = Field(60.0, description="Most seconds, over all starts.")
-    gap: NotNegative = Field(1e-4, description="With integers: the share of the objective that is not worth a search.")
+    gap: NotNegative = Field(1e-4, description="In a search: the share of the objective that is not worth a search.")
 
 
 class Distribution(Named):
@@ -186,8 +186,13 @@ class Request(Part):
     integrator: Integrator | None = None
     stop: Stop = Stop()
     multistart: Multistart | None = None
+    search: Literal["local", "global"] = Field(
+        "local", description="`global` seeks the best point anywhere within the bounds, and a proof of that."
+    )
     solutions: Count | None = Field(
-        None, description="List up to so many solutions, best first. With integers, they differ in those."
+        None,
+        description="List up to so many solutions, best first. With integers they "
+        "differ in those. Without, they are distinct minima or roots, and the search is global.",
     )
     trajectory: TrajectorySettings = TrajectorySettings()
     warm_start: str | None = Field(

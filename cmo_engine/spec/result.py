@@ -62,9 +62,9 @@ class Progress(WithTrajectory):
     seconds: float = Field(description="Wall time so far.")
     run: int = Field(1, description="Which start of a multistart this is, from 1.")
     runs: int = Field(1, description="How many starts there are.")
-    nodes: int | None = Field(None, description="With integers: subproblems taken up.", exclude_if=_is_none)
-    bound: float | None = Field(None, description="With integers: no point is better than this, where that is proved.")
-    gap: float | None = Field(None, description="With integers: between the best point and the bound, relative.")
+    nodes: int | None = Field(None, description="In a search: subproblems taken up.", exclude_if=_is_none)
+    bound: float | None = Field(None, description="In a search: no point is better than this, where that is proved.")
+    gap: float | None = Field(None, description="In a search: between the best point and the bound, relative.")
     _interim: "Callable[[], Result] | None" = PrivateAttr(None)
     _is_worth_keeping: bool = PrivateAttr(False)  # the interim result is new, and would be a loss
 
@@ -146,7 +146,9 @@ class Result(WithTrajectory):
     outputs: dict[str, Value] | None = Field(None, description="Each one's value at the answer.", exclude_if=_is_none)
     statistics: Statistics | None = Field(None, exclude_if=_is_none)
     sensitivities: dict[str, Sensitivity] | None = Field(None, description="By parameter.", exclude_if=_is_none)
-    search: SearchState | None = Field(None, description="With integers.", exclude_if=_is_none)
+    search: SearchState | None = Field(
+        None, description="With integers or logic, and after a global search.", exclude_if=_is_none
+    )
     objectives: list[float | None] | None = Field(
         None, description="With a list of objectives: the value of each.", exclude_if=_is_none
     )

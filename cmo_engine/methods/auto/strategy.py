@@ -1,6 +1,7 @@
 """The order of things in one run of `auto`: an attempt with its remedies and, only if they fail, other starts."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -64,6 +65,12 @@ def locally(search: Search) -> Verdict:
         return search.judge(Candidate.bare(search.origin))
     first = search.descend(Candidate.bare(search.origin), LOW_GAINS, search.certifier.scales)
     return remedied(search, first, is_smooth=True)
+
+
+def from_nearby(search: Search) -> Verdict:
+    """Returns the verdict on a point that is all but a solution, without a barrier that would push it elsewhere."""
+    settings = replace(NEARBY, barrier_weight=1e-9, bound_push=1e-8)
+    return remedied(search, search.descend(Candidate.bare(search.origin), settings, search.certifier.scales))
 
 
 Restart = tuple[Point, Settings, Scales | None]

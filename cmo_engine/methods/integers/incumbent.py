@@ -1,5 +1,6 @@
 """What all searches share: the solve with the integers held fixed, and the way to the gate and to the observer."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -15,9 +16,9 @@ from cmo_engine.graph.analysis.tightening import Tightener
 from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.graph.evaluation.steps import with_steps_settled
 from cmo_engine.graph.model import Statement
-from cmo_engine.methods.auto.search import Search
-from cmo_engine.methods.auto.strategy import from_cold_start, locally
-from cmo_engine.methods.observer import Observer, Sample
+from cmo_engine.methods.auto.search import Search, Strategy
+from cmo_engine.methods.auto.strategy import locally
+from cmo_engine.methods.observer import Sample, SearchObserver
 from cmo_engine.reformulation.big_m import BigMs
 from cmo_engine.reformulation.bounds import absorb_bounds
 from cmo_engine.reformulation.fixing import Sums, constant_rows
@@ -37,9 +38,9 @@ class Unbounded(Exception):
 
 class Incumbent:
     def __init__(
-        self, formulation: Formulation, x: Floats, tolerances: Tolerances, gap: float, observer: Observer
+        self, formulation: Formulation, x: Floats, tolerances: Tolerances, gap: float, observer: SearchObserver
     ) -> None:
-        self._tolerances, self.observer, self.gate = tolerances, observer, Gate(formulation, tolerances, gap)
+        self.tolerances, self.observer, self.gate = tolerances, observer, Gate(formulation, tolerances, gap)
         program = self.program = formulation.program
         self.is_integer = np.isin(program.free, program.statement.integers)
         self.integers, self.sums = where_true(self.is_integer), Sums(formulation.chain.statement)
@@ -50,6 +51,7 @@ class Incumbent:
         self._formulation, self._tried = formulation, set[bytes]()
         unlimited = self.sums.places[np.abs(self.sums.terms.weights) > opt.NO_LIMIT / 2]
         self.lifts_a_limit = np.isin(program.free, unlimited)  # the binaries that stand for a condition without an M
+        self.on_note: Callable[[], None] = lambda: None
         self._is_edge = np.isin(self.sums.statement.rows, self.sums.statement.edges)
 
     def shrunk(self, lower: Floats, upper: Floats) -> Statement:
@@ -60,9 +62,10 @@ class Incumbent:
         """More nodes were taken up, and this bound is known. Raises Interrupted if the run has to end."""
         self.gate.nodes += nodes
         self.gate.add_bound(bound, basis)
+        self.on_note()
         self.observer.searched(self.gate)
 
-    def solve(self, statement: Statement, x: Floats, is_thorough: bool = False) -> Verdict:
+    def solve(self, statement: Statement, x: Floats, strategy: Strategy = locally) -> Verdict:
         """Returns the certificate's verdict on a continuous problem in the program's variables and rows."""
         # With z at 0, the row x ≤ 5·z leaves x ≥ 0 no room, and a barrier would drive their multipliers to any size.
         # So a row with one variable left becomes its bound, and one with none is dropped.
@@ -75,13 +78,13 @@ class Incumbent:
             there = self.program.at(program.with_fixed(origin.x)[self.program.free])
             return Verdict("infeasible", FirstOrder(Candidate.bare(there), self.scales), is_proved=True)
         look_up = self.observer.look_up
-        search = Search(origin, self._tolerances, lambda *_: look_up(), look_up, locally)
+        search = Search(origin, self.tolerances, lambda *_: look_up(), look_up, locally)
         if program.n and not origin.is_defined:
             search.move_origin(search.defined_near(origin))
         if not (program.n and search.origin.is_defined):
             verdict = search.judge(Candidate.bare(search.origin))
         else:
-            verdict = from_cold_start(search) if is_thorough else locally(search)
+            verdict = strategy(search)
         verdict = verdict.in_parent(subproblem, self.scales)
         # The subproblem has lost the terms of the fixed variables, whose bounds take up their slopes.
         found, is_fixed = verdict.candidate, (statement.lower == statement.upper)[self.program.free]
@@ -95,7 +98,7 @@ class Incumbent:
         violations, sizes = sums.values(variables)[1], sums.terms_at(variables)[1]
         shares = violations / (violations + add_up(owners, sizes * ~sums.is_integer, sums.count))
         is_chosen, is_culprit = sums.is_integer & np.isin(sums.places, program.free[is_open]), np.zeros_like(is_open)
-        if largest(scores := np.nan_to_num(shares)[owners] * is_chosen) > self._tolerances.feasibility:
+        if largest(scores := np.nan_to_num(shares)[owners] * is_chosen) > self.tolerances.feasibility:
             entries = np.abs(weights) * (is_chosen & (owners == owners[scores.argmax()]))
             is_culprit[program.free.searchsorted(sums.places[entries > 0.1 * largest(entries)])] = True
         return is_culprit
@@ -112,12 +115,12 @@ class Incumbent:
         whole = np.clip(x.round(), np.ceil(program.lower), np.floor(program.upper)) + 0.0
         return np.where(self.is_integer, whole, program.lower), np.where(self.is_integer, whole, program.upper)
 
-    def offer(self, x: Floats, is_thorough: bool = False) -> tuple[Verdict, float]:
+    def offer(self, x: Floats, strategy: Strategy = locally) -> tuple[Verdict, float]:
         """Solves with the integers nearest to x, and hands in the point. Returns it with its objective, or ∞."""
         statement = self.sums.put_in(*map(self.program.with_fixed, self.held_at(x)))
         if len(self._tried) < _MOST_REMEMBERED:
             self._tried.add(self._key(x))
-        if (verdict := self.solve(statement, x, is_thorough)).outcome == "unbounded":
+        if (verdict := self.solve(statement, x, strategy)).outcome == "unbounded":
             raise Unbounded(verdict)
         has_edges = verdict.is_feasible and any_true(self._is_edge)
         is_clear = not has_edges or self._is_clear(verdict.candidate.point.x)
@@ -126,7 +129,7 @@ class Incumbent:
             verdict, is_clear = replace(verdict, conditions=FirstOrder(candidate, self.scales)), True
         objective = self.hand_in(verdict) if is_clear else np.inf
         if objective == np.inf and has_edges:  # rounding may have put an argument just across its step
-            moved = replace(self.solve(self._off_the_edges(statement, verdict), x, is_thorough), is_proved=False)
+            moved = replace(self.solve(self._off_the_edges(statement, verdict), x, strategy), is_proved=False)
             if (objective := self.hand_in(moved)) < np.inf:
                 return moved, objective
             objective = np.inf if is_clear else self.hand_in(verdict)

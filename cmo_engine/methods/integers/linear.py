@@ -11,6 +11,7 @@ from scipy import sparse
 
 from cmo_engine.arrays import Floats, Mask, any_true, largest_by, tally, where_true
 from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.methods.auto.strategy import from_cold_start
 from cmo_engine.methods.integers.highs import Columns, Ending, Milp
 from cmo_engine.methods.integers.incumbent import Incumbent, Unbounded
 from cmo_engine.methods.integers.relaxation import OnBound, Relaxation, Relaxed
@@ -172,7 +173,7 @@ class LinearRelaxation:
             if objective < np.inf:
                 box = np.where(incumbent.lifts_a_limit, [lower, upper], [program.lower, program.upper])
                 relaxed = incumbent.sums.put_in(*map(program.with_fixed, box))
-                if incumbent.solve(relaxed, verdict.candidate.point.x, is_thorough=True).outcome == "unbounded":
+                if incumbent.solve(relaxed, verdict.candidate.point.x, from_cold_start).outcome == "unbounded":
                     raise Unbounded(Verdict("unbounded", verdict.conditions))
                 break
         return self._fallback().solve(lower, upper, start, lambda _: None)

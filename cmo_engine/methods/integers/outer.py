@@ -145,7 +145,7 @@ class OuterApproximation:
         self._milp.set_integrality(True)
 
     def _note(self, nodes: int, bound: float) -> None:
-        self._incumbent.note(nodes, bound, Basis.LIBRARY)
+        self._incumbent.note(nodes, bound, Basis.HIGHS)
 
     def search(self) -> None:
         """Until the gap is closed, or tangents cannot close it."""
@@ -157,7 +157,7 @@ class OuterApproximation:
                 solved.append(incumbent.offer(point[:n])[0].candidate.point.x)
 
         self._tighten_the_relaxation()
-        while not (gate.is_closed or gate.is_void(Basis.LIBRARY)):
+        while not (gate.is_closed or gate.is_void(Basis.HIGHS)):
             start = None
             if gate.best:
                 x = gate.best.candidate.point.x

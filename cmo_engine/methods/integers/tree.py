@@ -8,6 +8,7 @@ import numpy as np
 
 from cmo_engine.arrays import Floats, Mask, any_true, largest, where_true
 from cmo_engine.certificate.gate import Basis
+from cmo_engine.methods.auto.strategy import from_cold_start
 from cmo_engine.methods.integers.incumbent import Incumbent
 from cmo_engine.methods.integers.relaxation import OnBound, Relaxed
 from cmo_engine.reformulation.rewrite import Solution
@@ -133,7 +134,7 @@ class Tree:
         """All integers are fixed, so the certificate decides."""
         verdict, objective = self._incumbent.offer(x)
         if self._is_convex and not (verdict.is_final or verdict.is_proved):
-            verdict, objective = self._incumbent.offer(x, is_thorough=True)
+            verdict, objective = self._incumbent.offer(x, from_cold_start)
         if verdict.is_proved or (self._is_convex and verdict.outcome == "optimal" and objective < np.inf):
             self._close(objective)
         else:

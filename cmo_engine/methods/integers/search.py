@@ -1,62 +1,25 @@
-"""The method `auto`, set up for a problem with integers: which searches run, and in what order."""
+"""Our own searches among whole numbers: which run, and in what order."""
 
 from collections.abc import Iterator
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from cmo_engine.arrays import Floats, any_true, irregular
-from cmo_engine.certificate.accuracy import Tolerances
-from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.gate import Basis
 from cmo_engine.graph.analysis.convexity import is_convex
-from cmo_engine.graph.evaluation.program import Candidate, Program
+from cmo_engine.graph.evaluation.program import Program
 from cmo_engine.graph.evaluation.values import is_varying
-from cmo_engine.methods.integers.incumbent import Incumbent, Unbounded
+from cmo_engine.methods.integers.incumbent import Incumbent
 from cmo_engine.methods.integers.relaxation import Relaxation
 from cmo_engine.methods.integers.tree import Tree
-from cmo_engine.methods.observer import Interrupted, Observer, Sample
-from cmo_engine.methods.run import Run, Start
-from cmo_engine.reformulation.formulation import Formulation
+from cmo_engine.methods.run import Start
 from cmo_engine.reformulation.rewrite import Solution
-from cmo_engine.spec.request import Request
-from cmo_engine.spec.result import StopReason
 
 _NODES_BEFORE_TANGENTS = 20  # a search that ends within these is quicker than setting up HiGHS
 _NARROW = 4  # entries in the Hessian's triangle, for each of its variables
 _OTHER_STARTS = 4
-_NOT_CONVEX = "The problem is not proved convex, so the search may have missed points. Try 'multistart'."
-_NO_MULTIPLIERS = "The bound proves this answer, but its multipliers and shadow prices were not settled."
-_NOT_CLOSED = (
-    "Some of its subproblems could not be solved. Give the variables bounds, and check the sizes of the numbers."
-)
-
-
-class IntegerSolver:
-    def __init__(self, request: Request, formulation: Formulation) -> None:
-        self._tolerances, self._gap = Tolerances.of(request.stop.tolerance), request.stop.gap
-        self.formulation = formulation
-
-    def run(self, start: Start, observer: Observer) -> Run:
-        incumbent = Incumbent(self.formulation, start.x, self._tolerances, self._gap, observer)
-        gate, x = incumbent.gate, incumbent.start.x
-        blank = Candidate.bare(incumbent.program.at(np.clip(x, *incumbent.held_at(x))))
-        observer.record(
-            Sample(0, 0.0, np.nan, np.nan, np.nan, blank.point.x, blank.multipliers, blank.bound_multipliers)
-        )
-        search = _Search(incumbent, self._gap)
-        reason: StopReason = "stalled"
-        try:
-            search.run(start)
-        except Interrupted as stop:
-            reason = stop.reason
-        except Unbounded as found:
-            return Run(found.verdict, "diverged", search.method, claim=gate.claim_unbounded(found.verdict))
-        claim = gate.claim(FirstOrder(blank, incumbent.scales))
-        reason = "converged" if claim.verdict.outcome in ("optimal", "infeasible") else reason
-        advice = (_NOT_CLOSED if search.is_convex else _NOT_CONVEX) * (reason == "stalled")
-        warnings = [_NO_MULTIPLIERS] * (claim.is_global and not claim.verdict.accuracy)
-        return Run(claim.verdict, reason, search.method, advice=advice, warnings=warnings, claim=claim)
 
 
 def _has_narrow_terms(program: Program) -> bool:
@@ -65,16 +28,17 @@ def _has_narrow_terms(program: Program) -> bool:
     return len(pattern.rows) <= _NARROW * len(np.union1d(pattern.rows, pattern.columns))
 
 
-class _Search:
+class IntegerSearch:
     """It only hands evidence to the gate. HiGHS is loaded by the searches that need it."""
 
-    def __init__(self, incumbent: Incumbent, gap: float) -> None:
+    def __init__(self, incumbent: Incumbent, gap: float, method: dict[str, Any]) -> None:
+        """The name of the search that runs is put into `method`."""
         self._incumbent, self._gate, self._gap, program = incumbent, incumbent.gate, gap, incumbent.program
         is_varying_term = is_varying(incumbent.sums.statement)[incumbent.sums.terms.nodes]
-        self._is_linear = program.n > 0 and not any_true(is_varying_term & (incumbent.sums.places < 0))
+        self.is_linear = program.n > 0 and not any_true(is_varying_term & (incumbent.sums.places < 0))
         self.is_convex = is_convex(program)
         self._relaxation = cache(partial(Relaxation, incumbent, self.is_convex))
-        self.method = {"name": "auto", "search": "highs" if self._is_linear else "branch_and_bound"}
+        self.method, method["search"] = method, "highs" if self.is_linear else "branch_and_bound"
 
     def run(self, start: Start) -> None:
         incumbent, program = self._incumbent, self._incumbent.program
@@ -87,14 +51,12 @@ class _Search:
         root = Solution(start.x, start.multipliers, start.bound_multipliers)
         if not program.n:
             incumbent.note(1, incumbent.offer(start.x)[1])
-        elif self._is_linear:
+        elif self.is_linear:
             self._search_linear(root)
         elif self.is_convex:
             self._search_convex(root)
         else:
             self._search_locally(root)
-        if (best := self._gate.best) and best.outcome != "optimal":  # for the multipliers, and the last digits
-            incumbent.offer(best.candidate.point.x, is_thorough=True)
 
     def _tree(self, root: Solution, basis: Basis) -> Tree:
         tree = Tree(self._incumbent, self._relaxation(), basis)
@@ -104,10 +66,10 @@ class _Search:
     def _search_linear(self, root: Solution) -> None:
         from cmo_engine.methods.integers.linear import LinearRelaxation
 
-        tree = Tree(self._incumbent, LinearRelaxation(self._incumbent, self._gap, self._relaxation), Basis.LIBRARY)
+        tree = Tree(self._incumbent, LinearRelaxation(self._incumbent, self._gap, self._relaxation), Basis.HIGHS)
         tree.plant(root)
         tree.search()
-        if self._gate.is_void(Basis.LIBRARY):
+        if self._gate.is_void(Basis.HIGHS):
             self.method["search"] = "branch_and_bound"
             self._tree(root, Basis.OWN_PROOF).search()
 

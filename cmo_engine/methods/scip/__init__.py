@@ -1,0 +1,1 @@
+"""Bounds and points from SCIP's spatial branch and bound, in a process of its own."""
