@@ -27,7 +27,9 @@ def with_runners_up(first: Solved, further: Further, count: int, keep: Callable[
         return first
     model, found, best = further.model, [first], first
     if not len(first.formulation.program.statement.integers):  # the search itself has met them
-        others = (build_result(first.formulation, Run(each, "converged", {}), 0) for each in first.run.others)
+        others = (
+            build_result(first.formulation, Run(each, "converged", first.run.method), 0) for each in first.run.others
+        )
         first.result.solutions = [_alternative(each) for each in (first.result, *others)]
         return first
     statement, latest, tries = model.statement, first, _TRIES_A_SOLUTION * count

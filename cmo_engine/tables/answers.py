@@ -54,6 +54,10 @@ def tables_of(result: Result) -> Iterator[AnswerTable]:
                 for place, each in enumerate(axes)
             ]
             yield AnswerTable(field[:-1], name, axes, {"value": value} | ({heading: beside[name]} if beside else {}))
+    for name, value in result.variables.items() if result.solutions else ():
+        ranked = {str(place): each.variables[name] for place, each in enumerate(result.solutions or (), 1)}
+        axes = [each or f"index_{place}" for place, each in enumerate(sets_of(result, "variables", name, value))]
+        yield AnswerTable("solution", f"solutions of {name}", ["solution", *axes], {"value": ranked})
 
 
 def facts_of(result: Result) -> list[tuple[str, Any]]:

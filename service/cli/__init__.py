@@ -51,6 +51,9 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     add("--sheet", type=_text, action="append", default=[], help="read only this sheet; may be repeated")
     add("--decimal", choices=["point", "comma"], help="the data's decimal sign, where it is unclear")
     add("--encoding", help="the data's encoding; default: UTF-8, UTF-16 or Windows-1252")
+    add("--global", dest="search", action="store_const", const="global", help="seek the best point anywhere")
+    add("--solutions", metavar="COUNT", type=int, help="list up to so many solutions")
+    add("--time-limit", metavar="SECONDS", type=float, help="for the solve")
     add(
         "--statistics",
         choices=["least_squares", "chi_squared", "likelihood"],

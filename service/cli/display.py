@@ -35,7 +35,7 @@ def _console(stderr: bool = False) -> Console:
 
 
 def _number(value: float | None, digits: int = 8) -> str:
-    return "undefined" if value is None else f"{value:.{digits}g}"
+    return "–" if value is None else f"{value:.{digits}g}"
 
 
 def _search_text(nodes: int, bound: float | None, gap: float | None) -> str:
@@ -131,7 +131,7 @@ def show_result(result: Result) -> None:
     console, residuals = _console(), result.residuals
     style = "bold green" if result.outcome == "optimal" else "bold yellow"
     console.print(Text.assemble((result.outcome, style), f": {printable(result.message)}"), soft_wrap=True)
-    console.print(f"objective {_number(result.objective, 10)}")
+    console.print(f"objective {', then '.join(_number(each, 10) for each in result.objectives or [result.objective])}")
     if result.clash:
         console.print(f"These cannot hold together: {printable(', '.join(result.clash))}", soft_wrap=True)
     variables, constraints = (
@@ -145,6 +145,10 @@ def show_result(result: Result) -> None:
     errors = result.statistics.output_errors if result.statistics else None
     outputs = {"Value": result.outputs or {}} | ({"Standard error": errors} if errors else {})
     is_cut |= _show_values(console, outputs, "Output")
+    if solutions := result.solutions:
+        shown = enumerate(solutions[:_MOST_COLUMNS], 1)
+        columns = {str(place): {"(objective)": each.objective, **each.variables} for place, each in shown}
+        is_cut |= _show_values(console, columns, "Solution") or len(solutions) > _MOST_COLUMNS
     for name, sensitivity in (result.sensitivities or {}).items():
         rates = {"(objective)": sensitivity.objective, **sensitivity.variables}
         is_cut |= _show_sensitivity(console, printable(name), rates)

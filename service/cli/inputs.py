@@ -76,9 +76,10 @@ def request_from(options: Namespace) -> tuple[Any, dict[str, list[float]]]:
 
 
 def _add_explanations(request: dict[str, Any], options: Namespace) -> None:
-    request |= {
-        key: value for key in ("statistics", "name", "deadline") if (value := getattr(options, key)) is not None
-    }
+    keys = "statistics", "name", "deadline", "search", "solutions"
+    request |= {key: value for key in keys if (value := getattr(options, key)) is not None}
+    if options.time_limit is not None and isinstance(request.setdefault("stop", {}), dict):
+        request["stop"]["time_limit"] = options.time_limit
     if options.sensitivity and isinstance(request.setdefault("sensitivities", []), list):
         request["sensitivities"] += options.sensitivity
     if options.output and isinstance(request.setdefault("outputs", {}), dict):

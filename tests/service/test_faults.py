@@ -252,3 +252,17 @@ def test_a_searchs_best_point_outlives_its_worker(deploy):
     job = server.ended(id)
     assert (job["status"], job["outcome"], job["result"]["stop_reason"]) == ("cancelled", "feasible", "cancelled")
     assert job["result"]["objective"] <= best + 1e-6
+
+
+def test_a_global_search_keeps_its_best_point_and_scip_dies_with_it(deploy):
+    apart = {"expression": "sum((p[i] - p[j])**2) >= d", "for": {"i": [0, 11], "j": ["i + 1", 11]}}
+    variables, server = {"p": {"shape": [12, 2], "lower": 0, "upper": 1}, "d": {}}, deploy(lease_seconds=1)
+    id = server.submit(
+        {"problem": {"variables": variables, "maximize": "d", "constraints": [apart]}, "search": "global"}
+    )
+    best = until(lambda: (progress := server.job(id)["progress"]) and progress.get("gap") and progress["objective"])
+    [scip] = server.processes("compute")[0].children()
+    with server.paused("worker"):
+        server.processes("worker")[0].kill()
+        server.http.post(f"/v1/jobs/{id}/cancel")
+    assert server.ended(id)["result"]["objective"] >= best - 1e-6 and until(lambda: is_gone(scip))

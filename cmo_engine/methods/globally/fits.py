@@ -34,7 +34,7 @@ def is_doubtful(verdict: Verdict) -> bool:
     variance, misfit = weights @ (data - np.average(data, weights=weights)) ** 2, residuals @ residuals
     if misfit <= _EXACT_FIT * variance or not variance:
         return False
-    if not accuracy or len(accuracy.undetermined) or len(accuracy.doubtful) or not misfit < _UNEXPLAINED * variance:
+    if not accuracy or len(accuracy.undetermined) or not misfit < _UNEXPLAINED * variance:
         return True
     return bool(len(residuals) >= _FEWEST_IN_A_ROW and residuals[1:] @ residuals[:-1] > _CORRELATED * misfit)
 

@@ -45,7 +45,7 @@ class SearchSolver:
 
 
 class _Proved(Exception):
-    """By SCIP, while our own search was at work."""
+    """While our own search was at work."""
 
 
 class _Search:
@@ -68,7 +68,8 @@ class _Search:
         reason: StopReason = "stalled"
         try:
             with suppress(_Proved):
-                incumbent.note()
+                statement = incumbent.sums.statement
+                incumbent.note(0, float(intervals(statement)[0, statement.objective]) if self._is_global else -np.inf)
                 self._among_whole_numbers() if self._has_integers else self._among_reals()
             incumbent.on_note = lambda: None
             for strategy in (from_nearby, from_cold_start):  # for the multipliers, and the last digits
@@ -119,8 +120,6 @@ class _Search:
         if first.is_proved or (first.outcome == "optimal" and is_convex):
             incumbent.note(0, gate.objective)
             return
-        statement = incumbent.sums.statement
-        gate.add_bound(float(intervals(statement)[0, statement.objective]), Basis.OWN_PROOF)
         while starts.count < _FIRST_STARTS and perf_counter() < deadline and not self._is_done(starts):
             starts.try_one(deadline)
         if not gate.is_closed:
@@ -135,18 +134,22 @@ class _Search:
             if perf_counter() > due and not (prover.has_run or prover.fault or gate.is_closed):
                 prover.start()
             prover.poll()
-            if gate.is_closed and gate.basis is Basis.SCIP:
+            if gate.is_closed and prover.has_run:
                 raise _Proved
 
         if self._is_global and not search.is_linear:
             incumbent.on_note = consult
+        if self._is_global and not search.is_convex:
+            self._starts, deadline = Starts(incumbent), perf_counter() + _FIRST_SHARE * self._observer.seconds_left / 2
+            while not (self._starts.are_in_vain or gate.is_closed or perf_counter() > deadline):
+                self._starts.try_one()
         search.run(self._start)
         if gate.is_closed:
             return
         if not (prover.has_run or prover.fault):
             prover.start()
         if self._is_global:
-            self._starts = Starts(incumbent)
+            self._starts = self._starts or Starts(incumbent)
             self._starts.add(gate.best) if gate.best else None
             self._go_on(self._starts)
             return

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, where_true
+from cmo_engine.arrays import Floats, largest, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.evaluation.program import Point
 from cmo_engine.reformulation.bounds import single_variables
@@ -10,7 +10,7 @@ from cmo_engine.reformulation.units import suggested_units
 
 _WIDEST_BOX = 1e3  # times a variable's size: wider bounds say little of where to look
 _DECADES = 2.0  # on each side of the sizes that are suggested
-_FEWEST_READINGS = 4
+_FEWEST_READINGS, _MOST_READ = 4, 100
 
 
 class Spread:
@@ -37,11 +37,13 @@ class Spread:
         program = start.program
         sums = where_true(program.statement.graph.is_a(op.LINEAR) & (program.statement.graph.arity == 1))
         _, variables, slopes, offsets = single_variables(program.statement, sums)
-        for place in np.flatnonzero(np.bincount(variables) >= _FEWEST_READINGS)[:100] if len(variables) else ():
+        for place in np.unique(variables)[:_MOST_READ]:
             if place in program.free:
                 column, is_own = int(program.free.searchsorted(place)), variables == place
                 if len(places := np.unique((-offsets / slopes)[is_own & (offsets != 0)])) >= _FEWEST_READINGS:
                     self._places[column] = places
+                elif len(places):
+                    self._decades[1, column] = max(self._decades[1, column], np.log10(largest(places)) + 1)
                 if len(rates := np.unique(1 / np.abs(slopes[is_own]))) >= _FEWEST_READINGS:
                     self._decades[:, column] = np.log10(rates[[0, -1]]) + np.array([-1, 1])
 

@@ -20,6 +20,7 @@ from cmo_engine.methods.integers.incumbent import Incumbent, Unbounded
 _SAMPLE = 60  # points whose values are compared, for one start
 _MOST_STEPS = 150  # of one local solve, and three times as many of one that may be the best
 _FEWEST_IN_VAIN, _MOST_IN_VAIN = 30, 400  # starts without a gain, before the search ends
+_STEEPEST, _PENALTY = 8, 100.0  # moves that are tried for one step; and the weight of a scaled violation
 _APART = 1e-4  # of their sizes: minima that are closer are the same
 
 
@@ -51,7 +52,7 @@ class Starts:
         with suppress(_TooSlow):
             start = next(self._ways)() if self.minima else self._sampled()
             if len(self._incumbent.integers):
-                self.add(self._incumbent.offer(start.x)[0])
+                self.add(self._incumbent.offer(self._by_unit_steps(start).x)[0])
             else:
                 self._solve_from(start)
         self._incumbent.note()
@@ -77,6 +78,32 @@ class Starts:
         self._incumbent.observer.look_up()
         if perf_counter() > self._deadline:
             raise _TooSlow
+
+    def _by_unit_steps(self, point: Point) -> Point:
+        """Returns the point after moves of single integers by 1, for as long as one of the steepest is better."""
+        program, integers = point.program, self._incumbent.integers
+        for _ in range(_MOST_STEPS + len(integers)):
+            slopes = point.gradient[integers] * self._incumbent.scales.objective
+            slopes += (
+                _PENALTY
+                * program.transpose_times(point.jacobian, np.sign(point.excess) * self._incumbent.scales.rows)[integers]
+            )
+            slopes = np.nan_to_num(slopes)
+            targets = point.x[integers] - np.sign(slopes)
+            gains = np.abs(slopes) * ((targets >= program.lower[integers]) & (targets <= program.upper[integers]))
+            for place in np.argsort(-gains)[: min(_STEEPEST, np.count_nonzero(gains))]:
+                x = point.x.copy()
+                x[integers[place]] = targets[place]
+                if self._merit(trial := program.at(x)) < self._merit(point):
+                    break
+            else:
+                break
+            point = trial
+            self._look_up()
+        return point
+
+    def _merit(self, point: Point) -> float:
+        return point.objective * self._incumbent.scales.objective + _PENALTY * self._violation(point)
 
     def _solve_from(self, start: Point) -> None:
         steps, most = count(), _MOST_STEPS

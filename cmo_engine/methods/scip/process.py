@@ -11,16 +11,15 @@ from threading import Thread
 from time import monotonic
 from typing import Any
 
-from pyscipopt import SCIP_EVENTTYPE, Eventhdlr, Model
+from pyscipopt import SCIP_EVENTTYPE, SCIP_HEURTIMING, SCIP_RESULT, Eventhdlr, Heur, Model  # type: ignore[attr-defined]
 
 _INTERVAL = 0.05  # seconds between reports of the bound
 _EVENTS = SCIP_EVENTTYPE.BESTSOLFOUND | SCIP_EVENTTYPE.NODESOLVED | SCIP_EVENTTYPE.DUALBOUNDIMPROVED
 
 
-class _Reporter(Eventhdlr):  # type: ignore[misc]
+class _Reporter(Eventhdlr):
     def __init__(self, connection: socket.socket, variables: dict[str, Any]) -> None:
         self._connection, self._variables, self._next = connection, variables, 0.0
-        self.points: list[dict[str, float]] = []  # that the parent has found
 
     def eventinit(self) -> None:
         self.model.catchEvent(_EVENTS, self)
@@ -31,14 +30,6 @@ class _Reporter(Eventhdlr):  # type: ignore[misc]
         elif monotonic() >= self._next:
             self.report(bound=self.model.getDualbound())
             self._next = monotonic() + _INTERVAL
-        if self.points and event.getType() & SCIP_EVENTTYPE.NODESOLVED:
-            self.model.trySol(self.solution(self.points.pop()), printreason=False)
-
-    def solution(self, values: dict[str, float]) -> Any:
-        solution = self.model.createOrigSol()
-        for name, value in values.items():
-            self.model.setSolVal(solution, self._variables[name], value)
-        return solution
 
     def report_point(self) -> None:
         best = self.model.getBestSol()
@@ -46,6 +37,22 @@ class _Reporter(Eventhdlr):  # type: ignore[misc]
 
     def report(self, **fields: Any) -> None:
         self._connection.sendall(json.dumps(fields | {"nodes": self.model.getNTotalNodes()}).encode() + b"\n")
+
+
+class _Messenger(Heur):
+    """It hands in the points that the parent has found."""
+
+    def __init__(self, variables: dict[str, Any], first: dict[str, float] | None) -> None:
+        self._variables, self.points = variables, [first] if first else []
+
+    def heurexec(self, heurtiming: Any, nodeinfeasible: bool) -> dict[str, Any]:
+        if not self.points:
+            return {"result": SCIP_RESULT.DIDNOTRUN}
+        solution = self.model.createOrigSol(self)
+        for name, value in self.points.pop().items():
+            self.model.setSolVal(solution, self._variables[name], value)
+        is_taken = self.model.trySol(solution, printreason=False)
+        return {"result": SCIP_RESULT.FOUNDSOL if is_taken else SCIP_RESULT.DIDNOTFIND}
 
 
 def main() -> None:
@@ -60,15 +67,15 @@ def main() -> None:
     model.setParams(order["settings"])
     if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
         model.setParam("limits/memory", cap / 2**22)  # a quarter: the rest is its LP solver's, and the parent's
-    reporter = _Reporter(connection, {each.name: each for each in model.getVars()})
-    model.includeEventhdlr(reporter, "reporter", "")
-    if order["point"]:
-        model.addSol(reporter.solution(order["point"]))
+    variables = {each.name: each for each in model.getVars()}
+    model.includeEventhdlr(reporter := _Reporter(connection, variables), "reporter", "")
+    timing = SCIP_HEURTIMING.BEFOREPRESOL | SCIP_HEURTIMING.BEFORENODE | SCIP_HEURTIMING.DURINGLPLOOP
+    model.includeHeur(messenger := _Messenger(variables, order["point"]), "cmo", "", "c", 10**6, timingmask=timing)
 
     def listen() -> None:
         with suppress(OSError, ValueError):
             for each in orders:
-                reporter.points[:] = [each["point"]]
+                messenger.points[:] = [each["point"]]
         os._exit(0)  # the parent has gone
 
     Thread(target=listen, daemon=True).start()

@@ -14,14 +14,21 @@ import numpy as np
 from cmo_engine.arrays import Floats
 from cmo_engine.certificate.gate import Basis
 from cmo_engine.certificate.verdict import Verdict
+from cmo_engine.graph.evaluation.parts import compiled
 from cmo_engine.methods.auto.strategy import from_nearby
 from cmo_engine.methods.integers.incumbent import Incumbent
 from cmo_engine.methods.scip.text import ScipProblem, Unsupported
+from cmo_engine.reformulation.rewrite import FewerRows
 from cmo_engine.reformulation.units import suggested_units
 from cmo_engine.trace import trace
 
 COMMAND = [sys.executable, "-P", str(Path(__file__).with_name("process.py"))]
 _TOLERANCES = (1e-6, 1e-9)  # of its rows. The second is for a gap that the first leaves open
+_SETTINGS = {
+    "lp/threads": 1,
+    "expr/pow/expandmaxexponent": 1,  # written out, a square no longer shows that it is positive
+    "constraints/nonlinear/branching/aux": 20,  # from this depth on, it may branch on the argument of a function
+}
 _PATIENCE = 3.0  # seconds, for it to take an order
 _WITHOUT_A_BOUND, _WITH_A_BOUND = 3.0, 10.0  # seconds before it is judged to be getting nowhere
 _CLOSING = 0.9  # of the gap: what must be left of it at most, after twice the time
@@ -62,14 +69,22 @@ class Prover:
             self.fault = "its numbers lie too far apart for SCIP"
         self._buffer, self._nodes, self._began, self.has_run = b"", 0, perf_counter(), True
         self._gaps, self._told = [(0.0, np.inf)], gate.objective
-        settings = {"numerics/feastol": self._tolerances.pop(0), "limits/gap": self._gap / 10, "lp/threads": 1}
+        settings = _SETTINGS | {"numerics/feastol": self._tolerances.pop(0), "limits/gap": self._gap / 10}
         self._send(problem=self._problem.text, settings=settings, point=self._point())
 
     def _units(self, lower: Floats, upper: Floats) -> Floats:
-        """Returns each variable's range or, where that is far wider, its size."""
+        """Returns each variable's range or, where that is far wider, its likely size that is nearest to 1."""
         point = self._gate.best.candidate.point if self._gate.best else self._incumbent.start
-        sizes = np.maximum(np.abs(point.x), suggested_units(point))
-        return np.where((upper > lower) & (upper - lower < 1e3 * sizes), upper - lower, sizes)
+        program, sizes = point.program, np.abs(point.x)
+        if len(self._incumbent.integers):  # a big M says nothing of sizes
+            relaxed = self._incumbent.big_ms.relaxed(self._incumbent.sums.statement)
+            kept = FewerRows(relaxed, np.flatnonzero(np.isfinite([relaxed.row_lower, relaxed.row_upper]).any(axis=0)))
+            point = compiled(kept.statement, program.nonzero_limit).at(point.x)
+        suggested, widths = suggested_units(point), upper - lower
+        sizes = np.clip(1.0, *np.sort([np.where(sizes > 1e-6 * suggested, sizes, suggested), suggested], axis=0))
+        return np.where(
+            (widths > 1e-4 * np.minimum(sizes, program.upper - program.lower)) & (widths < 1e3 * sizes), widths, sizes
+        )
 
     def _point(self) -> dict[str, float] | None:
         if not (best := self._gate.best):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from cmo_engine.graph import operations as op
 
-_MODERATE = 2.0**-4, 2.0**14  # sizes within these are left as they are written
+_MODERATE = 2.0**-3, 2.0**7  # sizes within these are left as they are written
 
 
 class Term(NamedTuple):

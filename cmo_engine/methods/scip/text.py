@@ -68,7 +68,8 @@ class ScipProblem:
 
     def variables_of(self, values: dict[str, float]) -> Floats:
         scaled = np.array([values.get(f"x{place}", 0.0) for place in range(len(self._units))])
-        return np.clip(scaled * self._units + self._origin, self._statement.lower, self._statement.upper)
+        variables: Floats = scaled * self._units + self._origin
+        return variables.clip(self._statement.lower, self._statement.upper)
 
     def objective_of(self, goal: float) -> float:
         return math.copysign(math.inf, goal) if abs(goal) >= 1e20 else float(goal * self._worth + self._offset)
