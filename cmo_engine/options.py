@@ -190,3 +190,6 @@ DATA_ROUNDING = 16  # times ε: that of numbers written with 15 digits
 EXACT_UP_TO = 2.0**53  # whole numbers in floating point
 WORTH_SHRINKING = 100.0  # times the need of a big M; HiGHS does the rest, and the user's round numbers stay
 BIG_M = 1e4  # times the rest of its row: beside a larger coefficient, the steps cannot see that rest
+
+# Meshes.
+WORST_MESH_ERROR = 1e-3  # with more, a mesh's solution does not count as one of the continuous problem

@@ -21,6 +21,7 @@ from cmo_engine.reformulation.fixing import constant_rows
 from cmo_engine.reformulation.formulation import Formulation
 from cmo_engine.reformulation.units import Scales
 from cmo_engine.spec.explanations import SearchState
+from cmo_engine.spec.result import Outcome
 from cmo_engine.trace import trace
 
 
@@ -171,3 +172,13 @@ def _least_gap(conditions: FirstOrder, objective: float) -> float:
     is_real = ~np.isin(program.free, program.statement.integers)
     rounding = opt.EXACT * abs(objective) + ROUNDING * total_size(np.nan_to_num(point.gradient * point.x)[is_real])
     return rounding + opt.LEAST_EFFECT * (least if least < np.inf else 0.0)
+
+
+def claim_on_a_mesh(claim: Claim, error: float, is_measured: bool) -> Claim:
+    """Returns what a claim on a mesh says of the continuous problem, whose equations that point may not solve."""
+    verdict = claim.verdict
+    if error <= opt.WORST_MESH_ERROR and is_measured:
+        return claim
+    outcome: Outcome = "feasible" if verdict.is_feasible and error <= opt.WORST_MESH_ERROR else "unsolved"
+    search = claim.search and claim.search.model_copy(update={"bound": None, "gap": None})
+    return Claim(replace(verdict, outcome=outcome, accuracy=None, clash=None, is_proved=False), False, search)

@@ -20,15 +20,19 @@ class Clash:
         # Each row and each bound belongs to a group, or else (−1) is implied, as those of a binary variable are.
         self._labels = list(rows)
         self._groups = [np.arange(len(rows)).repeat([block.size for block in rows.values()])]
+        self._groups[0] = np.pad(
+            self._groups[0], (0, len(model.statement.rows) - model.row_layout.size), constant_values=-1
+        )
         self._groups += [np.full(len(model.start), -1) for _ in range(2)]
         self._is_binary = np.zeros(len(model.start), bool)
-        for name, variable in (problem.variables or {}).items():
+        for key, variable in (problem.variables or {}).items():
+            name = key.partition("(")[0].strip()
             places = slice(variables[name].offset, variables[name].offset + variables[name].size)
             self._is_binary[places] = bool(variable.binary)
-            for side, key in ((1, "lower"), (2, "upper")):
-                if getattr(variable, key) is not None:
+            for side, end in ((1, "lower"), (2, "upper")):
+                if getattr(variable, end) is not None:
                     self._groups[side][places] = len(self._labels)
-                    self._labels.append(f"{name}.{key}")
+                    self._labels.append(f"{name}.{end}")
         self._is_kept = np.ones(len(self._labels) + 1, bool)
 
     @property

@@ -33,6 +33,7 @@ class Block(NamedTuple):
     offset: int
     size: int
     levels: Sequence[Level] = ()
+    picks: Indices | None = None  # of a function of t: the entries that are shown
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,6 +43,7 @@ class Block(NamedTuple):
 
     def nest(self, entries: list[Any]) -> Any:
         """Returns the flat entries as nested lists and objects."""
+        entries = entries if self.picks is None else [entries[place] for place in self.picks.tolist()]
         for lengths, labels, is_present, _ in reversed(self.levels):
             remaining = iter(entries)
             if is_present is not None:
@@ -66,7 +68,7 @@ class Block(NamedTuple):
     def place(self, position: int) -> str:
         """Such as `[3, Oslo]`."""
         indices = []
-        for lengths, labels, is_present, _ in reversed(self.levels):
+        for lengths, labels, is_present, _ in reversed(self.levels if self.picks is None else ()):
             position = position if is_present is None else int(where_true(is_present)[position])
             owner = int((ends := lengths.cumsum()).searchsorted(position, "right"))
             index, position = position - int(ends[owner] - lengths[owner]), owner
@@ -88,8 +90,8 @@ class Layout:
 
     _has_arrays: bool = False
 
-    def append(self, name: str, size: int = 1, levels: Sequence[Level] = ()) -> None:
-        self.blocks[name] = Block(self.size, size, levels)
+    def append(self, name: str, size: int = 1, levels: Sequence[Level] = (), picks: Indices | None = None) -> None:
+        self.blocks[name] = Block(self.size, size, levels, picks)
         self.size += size
         for level in levels:
             self._has_arrays = True
@@ -133,7 +135,7 @@ class Layout:
         matched = 0
         for name, block in self.blocks.items():
             given = np.array(block.unnest(named.get(name)), float)
-            if len(given) == block.size:
+            if len(given) == block.size and block.picks is None:
                 known = np.isfinite(given)
                 values[block.offset : block.offset + block.size][known] = given[known]
                 matched += int(known.sum())

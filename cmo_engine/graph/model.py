@@ -69,6 +69,7 @@ class Model:
     end_nodes: Indices
     outputs: Outputs | None = None
     is_moving: bool = False  # the statement's last variable is a flow's time, which is not in the layout
+    is_transcribed: bool = False  # it stands for a problem with a domain or integrals
     has_logic: bool = False  # a condition on variables is a constraint, a number or an index
     logical_rows: Indices = field(default_factory=lambda: NO_INDICES)  # they are 1 or 0, and have no multiplier
     objectives: Indices = field(default_factory=lambda: NO_INDICES)  # if there is a list: their nodes, by priority

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cmo_engine.arrays import owners, ranges, where_true
+from cmo_engine.arrays import Indices, owners, ranges, where_true
 from cmo_engine.graph.algebra import Form, Value, subtract
 from cmo_engine.graph.layout import Layout, Level
 from cmo_engine.language.expanding.broadcasting import aligned
@@ -82,29 +82,55 @@ class Rows:
             self._singles.append((*next(self._expanded[template]), start))
             self.layout.append(constraint.name)
             return
-        scope, levels = self._members(constraint) if constraint.ranges or constraint.where else (expander.root, [])
-        rows, axes = expander.within(constraint.source, scope, partial(self._relation, constraint.name))
-        if Form not in [type(body) for body, *_ in rows]:
-            expander.warnings[f"The constraint {quoted(constraint.name)} has no variable in it."] = None
+        scope, levels = self.members(constraint) if constraint.ranges or constraint.where else (expander.root, [])
+        rows, axes = self._rows(constraint, scope)
         if not (levels or axes) and len(rows) == 1 and type(start) is float:
             self._singles.append((*self._columns(rows[0]), start))
             self.layout.append(constraint.name)
-            return
-        whole = Array(0.0, axes)
+        else:
+            batch, own = self._as_batch(constraint, scope, rows, axes)
+            self.append(batch, constraint.name, [*levels, *own])
+
+    def expanded(self, constraint: ParsedConstraint, scope: Scope) -> tuple[Any, list[Level]]:
+        """Returns its table by member and row, and the levels of those rows."""
+        return self._as_batch(constraint, scope, *self._rows(constraint, scope))
+
+    def append(self, batch: Any, name: str, levels: list[Level], picks: Indices | None = None) -> None:
+        self._close_singles()
+        self._batches.append(batch := batch.reshape(-1, _COLUMNS))
+        self.layout.append(name, len(batch), levels, picks)
+
+    def require(self, nodes: Indices, lower: float, upper: float) -> int:
+        """Adds rows that have no name, after all that have. Returns how many."""
+        self._close_singles()
+        self._batches.append(np.column_stack([nodes.ravel(), np.tile([lower, upper, -1, -1, 0, 0], (nodes.size, 1))]))
+        return nodes.size
+
+    def finish(self) -> None:
+        """To be called once all constraints have been added."""
+
+    def _rows(self, constraint: ParsedConstraint, scope: Scope) -> tuple[list[Row], tuple[Axis, ...]]:
+        rows, axes = self.expander.within(constraint.source, scope, partial(self._relation, constraint.name))
+        if Form not in [type(body) for body, *_ in rows]:
+            self.expander.warnings[f"The constraint {quoted(constraint.name)} has no variable in it."] = None
+        return rows, axes
+
+    def _as_batch(
+        self, constraint: ParsedConstraint, scope: Scope, rows: list[Row], axes: tuple[Axis, ...]
+    ) -> tuple[Any, list[Level]]:
+        whole, start = Array(0.0, axes), constraint.request.multiplier_start
         self._check_count(count := scope.size * whole.size * len(rows), constraint.place)
         batch: Any = np.empty((scope.size, *whole.shape, len(rows), _COLUMNS))
         for link, row in enumerate(rows):
             for column, values in enumerate(self._columns(row)):
                 np.moveaxis(batch[..., link, column], 0, -1)[...] = values
-        batch, starts = batch.reshape(-1, _COLUMNS), list(flatten(start))
+        starts = list(flatten(start))
         if isinstance(start, list) and len(starts) != count:
             message = f"This has {len(starts)} numbers for {count} members. Give one each, or a single number."
             self._refuse(message, constraint.place, "multiplier_start")
-        batch[:, -1] = starts
-        self._close_singles()
-        self._batches.append(batch)
+        batch.reshape(-1, _COLUMNS)[:, -1] = starts
         links = [Level(np.full(scope.size * whole.size, len(rows)))] * (len(rows) > 1)
-        self.layout.append(constraint.name, count, [*levels, *whole.levels(scope.size), *links])
+        return batch.reshape(scope.size, whole.size * len(rows), _COLUMNS), [*whole.levels(scope.size), *links]
 
     def _expand_template(self, template: Template, source: Source) -> Iterator[list[float]]:
         def rows_of(tree: Node, _: Scope) -> Any:
@@ -125,7 +151,7 @@ class Rows:
         if (total := self.layout.size + self.layout.gaps + count) > (limit := self.expander.limits.constraints):
             self._refuse(f"{total:,.0f} constraints are past the limit of {limit:,}.", place)
 
-    def _members(self, constraint: ParsedConstraint) -> tuple[Scope, list[Level]]:
+    def members(self, constraint: ParsedConstraint) -> tuple[Scope, list[Level]]:
         """The family's scope, and a level of nesting for each index."""
         expander = self.expander
         scope, levels = expander.root, []

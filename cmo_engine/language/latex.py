@@ -1,13 +1,19 @@
 """The problem as it was read, in LaTeX: nothing is reordered or simplified, and names stay text."""
 
 from collections.abc import Iterable
+from contextvars import ContextVar
 from itertools import islice
 
 from cmo_engine.language.declaring.definitions import heading
 from cmo_engine.language.declaring.variables import Settings
 from cmo_engine.language.expanding.functions import function_named
 from cmo_engine.language.problem import parse_problem
+from cmo_engine.language.reading.source import read_source
 from cmo_engine.language.reading.syntax import (
+    AT,
+    CONNECTIVES,
+    INTEGRALS,
+    PRIME,
     Call,
     Comparison,
     Entry,
@@ -45,6 +51,7 @@ _ESCAPES = str.maketrans(
     | {c: "\\" + c for c in "#$%&_{}"}
 )
 _RELATIONS = {"=": "=", "!=": r"\ne", "<": "<", "<=": r"\le", ">": ">", ">=": r"\ge"}
+_TIME = ContextVar("time", default="")  # the name of the domain of the problem that is being set
 _IN = r"\in"
 _BIG_SIGNS = {"Sum": r"\sum", "Product": r"\prod", "Max": r"\max", "Min": r"\min", "mean": r"\operatorname*{mean}"}
 _CONNECTIVES = {"And": r" \wedge ", "Or": r" \vee ", "Implies": r" \Rightarrow ", "Equivalent": r" \Leftrightarrow "}
@@ -52,7 +59,8 @@ _CONNECTIVES = {"And": r" \wedge ", "Or": r" \vee ", "Implies": r" \Rightarrow "
 
 def typeset(problem: Problem, limits: Limits) -> Typeset:
     parsed = parse_problem(problem.model_copy(update={"constraints": problem.constraints[:_MOST_LINES]}), limits)
-    lines = []
+    lines, (time, ends) = [], next(iter((problem.domain or {}).items()), ("", []))
+    _TIME.set(time)
     objective = r",\quad\text{then}\quad ".join(_whole(each.tree) for each in parsed.objectives) or None
     if objective:
         lines.append(rf"\text{{{'minimize' if problem.maximize is None else 'maximize'}}}\quad & {objective}")
@@ -65,9 +73,9 @@ def typeset(problem: Problem, limits: Limits) -> Typeset:
             tree = Comparison(0, tree.operands, [sign.ljust(2, "=") if sign in "<>" else sign for sign in tree.signs])
         is_relation = is_condition(tree) or (tree.name if isinstance(tree, Call) else tree) in conditional
         ranges = [
-            rf",\quad {_name(index)} {'=' if len(ends) == 2 else _IN} "
-            + r", \dots, ".join(_whole(end.tree) for end in ends)
-            for index, ends in constraint.ranges.items()
+            rf",\quad {_name(index)} {'=' if len(own) == 2 else _IN} "
+            + r", \dots, ".join(_whole(end.tree) for end in own)
+            for index, own in constraint.ranges.items()
         ]
         ranges += [rf",\quad {_whole(constraint.where.tree)}"] if constraint.where else []
         constraints[constraint.name] = _whole(tree) + " = 0" * (not is_relation) + "".join(ranges)
@@ -81,6 +89,8 @@ def typeset(problem: Problem, limits: Limits) -> Typeset:
         for key, source in islice(parsed.definitions.items(), _MOST_LINES)
     }
     conditions = [rf"{latex} && {_text(f'({name})')}" for name, latex in constraints.items()]
+    trees = [source.tree for end in ends if (source := read_source("", end, limits.depth, []))]
+    conditions += [rf"{_name(time)} \in \left[{_arguments(trees)}\right]"] * bool(time)
     conditions += [r"\vdots"] * (len(problem.constraints) > _MOST_LINES)
     for title, entries in (("subject to", [*conditions, *bounds.values()]), ("where", list(definitions.values()))):
         lines += [
@@ -103,9 +113,10 @@ def _bounds(name: str, variable: Variable, settings: Settings) -> str:
         return f"{{{_number(value)}}}" if isinstance(value := getattr(variable, key), float) else _text(key)
 
     left = "" if variable.lower is None else rf"{end('lower')} \le "
-    bounded = left + _name(name) + ("" if variable.upper is None else rf" \le {end('upper')}")
+    shown = _heading(*heading(name))
+    bounded = left + shown + ("" if variable.upper is None else rf" \le {end('upper')}")
     kind = r"\{0, 1\}" if variable.binary else r"\mathbb{Z}" if variable.integer else ""
-    parts = [bounded] * (bounded != _name(name)) + [rf"{_name(name)} \in {kind}"] * bool(kind)
+    parts = [bounded] * (bounded != shown) + [rf"{shown} \in {kind}"] * bool(kind)
     return r",\quad ".join(parts)
 
 
@@ -170,7 +181,7 @@ def _latex(node: Node) -> str:
         case float():
             return _number(node)
         case str():
-            return _name(node)
+            return r"\infty" if node == "oo" else _name(node)
         case Terms():
             terms = (
                 ("- " if sign < 0 else "+ " * (place > 0))
@@ -229,6 +240,25 @@ def _call(node: Call) -> str:
     function, operands = function_named(node.name), node.operands
     name = function.name if function else node.name
     groups = [operand.operands for operand in operands if isinstance(operand, Group)]
+    if name == PRIME:
+        return f"{{{_bracketed(operands[0], _is_loose(operands[0]) or isinstance(operands[0], Factors | Power))}}}'"
+    if name == AT:
+        return rf"{_latex(operands[0])}\left({_arguments(operands[1:])}\right)"
+    if name.lower() in INTEGRALS and groups and all(len(group) == 3 for group in groups):
+        signs = "".join(rf"\int_{{{_latex(low)}}}^{{{_latex(high)}}} " for _, low, high in groups[::-1])
+        return (
+            signs
+            + _bracketed(operands[0], _is_loose(operands[0]))
+            + "".join(rf"\,d{_latex(each[0])}" for each in groups)
+        )
+    if name.lower() in ("diff", "derivative") and len(operands) in (2, 3) and operands[1] == _TIME.get():
+        order = "".join(f"^{{{_latex(each)}}}" for each in operands[2:] if isinstance(each, float)) or "^{2}" * (
+            len(operands) - 2
+        )
+        inner = _bracketed(operands[0], not isinstance(operands[0], str | Entry | Call))
+        return rf"\frac{{d{order}{inner}}}{{d{_latex(operands[1])}{order}}}"
+    if _TIME.get() and not function and name not in CONNECTIVES:
+        return (r"\delta" if name.lower() == "diracdelta" else _name(name)) + rf"\left({_arguments(operands)}\right)"
     if name in _CONNECTIVES:
         return _listed((_bracketed(part, True) for part in operands), len(operands), _CONNECTIVES[name])
     if name == "Not" and len(operands) == 1:

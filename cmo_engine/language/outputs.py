@@ -21,7 +21,7 @@ def read_outputs(expander: Expander, sources: dict[str, Source], statement: Stat
     expander.names.infers_variables = False
 
     def expand(tree: Node, scope: Scope) -> Array:
-        if layout.size + (array := numeric(expander.value(tree, scope))).size > limit:
+        if layout.size + (array := numeric(expander.output(tree))).size > limit:
             raise ExpressionError(f"The outputs have {layout.size + array.size:,} values, past the limit of {limit:,}.")
         return array
 

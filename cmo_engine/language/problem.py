@@ -72,11 +72,8 @@ def read_problem(
     time: str | None = None,
 ) -> Model:
     def read(with_templates: bool) -> Model:
-        parsed = parse_problem(problem, limits, with_templates)
+        parsed = parse_problem(problem, limits, with_templates, outputs)
         parsed.time = time
-        for name, text in (outputs or {}).items():
-            if source := read_source(pointer("outputs", name), text, limits.depth, parsed.faults):
-                parsed.outputs[name] = source
         return build_model(parsed, limits, variation)
 
     texts = [*_objectives(problem).values(), *[constraint.expression for constraint in problem.constraints]]
@@ -115,7 +112,9 @@ def _constraint_templates(problem: Problem, limits: Limits) -> dict[int, tuple[S
     return found
 
 
-def parse_problem(problem: Problem, limits: Limits, with_templates: bool = False) -> ParsedProblem:
+def parse_problem(
+    problem: Problem, limits: Limits, with_templates: bool = False, outputs: Mapping[str, str] | None = None
+) -> ParsedProblem:
     if (count := len(problem.constraints)) > limits.constraints:
         raise refusal("/problem/constraints", f"{count:,} constraints are past the limit of {limits.constraints:,}.")
     parsed = ParsedProblem(problem, [], [], {}, {}, [])
@@ -144,6 +143,9 @@ def parse_problem(problem: Problem, limits: Limits, with_templates: bool = False
             parsed.constraints.append(found)
         if len(faults) >= MOST_FAULTS:
             raise RequestError(faults)
+    for name, text in (outputs or {}).items():
+        if source := read_source(pointer("outputs", name), text, limits.depth, faults):
+            parsed.outputs[name] = source
     return parsed
 
 
@@ -177,18 +179,24 @@ def _parse_constraint(
 def build_model(
     parsed: ParsedProblem, limits: Limits, variation: Variation | None = None, algebra: Algebra | None = None
 ) -> Model:
-    reading, declared = _Reading(parsed, limits, variation, algebra), (parsed.request.variables or {}).values()
-    has_integers = any(variable.integer or variable.binary for variable in declared)
-    with constants_kept_apart(reading.expander.algebra) if has_integers else nullcontext():
-        return reading.model()
+    return Reading(parsed, limits, variation, algebra).model()
 
 
-class _Reading:
+class Reading:
+    """A subclass may declare more variables, and give its own expander and rows."""
+
     def __init__(
-        self, parsed: ParsedProblem, limits: Limits, variation: Variation | None, algebra: Algebra | None
+        self,
+        parsed: ParsedProblem,
+        limits: Limits,
+        variation: Variation | None = None,
+        algebra: Algebra | None = None,
+        expander_type: type[Expander] = Expander,
     ) -> None:
         self._parsed, self._variation, problem = parsed, variation, parsed.request
-        expander = self.expander = Expander(problem.variables is None, limits, parsed.faults, algebra)
+        expander = self.expander = expander_type(problem.variables is None, limits, parsed.faults, algebra)
+        self.rows = Rows(expander, variation.model.row_layout if variation else None)
+        self.indices: set[str] = set()  # beside those of sums and families
         declare(problem, expander)
         self._varied = self._as_variables(variation.names) if variation else None
         self._time = None if parsed.time is None else reserve_time(parsed.time, expander.names)
@@ -206,27 +214,38 @@ class _Reading:
         fixed = np.concatenate(values)
         return Variables(layout, nodes, fixed, fixed, fixed, np.zeros(len(nodes), bool), np.full((2, len(nodes)), -1))
 
+    def declared(self) -> Variables:
+        return declare_variables(self._parsed.request.variables or {}, self._parsed.settings, self.expander)
+
     def _declare_the_rest(self) -> Variables:
         parsed, expander, definitions = self._parsed, self.expander, None
         if parsed.definitions:
             settings = list(parsed.settings.values())
-            indices = {index for constraint in parsed.constraints for index in constraint.ranges}
+            indices = {index for constraint in parsed.constraints for index in constraint.ranges} | self.indices
             definitions = Definitions(
                 expander, parsed.definitions, [*parsed.sources, *settings, *parsed.outputs.values()], indices
             )
             definitions.define(only_for=settings)
-        variables = declare_variables(parsed.request.variables or {}, parsed.settings, expander)
+        variables = self.declared()
         if not (self._varied or self._time):
             expander.variables = variables.nodes, variables.lower, variables.upper
         if self._time:
             expander.names.values[str(parsed.time)] = Form((self._time.nodes.item(),), 0)
-        if not parsed.faults:
+        if not (parsed.faults or self.indices):
             _check_forecast(expander, parsed)
         if definitions:
             definitions.define()
         return variables
 
     def model(self) -> Model:
+        has_integers = any(each.integer or each.binary for each in (self._parsed.request.variables or {}).values())
+        try:
+            with constants_kept_apart(self.expander.algebra) if has_integers else nullcontext():
+                return self._model()
+        except Abandoned:
+            raise RequestError(self._parsed.faults) from None
+
+    def _model(self) -> Model:
         parsed, expander, faults, limits = self._parsed, self.expander, self._parsed.faults, self.expander.limits
         variables, names = self._declare_the_rest(), expander.names
         sense, objectives = 1.0 if parsed.request.maximize is None else -1.0, []
@@ -235,13 +254,14 @@ class _Reading:
                 value = expander.within(source, expander.root, expander.scalar)
                 objectives.append(expander.algebra.node(value if sense > 0 else scale(value, sense))[0])
         objective = objectives[0] if objectives else expander.algebra.node(0.0)[0]
-        rows = Rows(expander, self._variation.model.row_layout if self._variation else None)
+        rows = self.rows
         for constraint in parsed.constraints:
             try:
                 rows.add(constraint)
             except Abandoned:
                 if len(faults) >= MOST_FAULTS:
                     break
+        rows.finish()
         warnings = []
         if names.infers_variables:
             variables, sources = inferred_variables(names), [*parsed.sources, *parsed.definitions.values()]
@@ -253,7 +273,7 @@ class _Reading:
         if expander.needs_whole:
             whole = whole_nodes(expander.algebra.builder.finish(), variables.nodes[variables.is_integer])
             faults += [fault for nodes, fault in expander.needs_whole if not whole[nodes].all()][:MOST_FAULTS]
-        if not faults and not variables.layout.size:
+        if not (faults or variables.layout.size or parsed.request.domain):
             message = (
                 "The problem has no variables. Give 'minimize', 'maximize' or 'constraints' with a variable in it."
             )
@@ -289,9 +309,11 @@ class _Reading:
             end_nodes,
             outputs,
             bool(self._time),
-            has_logic,
-            where_true(is_logical),
-            np.array(objectives * isinstance(parsed.request.minimize or parsed.request.maximize, list), np.intp),
+            has_logic=has_logic,
+            logical_rows=where_true(is_logical),
+            objectives=np.array(
+                objectives * isinstance(parsed.request.minimize or parsed.request.maximize, list), np.intp
+            ),
         )
 
 

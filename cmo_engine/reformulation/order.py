@@ -15,7 +15,7 @@ from cmo_engine.reformulation.root import drop_root, drop_squares
 from cmo_engine.reformulation.running_totals import lift_running_totals
 
 
-def rewrites_of_auto(nonzero_limit: int, is_analysed: bool = False) -> list[Rewrite]:
+def rewrites_of_auto(nonzero_limit: int, is_analysed: bool = False, with_logic: bool = True) -> list[Rewrite]:
     """Returns the rewrites. A loop that is analysed keeps the stated objective and rows, and has no integers."""
     recasting: list[Rewrite] = [
         drop_names,
@@ -28,7 +28,7 @@ def rewrites_of_auto(nonzero_limit: int, is_analysed: bool = False) -> list[Rewr
         absorb_bounds,
         *([] if is_analysed else recasting),
         partial(join_pieces, nonzero_limit=nonzero_limit),
-        *([] if is_analysed else [partial(conditions_as_binaries, nonzero_limit=nonzero_limit)]),
+        *[partial(conditions_as_binaries, nonzero_limit=nonzero_limit)] * (with_logic and not is_analysed),
         centre_data,
         sums_of_largest_as_maxima,
         smooth_kinks,

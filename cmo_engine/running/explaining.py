@@ -11,11 +11,8 @@ from cmo_engine.explanation.clash import Clash
 from cmo_engine.explanation.held import Unexplained
 from cmo_engine.explanation.sensitivities import sensitivities
 from cmo_engine.explanation.statistics import statistics
-from cmo_engine.graph.masking import MaskingAlgebra
-from cmo_engine.graph.model import Model, Statement
-from cmo_engine.language.problem import build_model, parse_problem
+from cmo_engine.graph.model import Model
 from cmo_engine.methods.observer import Interrupted
-from cmo_engine.methods.run import Run
 from cmo_engine.running.further import Further, Solved
 from cmo_engine.running.monitor import Monitor
 from cmo_engine.running.preparation import Prepared
@@ -34,9 +31,9 @@ def is_slow_to_explain(request: Request, result: Result) -> bool:
 
 
 def explain(prepared: Prepared, solved: Solved, monitor: Monitor, limits: Limits) -> None:
-    request, model, (result, run, _) = prepared.request, prepared.model, solved
+    request, model, result = prepared.request, prepared.model, solved.result
     if result.outcome == "infeasible":
-        _find_clash(prepared, run, result, monitor, limits)
+        _find_clash(prepared, solved, monitor, limits)
     if not (request.statistics or request.sensitivities):
         return
     answer = solved.answer
@@ -44,7 +41,7 @@ def explain(prepared: Prepared, solved: Solved, monitor: Monitor, limits: Limits
     if request.statistics:
         with _or_a_warning("statistics", result):
             _check_is_solved(result, monitor.look_up)
-            given = model, answer, 2 * limits.nonzeros, partial(_with_masks, request, limits), monitor.look_up
+            given = model, answer, 2 * limits.nonzeros, partial(prepared.with_masks, limits), monitor.look_up
             result.statistics, warnings = statistics(request.statistics, *given)
             result.warnings += warnings
     if prepared.varied:
@@ -54,10 +51,6 @@ def explain(prepared: Prepared, solved: Solved, monitor: Monitor, limits: Limits
                 model, prepared.varied, answer, limits.nonzeros, monitor.look_up
             )
             result.warnings += warnings
-
-
-def _with_masks(request: Request, limits: Limits) -> Statement:
-    return build_model(parse_problem(request.problem, limits), limits, algebra=MaskingAlgebra()).statement
 
 
 def _check_is_solved(result: Result, look_up: Callable[[], None]) -> None:
@@ -83,7 +76,8 @@ def _or_a_warning(name: str, result: Result) -> Iterator[None]:
     result.warnings.append(f"There are no {name}, as {cause}.")
 
 
-def _find_clash(prepared: Prepared, run: Run, result: Result, monitor: Monitor, limits: Limits) -> None:
+def _find_clash(prepared: Prepared, solved: Solved, monitor: Monitor, limits: Limits) -> None:
+    result, run, formulation = solved
     now, request = perf_counter(), Request.model_construct(problem=prepared.request.problem)
     share = max(_LEAST_CLASH_SECONDS, _CLASH_SOLVES * (now - monitor.began))
     deadline = monitor.deadline if run.verdict.is_proved else min(monitor.deadline, now + share)
@@ -95,7 +89,6 @@ def _find_clash(prepared: Prepared, run: Run, result: Result, monitor: Monitor, 
             raise Interrupted("time_limit")
         return found.verdict.outcome == "infeasible"
 
-    formulation = run.formulation or prepared.solver.formulation
     clash, is_whole = Clash(formulation.model, request.problem), False
     with suppress(Interrupted, RequestError, MemoryError):
         clash.narrow(parts_in_clash(formulation, run.verdict) if run.verdict.clash else None, is_infeasible)

@@ -24,6 +24,7 @@ class Monitor:
         self._on_progress = on_progress
         self._next_look = min(began + REPORT_INTERVAL, self.deadline)
         self.run, self.runs = 0, 1
+        self.recorder: Recorder
         self.best: Sample | None = None  # of all runs
         self._best_rank = (inf, inf)
         self.gate: Gate | None = None  # of a search
@@ -31,14 +32,20 @@ class Monitor:
         self.is_worth_keeping = False  # there is something new, that the next report should save
 
     def begin_run(self, formulation: Formulation, max_points: int) -> None:
-        self._formulation, self._max_points = formulation, max_points
+        self.formulation, self._max_points = formulation, max_points
         self.run += 1
         if self.run == 1 and formulation.program.n + formulation.program.m > _LARGE:
             self._next_look = self.began
         self.restart_run()
 
+    def begin_on(self, formulation: Formulation, max_points: int, max_steps: float) -> None:
+        """The run goes on with another problem, as on a finer mesh."""
+        self.formulation, self._max_points, self.max_steps, self.run = formulation, max_points, int(max_steps), 1
+        self.best, self._best_rank, self.gate = None, (inf, inf), None
+        self.restart_run()
+
     def restart_run(self) -> None:
-        self.recorder = Recorder(self._formulation, self._max_points)
+        self.recorder = Recorder(self.formulation, self._max_points)
         self.step, self.t, self._has_point = 0, 0.0, False
 
     def advance(self, duration: float) -> None:
@@ -64,7 +71,7 @@ class Monitor:
 
     def improve(self, sample: Sample) -> None:
         if not self._has_point:  # the start only stood in
-            self.recorder, self._has_point = Recorder(self._formulation, self._max_points), True
+            self.recorder, self._has_point = Recorder(self.formulation, self._max_points), True
         latest = self.latest
         if latest is None or sample.objective < latest.objective - 1e-9 * abs(latest.objective):
             self.step += latest is not None and latest.step == self.step
@@ -97,7 +104,12 @@ class Monitor:
         if (now := perf_counter()) >= self._next_look:
             if now >= self.deadline:
                 raise Interrupted("time_limit")
-            if self._on_progress and self.recorder.latest and self._on_progress(self._progress(self.recorder.latest)):
+            if (
+                self._on_progress
+                and self.run
+                and self.recorder.latest
+                and self._on_progress(self._progress(self.recorder.latest))
+            ):
                 self._is_cancelled = True
                 raise Interrupted("cancelled")
             self._next_look, self.is_worth_keeping = min(perf_counter() + REPORT_INTERVAL, self.deadline), False
@@ -110,7 +122,7 @@ class Monitor:
         return False
 
     def _progress(self, sample: Sample) -> Progress:
-        formulation = self._formulation
+        formulation = self.formulation
         objective = sample.objective if formulation.is_as_stated else formulation.stated_objective(sample.x)
         progress = Progress(
             step=self.step if self.gate else sample.step,

@@ -3,18 +3,22 @@
 import gc
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
+from cmo_engine.dynamics.collocation import Meshes
+from cmo_engine.dynamics.problem import Continuous, needs_a_mesh
+from cmo_engine.dynamics.transcription import Transcribed
 from cmo_engine.explanation.residuals import count_of_squares
 from cmo_engine.graph.evaluation.parts import compiled
 from cmo_engine.graph.evaluation.program import Program
-from cmo_engine.graph.model import Model
-from cmo_engine.language.problem import Variation, read_problem
+from cmo_engine.graph.masking import MaskingAlgebra
+from cmo_engine.graph.model import Model, Statement
+from cmo_engine.language.problem import Variation, build_model, parse_problem, read_problem
 from cmo_engine.language.reading.source import read_source
 from cmo_engine.methods.auto.solver import AutoSolver
 from cmo_engine.methods.flows.solver import FlowSolver
@@ -46,6 +50,22 @@ class Prepared:
     solver: Solver
     max_points: int
     varied: Model | None  # with the parameters of the sensitivities as variables
+    continuous: Continuous | None = None  # with a domain or integrals; the model is that on the mesh below
+    meshes: Meshes | None = None
+
+    def on(self, transcribed: Transcribed, limits: Limits) -> "Prepared":
+        """Returns the same on a later mesh, for its explanations."""
+        moved = replace(self, model=transcribed.model, meshes=transcribed.meshes, varied=None)
+        if self.varied and self.continuous:
+            variation = Variation(list(dict.fromkeys(self.request.sensitivities)), transcribed.model)
+            moved = replace(moved, varied=self.continuous.on(transcribed.meshes, variation).model)
+        return moved
+
+    def with_masks(self, limits: Limits) -> Statement:
+        """Returns the problem read again, as graph/masking.py does."""
+        if self.continuous and self.meshes:
+            return self.continuous.on(self.meshes, algebra=MaskingAlgebra()).model.statement
+        return build_model(parse_problem(self.request.problem, limits), limits, algebra=MaskingAlgebra()).statement
 
 
 @contextmanager
@@ -85,7 +105,8 @@ def read_request(given: RequestLike, limits: Limits) -> Request:
 def _expression_faults(problem: Any, time: str | None, limits: Limits) -> list[Fault]:
     faults: list[Fault] = []
     try:
-        read_problem(Problem.model_validate(problem), limits, time=time)
+        stated = Problem.model_validate(problem)
+        Continuous(stated, {}, limits) if needs_a_mesh(stated, {}) else read_problem(stated, limits, time=time)
     except RequestError as error:
         return error.errors
     except ValidationError:  # names cannot be trusted, but syntax can still be checked
@@ -104,11 +125,11 @@ def prepare(given: RequestLike, limits: Limits, warm_start: Result | None, megab
     request = read_request(given, limits)
     faults = _setting_faults(request, limits)
     with _together(faults):
-        model = _read(request, limits, warm_start, megabytes)
+        model, continuous = _read(request, limits, warm_start, megabytes)
         max_points = _max_points(request, model, limits, faults)
-        varied = _check_explanations(request, model, limits)
+        varied = _check_explanations(request, model, limits, continuous)
         solver = solver_for(request, model, limits)
-    return Prepared(request, model, solver, max_points, varied)
+    return Prepared(request, model, solver, max_points, varied, continuous)
 
 
 def check(request: Request, limits: Limits, warm_start: Result | None, megabytes: int, solver_nonzeros: int) -> Model:
@@ -118,9 +139,9 @@ def check(request: Request, limits: Limits, warm_start: Result | None, megabytes
     """
     faults = _setting_faults(request, limits)
     with _together(faults):
-        model = _read(request, limits, warm_start, megabytes)
+        model, continuous = _read(request, limits, warm_start, megabytes)
         _max_points(request, model, limits, faults)
-        _check_explanations(request, model, limits)
+        _check_explanations(request, model, limits, continuous)
         if not _is_plain(request) or most_nonzeros(model.statement) > solver_nonzeros:
             solver_for(request, model, limits)
     return model
@@ -138,10 +159,18 @@ def _together(faults: list[Fault]) -> Iterator[None]:
         raise RequestError(faults)
 
 
-def _read(request: Request, limits: Limits, warm_start: Result | None, megabytes: int | None) -> Model:
+def _read(
+    request: Request, limits: Limits, warm_start: Result | None, megabytes: int | None
+) -> tuple[Model, Continuous | None]:
     with no_collection():
         time = request.integrator.time if request.integrator else None
-        model = read_problem(request.problem, limits, request.outputs, time=time)
+        continuous = None
+        if needs_a_mesh(request.problem, request.outputs):
+            _refuse_beside_a_mesh(request)
+            continuous = Continuous(request.problem, request.outputs, limits, warm_start)
+        model = (
+            continuous.first.model if continuous else read_problem(request.problem, limits, request.outputs, time=time)
+        )
     if request.method.name != "auto" and request.problem.variables is None and "t" in model.variable_layout.blocks:
         model.warnings.append(
             "'t' is read as a variable. If it is the flow's time, add \"time\": \"t\" and a 't_end' to 'integrator'."
@@ -151,7 +180,19 @@ def _read(request: Request, limits: Limits, warm_start: Result | None, megabytes
         model.warnings.extend(check_warm_start(model, warm_start))
     if megabytes:
         check_memory(model.statement, megabytes, _is_plain(request) and not len(model.statement.integers))
-    return model
+    return model, continuous
+
+
+def _refuse_beside_a_mesh(request: Request) -> None:
+    objectives = request.problem.minimize or request.problem.maximize
+    for where, is_given, advice in (
+        ("/integrator/time", request.integrator and request.integrator.time, "Leave it out."),
+        ("/multistart", request.multistart, 'Write "search": "global".'),
+        ("/solutions", request.solutions, "Leave it out."),
+        ("/problem", isinstance(objectives, list) and len(objectives) > 1, "Give one objective, and not a list."),
+    ):
+        if is_given:
+            raise refusal(where, f"This does not go with a domain or an integral. {advice}")
 
 
 def _sensitivity_values(request: Request, model: Model) -> int:
@@ -169,7 +210,7 @@ def explanation_values(request: Request, model: Model) -> int:
     )
 
 
-def _check_explanations(request: Request, model: Model, limits: Limits) -> Model | None:
+def _check_explanations(request: Request, model: Model, limits: Limits, continuous: Continuous | None) -> Model | None:
     if model.is_moving and (request.statistics or request.sensitivities):
         key = "statistics" if request.statistics else "sensitivities"
         message = f"A problem that moves with 'time' has no {key}. Leave them out, or make the time a parameter."
@@ -189,6 +230,8 @@ def _check_explanations(request: Request, model: Model, limits: Limits) -> Model
     if (count := _sensitivity_values(request, model)) > (limit := limits.explanation_values):
         raise refusal("/sensitivities", f"These have {count:,} values, past the limit of {limit:,}. Ask for fewer.")
     try:
+        if continuous:
+            return continuous.on(continuous.first.meshes, Variation(names, model)).model
         return read_problem(request.problem, limits, variation=Variation(names, model))
     except RequestError as error:
         fault = error.errors[0]
@@ -209,7 +252,9 @@ def solver_for(request: Request, model: Model, limits: Limits) -> Solver:
     if not _is_plain(request):
         _refuse_a_search(request, model)
     if request.method.name == "auto":
-        rewrites = rewrites_of_auto(limits.nonzeros, request.analysis)
+        is_on_a_mesh = model.is_transcribed and request.problem.domain is not None
+        rewrites = rewrites_of_auto(limits.nonzeros, request.analysis, model.has_logic or not is_on_a_mesh)
+        request = request.model_copy(update={"search": "local"}) if is_on_a_mesh else request  # it has its own starts
         is_searched = _is_searched(request, model)
         compiler = Program if request.analysis else partial(compiled, may_split=not is_searched)
         formulation = Formulation(model, limits.nonzeros, rewrites, compiler)

@@ -1,5 +1,6 @@
 """The library's main function."""
 
+from collections.abc import Callable
 from functools import partial
 from time import perf_counter
 
@@ -12,6 +13,7 @@ from cmo_engine.running.answer import build_result, interim_result
 from cmo_engine.running.explaining import explain, is_slow_to_explain
 from cmo_engine.running.further import Further, Solved
 from cmo_engine.running.monitor import Monitor, OnProgress
+from cmo_engine.running.on_meshes import MeshSolves
 from cmo_engine.running.preparation import prepare, read_request
 from cmo_engine.running.priorities import by_priority
 from cmo_engine.running.runners_up import with_runners_up
@@ -53,7 +55,7 @@ class _Solve:
         self._seconds = min(stop.time_limit, request.deadline or stop.time_limit)
         self._monitor = Monitor(began, self._seconds, stop.max_steps, self._report if on_progress else None)
         self._monitor.runs = request.multistart.starts if request.multistart else 1
-        self._answer: Result | None = None  # once the first solve has ended
+        self._answer: Callable[[], Result] | None = None  # once the first solve has ended
         self._task = ""
 
     def _report(self, progress: Progress) -> bool | None:
@@ -63,17 +65,17 @@ class _Solve:
     @np.errstate(all="ignore")
     def _interim(self) -> Result:
         if self._answer is None:
-            return interim_result(self._prepared.solver.formulation, self._request.method.name, self._monitor)
-        warnings = [*self._answer.warnings, f"The job was stopped while it was {self._task}."]
-        return self._answer.model_copy(update={"warnings": warnings, "seconds": perf_counter() - self._monitor.began})
+            return interim_result(self._monitor.formulation, self._request.method.name, self._monitor)
+        warnings = [*(answer := self._answer()).warnings, f"The job was stopped while it was {self._task}."]
+        return answer.model_copy(update={"warnings": warnings, "seconds": perf_counter() - self._monitor.began})
 
-    def _keep(self, result: Result, task: str) -> None:
+    def _keep(self, result: Result | Callable[[], Result], task: str) -> None:
         """Sets the answer to give if the job is killed during this task."""
-        self._answer, self._task = result, task
+        self._answer, self._task = result if callable(result) else lambda: result, task
         self._monitor.report_at_once()
 
     def _completed(self, solved: Solved) -> Solved:
-        request, model = self._request, self._prepared.model
+        request, model, first = self._request, self._prepared.model, solved.formulation
         further, trajectory = Further(request, model, self._limits, self._monitor), solved.result._trajectory
         if len(model.objectives) > 1 and solved.result.outcome == "optimal":
             task = "solving for the later objectives"
@@ -81,7 +83,7 @@ class _Solve:
         solved = by_priority(solved, further)
         if request.solutions:
             solved = with_runners_up(solved, further, request.solutions, partial(self._keep, task="seeking runners-up"))
-        if trajectory and solved.formulation is not self._prepared.solver.formulation and not model.is_moving:
+        if trajectory and solved.formulation is not first:
             solved.result._trajectory = partial(ending_on, solved.result, trajectory)
         if is_slow_to_explain(request, solved.result):
             self._keep(solved.result, "explaining this answer")
@@ -89,8 +91,15 @@ class _Solve:
         return solved
 
     def result(self) -> Result:
-        monitor, (result, run) = self._monitor, self._best_run()
-        result, *_ = self._completed(Solved(result, run, run.formulation or self._prepared.solver.formulation))
+        monitor, prepared = self._monitor, self._prepared
+        if prepared.continuous:
+            keep = partial(self._keep, task="refining its mesh")
+            solved, transcribed = MeshSolves(prepared, self._limits, monitor, keep).solved()
+            self._prepared = prepared.on(transcribed, self._limits)
+        else:
+            result, run = self._best_run()
+            solved = Solved(result, run, run.formulation or prepared.solver.formulation)
+        result, run = self._completed(solved).result, solved.run
         if run.closed_loop:
             result.analysis = analyse_within(
                 *run.closed_loop, seconds=0.0 if monitor.is_stopped() else monitor.seconds_left

@@ -22,7 +22,11 @@ def check_warm_start(model: Model, earlier: Result) -> list[str]:
     if not (shared := [name for name in blocks if name in earlier.variables]):
         raise refusal("/warm_start", "That result has no variable of the same name as one here. Name another job.")
     if not (
-        others := [name for name in shared if len(blocks[name].unnest(earlier.variables[name])) != blocks[name].size]
+        others := [
+            name
+            for name in shared
+            if blocks[name].picks is None and len(blocks[name].unnest(earlier.variables[name])) != blocks[name].size
+        ]
     ):
         return []
     what = "this was a cold start" if others == shared else "those began at their own starts"

@@ -117,6 +117,8 @@ def _variables(formulation: Formulation, columns: Indices) -> str:
 def _listed(layout: Layout, positions: Indices, strengths: Floats | None = None) -> str:
     """Returns these entries as a list in words, less those that are not the user's."""
     positions = positions[positions < layout.size]
+    if len(positions) and any(block.picks is not None for block in layout.blocks.values()):  # a function counts once
+        positions = positions[np.unique(layout.labels(positions), return_index=True)[1]]
     if strengths is not None:
         positions = positions[np.argsort(-np.abs(strengths[positions]), kind="stable")]
     more = f" and {len(positions) - _MOST_NAMED:,} more" * (len(positions) > _MOST_NAMED)

@@ -41,3 +41,20 @@ class SearchState(BaseModel):
     nodes: int = Field(description="Subproblems taken up.")
     bound: float | None = Field(description="No point is better than this. null where that cannot be proved.")
     gap: float | None = Field(description="Between the best point and the bound, relative to the best point.")
+
+
+class Readings(BaseModel):
+    """The data to which a function was fitted."""
+
+    t: list[float]
+    values: list[float] = Field(description="At each, the function's value that would leave no residual.")
+
+
+class MeshState(BaseModel):
+    """The mesh of a problem with a domain."""
+
+    name: str = Field(description="Of the independent variable.")
+    points: list[float | None] = Field(description="The last axis of whatever depends on it.")
+    error: float | None = Field(description="Estimated, relative to each quantity's own size.")
+    functions: list[str] = Field(description="The variables that depend on it.")
+    readings: dict[str, Readings] = Field(description="In a fit, by an entry such as `x` or `y[2]`.")

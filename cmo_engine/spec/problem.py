@@ -27,6 +27,7 @@ from cmo_engine.spec.numbers import (
     whole_or_text,
 )
 from cmo_engine.spec.parts import (
+    Count,
     Expression,
     Part,
     expression_text,
@@ -78,6 +79,20 @@ def _objective(value: Any) -> str | list[str]:
     return list(map(expression_text, value))
 
 
+def _one_domain(value: Any) -> Any:
+    if isinstance(value, dict) and len(value) != 1:
+        raise ValueError("A problem has one domain: two domains are not supported. Make the other an array's axis.")
+    return value
+
+
+def _ends(value: Any) -> list[str]:
+    if not (isinstance(value, list | tuple) and len(value) == 2):
+        raise ValueError('A domain has its two ends, as in [0, 10] or [0, "T"].')
+    return list(map(expression_text, value))
+
+
+_PAIR = {"type": "array", "items": {"anyOf": [{"type": "number"}, {"type": "string"}]}, "minItems": 2, "maxItems": 2}
+Ends = Annotated[list[str], BeforeValidator(_ends), WithJsonSchema(_PAIR)]
 _MOST_OBJECTIVES = 20
 Objective = Annotated[str | list[str], BeforeValidator(_objective)]
 _WHOLE_OR_TEXT = {"anyOf": [{"type": "integer"}, {"type": "string"}]}
@@ -101,6 +116,9 @@ class Variable(Part):
     upper: UpperBounds = Field(None, description="Upper bound, like `start`. null is no bound.")
     integer: bool = Field(False, description="It takes whole numbers only.")
     binary: bool = Field(False, description="It takes 0 and 1 only.")
+    steps: Annotated[Count, Field(le=100_000)] | None = Field(
+        None, description="For a function: it is constant on each of so many equal intervals."
+    )
 
 
 class Constraint(Part):
@@ -158,6 +176,11 @@ class Problem(Part):
         dict[str, Variable] | None,
         BeforeValidator(_variables, json_schema_input_type=dict[str, Variable] | list[str] | None),
     ] = Field(None, description="Settings by name, or a list of names. Left out, each unknown name is a variable.")
+    domain: Annotated[dict[str, Ends], BeforeValidator(_one_domain)] | None = Field(
+        None,
+        description="One independent variable with its two ends, which may hold scalar variables. A variable named "
+        "`x(t)` is a function of it.",
+    )
     sets: dict[str, Labels] = Field({}, description="Lists of labels, by name.")
     parameters: dict[str, Data] = Field(
         {},

@@ -131,6 +131,9 @@ class Stop(Part):
     )
     max_steps: Count = Field(1_000_000, description="Most steps of one run.")
     time_limit: Positive = Field(60.0, description="Most seconds, over all starts.")
+    mesh_tolerance: Annotated[Positive, Field(le=0.1)] = Field(
+        1e-6, description="With a domain or integrals: the error that a mesh may leave, of each quantity's own size."
+    )
     gap: NotNegative = Field(1e-4, description="In a search: the share of the objective that is not worth a search.")
 
 

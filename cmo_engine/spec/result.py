@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, PrivateAttr, WithJsonSchema
 
-from cmo_engine.spec.explanations import SearchState, Sensitivity, Statistics, Value
+from cmo_engine.spec.explanations import MeshState, SearchState, Sensitivity, Statistics, Value
 from cmo_engine.spec.frames import Indexes
 
 Outcome = Literal["optimal", "saddle", "feasible", "infeasible", "unbounded", "unsolved"]
@@ -149,6 +149,7 @@ class Result(WithTrajectory):
     search: SearchState | None = Field(
         None, description="With integers or logic, and after a global search.", exclude_if=_is_none
     )
+    mesh: MeshState | None = Field(None, description="With a domain.", exclude_if=_is_none)
     objectives: list[float | None] | None = Field(
         None, description="With a list of objectives: the value of each.", exclude_if=_is_none
     )

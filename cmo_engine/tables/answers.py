@@ -40,6 +40,8 @@ def sets_of(result: Result, field: str, name: str, value: Any) -> list[str | Non
 
 
 def tables_of(result: Result) -> Iterator[AnswerTable]:
+    if result.mesh:  # the last index of whatever depends on it counts these
+        yield AnswerTable("mesh", result.mesh.name, ["index"], {"value": result.mesh.points})
     statistics, has_prices = result.statistics, result.outcome not in WITHOUT_PRICES
     for field, heading, beside in (
         ("variables", "standard_error", statistics and statistics.standard_errors),

@@ -106,8 +106,8 @@ def _solve(request: Any, data: dict[str, list[float]], options: Namespace) -> in
     (_print_json if options.json else display.show_result)(result)
     _save(result, options)
     if trajectory:
-        fit = fit_of(request, data, result, WorkerSettings.from_environment().limits)
-        if data and not fit:
+        fit = None if result.mesh else fit_of(request, data, result, WorkerSettings.from_environment().limits)
+        if data and not (fit or result.mesh):
             print("cmo: To have the data drawn too, name the fitted values: --output 'fitted = ...'", file=sys.stderr)
         plot.draw(trajectory, result, fit, Path(options.plot))
     return 0 if result.outcome == "optimal" else 1

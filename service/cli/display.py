@@ -172,6 +172,10 @@ def show_result(result: Result) -> None:
         style="dim",
         soft_wrap=True,
     )
+    if mesh := result.mesh:
+        console.print(
+            f"{len(mesh.points):,} points of {mesh.name}; relative error {_number(mesh.error, 1)}", style="dim"
+        )
     if analysis := result.analysis:
         promise = "" if analysis.guaranteed_rate is None else f", guaranteed {analysis.guaranteed_rate:.4g}"
         console.print(

@@ -13,7 +13,7 @@ from cmo_engine.graph.missing import number_of
 from cmo_engine.graph.nodes import GraphBuilder
 from cmo_engine.language.declaring.sets import Labels, Set
 from cmo_engine.language.expanding.values import Operand, as_array
-from cmo_engine.language.reading.syntax import ExpressionError
+from cmo_engine.language.reading.syntax import DERIVATIVE, ExpressionError
 from cmo_engine.language.reading.tokens import canonical
 from cmo_engine.spec.faults import did_you_mean, quoted
 
@@ -109,7 +109,7 @@ class Names:
         if len(name) > 1 and all(letter in self for letter in name):
             hint = f" Did you mean {quoted('*'.join(name))}?"
         if name[0] == "d" and name[1:] in self:
-            hint += " A derivative is not supported."
+            hint += f" {DERIVATIVE}"
         if name in self.labels.texts:
             hint = f" A label stands in quotes: {quoted(name)}."
         return ExpressionError(

@@ -41,7 +41,7 @@ class Variables:
     def joined(self, other: "Variables") -> "Variables":
         layout = replace(self.layout, blocks=dict(self.layout.blocks))
         for name, block in other.layout.blocks.items():
-            layout.append(name, block.size, block.levels)
+            layout.append(name, block.size, block.levels, block.picks)
         columns = zip(list(vars(self).values())[1:], list(vars(other).values())[1:], strict=True)
         return Variables(layout, *(np.concatenate(pair, axis=-1) for pair in columns))
 
@@ -59,7 +59,11 @@ def declare(problem: Problem, expander: Expander) -> None:
     for kind, table in tables.items():
         for key in table:
             name, arguments = heading(key) if kind == "definitions" else (key, ())
-            if not is_name(name):
+            if kind == "variables" and heading(key)[1]:
+                message = f'{quoted(key)} is a function. Add its range to the problem: "domain": {{"t": [0, 10]}}.'
+            elif kind == "variables" and (problem.variables or {})[key].steps:
+                message = f"Only a function has 'steps'. Name it {quoted(key + '(t)')}, or leave that out."
+            elif not is_name(name):
                 message = f"{quoted(key)} is not a name. Use letters, digits and underscores, and no digit first."
             elif arguments and not (all(map(is_name, arguments)) and len(set(arguments)) == len(arguments)):
                 message = f"The arguments of {quoted(key)} must be names, each given once, as in 'gap(p, q)'."
@@ -114,7 +118,7 @@ def declare_variables(declared: dict[str, Variable], settings: Settings, expande
         is_plain = type(variable.start) is float and type(variable.lower) in _PLAIN and type(variable.upper) in _PLAIN
         if variable.shape or not is_plain:
             try:
-                array, _ = arrays[name] = _read(name, variable, settings, expander)
+                array, _ = arrays[name] = read_settings(name, variable, settings, expander, expander.root)
             except Abandoned:
                 names.pending.add(name)
                 continue
@@ -135,7 +139,7 @@ def declare_variables(declared: dict[str, Variable], settings: Settings, expande
         filled((3, layout.size), -1, np.intp),
     )
     start, lower, upper = table
-    for name, (offset, size, _) in layout.blocks.items():
+    for name, (offset, size, *_) in layout.blocks.items():
         variable, places = declared[name], slice(offset, offset + size)
         if name in arrays:
             array, values = arrays[name]
@@ -169,16 +173,18 @@ def _check_bounds(layout: Layout, lower: Floats, upper: Floats, faults: list[Fau
             faults.append(Fault(pointer=pointer("problem", "variables", name), message=message))
 
 
-def _read(name: str, variable: Variable, settings: Settings, expander: Expander) -> tuple[Array, list[Any]]:
+def read_settings(
+    name: str, variable: Variable, settings: Settings, expander: Expander, scope: Scope
+) -> tuple[Array, list[Any]]:
     """An array with the variable's axes; and its start and its bounds, which fit those."""
     axes = tuple(
-        given if isinstance(given, int) else _evaluated(settings.get((name, place)), expander, _axis)
+        given if isinstance(given, int) else _evaluated(settings.get((name, place)), expander, expander.root, _axis)
         for place, given in enumerate(variable.shape or ())
     )
     found: dict[str, Array] = {}
     for key in _KEYS:
         with suppress(Abandoned):
-            found[key] = _setting(name, key, getattr(variable, key), axes, settings, expander)
+            found[key] = _setting(name, key, getattr(variable, key), axes, settings, expander, scope)
     if variable.shape is None:
         axes = max((each.axes for each in found.values()), key=len, default=())
     values = []
@@ -197,9 +203,11 @@ def _read(name: str, variable: Variable, settings: Settings, expander: Expander)
     return Array(0.0, axes), values if len(values) == len(_KEYS) else [np.nan] * len(_KEYS)
 
 
-def _setting(name: str, key: str, given: Any, axes: tuple[Axis, ...], settings: Settings, expander: Expander) -> Array:
+def _setting(
+    name: str, key: str, given: Any, axes: tuple[Axis, ...], settings: Settings, expander: Expander, scope: Scope
+) -> Array:
     if isinstance(given, str):
-        return _evaluated(settings.get((name, key)), expander, lambda _, *place: numeric(expander.value(*place)))  # type: ignore[no-any-return]
+        return _evaluated(settings.get((name, key)), expander, scope, lambda _, *place: numeric(expander.value(*place)))  # type: ignore[no-any-return]
     try:
         return as_array(data_of(given, expander.names, expander.limits.terms, axes))
     except DataError as error:
@@ -208,10 +216,10 @@ def _setting(name: str, key: str, given: Any, axes: tuple[Axis, ...], settings: 
         raise Abandoned from None
 
 
-def _evaluated(source: Source | None, expander: Expander, action: Any) -> Any:
+def _evaluated(source: Source | None, expander: Expander, scope: Scope, action: Any) -> Any:
     if source is None:  # it did not parse
         raise Abandoned
-    return expander.within(source, expander.root, lambda tree, scope: action(expander, tree, scope))
+    return expander.within(source, scope, lambda tree, scope: action(expander, tree, scope))
 
 
 def _axis(expander: Expander, tree: Node, scope: Scope) -> Axis:

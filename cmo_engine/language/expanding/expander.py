@@ -177,6 +177,9 @@ class Expander:
                 values.append(self.value(node, scope))
         return values
 
+    def output(self, tree: Node) -> Operand:
+        return self.value(tree, self.root)
+
     def scalar(self, node: Node, scope: Scope) -> Value:
         if isinstance(value := self.value(node, scope), Array):
             raise hints.not_a_scalar(node, numeric(value))

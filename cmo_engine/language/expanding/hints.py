@@ -7,7 +7,17 @@ from cmo_engine.language.expanding.functions import FUNCTIONS, Function, functio
 from cmo_engine.language.expanding.scope import Scope
 from cmo_engine.language.expanding.values import Array
 from cmo_engine.language.reading.mistakes import COMMA
-from cmo_engine.language.reading.syntax import DERIVATIVE, Call, Entry, ExpressionError, Group, Node, place_of
+from cmo_engine.language.reading.syntax import (
+    AT,
+    DERIVATIVE,
+    PRIME,
+    Call,
+    Entry,
+    ExpressionError,
+    Group,
+    Node,
+    place_of,
+)
 from cmo_engine.spec.faults import did_you_mean
 
 _ELSEWHERE = {  # functions of other tools, and what to do without them
@@ -15,8 +25,8 @@ _ELSEWHERE = {  # functions of other tools, and what to do without them
     "log_det slogdet": "Write logdet(A).",
     "inverse pinv lstsq": "Write inv(A) or solve(A, b), of a square matrix.",
     "eig eigh eigvals eigvalsh svd lambda_max lambda_min cholesky": "Write a definite matrix as L @ L.T.",
-    "derivative der grad gradient": f"{DERIVATIVE} The differences of an array are diff(x).",
-    "integral integrate quad trapz trapezoid": "Write the integral as a sum over a grid.",
+    "derivative der grad gradient diracdelta": f"{DERIVATIVE} The differences of an array are diff(x).",
+    "integral integrate quad trapz trapezoid": "Write Integral(f, (s, a, b)).",
     "sort argsort argmax argmin median percentile quantile": "Sort data beforehand, or use sum_largest(a, k).",
     "matmul inner": "Write A @ B.",
     "hstack vstack stack append": "Write concatenate([a, b], axis=0), or [a, b] for rows.",
@@ -59,7 +69,11 @@ def wrong_count(function: Function, given: int) -> ExpressionError:
 
 def not_a_function(node: Call, names: Names, scope: Scope) -> ExpressionError:
     name = node.name[:60]
-    if isinstance(names.values.get(node.name), Array):
+    if name in (PRIME, AT):
+        message = (
+            f"A transpose is A.T. {DERIVATIVE}" if name == PRIME else "For a product, put a '*' before this bracket."
+        )
+    elif isinstance(names.values.get(node.name), Array):
         message = f"'{name}' is an array, not a function. Index it with square brackets: {name}[...]."
     elif function_named(name):
         other = name.upper() if name != name.upper() else name.lower()

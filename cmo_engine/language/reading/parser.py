@@ -9,6 +9,8 @@ from collections.abc import Callable
 
 from cmo_engine.language.reading import mistakes
 from cmo_engine.language.reading.syntax import (
+    AT,
+    PRIME,
     Call,
     Comparison,
     Entry,
@@ -52,6 +54,10 @@ def make_room_for(depth: int) -> None:
 def _applied(position: int, name: str, left: Factors, right: Node) -> Node:
     is_alone = len(left.operands) == 1 and not left.divisors
     return Call(position, [left.operands[0] if is_alone else left, right], name)
+
+
+def _takes_a_point(node: Node) -> bool:
+    return isinstance(node, Entry) or (isinstance(node, Call) and node.name == PRIME)
 
 
 class _Parser:
@@ -221,12 +227,16 @@ class _Parser:
         return base
 
     def indexed(self, base: Node, start: int) -> Node:
-        """With the indices and transposes that follow it."""
+        """With the indices, transposes and primes that follow it."""
         tokens, depth = self.tokens, self.depth
-        while (token := tokens[self.position]) == "[" or token == ".":
+        while (token := tokens[self.position]) in ("[", ".", PRIME) or (token == "(" and _takes_a_point(base)):
             self._descend()
             self.position += 1
-            if token == "[":
+            if token == PRIME:
+                base = Call(self.position - 1, [base], PRIME)
+            elif token == "(":
+                base = Call(self.position - 1, [base, *self.bracketed(")")], AT)
+            elif token == "[":
                 base = Entry(start, [base, *self.bracketed("]", self.index)])
             elif tokens[self.position] == "T" and tokens[self.position + 1] != "(":
                 base = Call(self.position, [base], ".T")

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-DERIVATIVE = "A derivative is not supported. For one in time, take steps: x[k + 1] = x[k] + dt*(...), with a 'for'."
+DERIVATIVE = """A derivative needs a domain, as in "domain": {"t": [0, 10]}, and a variable named "x(t)"."""
+PRIME, AT, INTEGRALS = "'", "()", ("integral", "integrate")  # names of calls
 
 
 class ExpressionError(Exception):
@@ -37,7 +38,7 @@ class Power:
 
 @dataclass(slots=True, eq=False)
 class Call:
-    """A function call. `&`, `|`, `~`, `%`, `@`, `.T` and `√` are read as calls too."""
+    """A function call. `&`, `|`, `~`, `%`, `@`, `.T`, `√` and primes are read as calls too."""
 
     position: int
     operands: list["Node"]
@@ -98,7 +99,9 @@ class Comparison:
 Node: TypeAlias = float | str | Terms | Factors | Power | Call | Entry | Slice | Listing | Label | Group | Comparison
 CONNECTIVES = {"And": range(1, 10**9), "Or": range(1, 10**9), "Not": range(1, 2), "ITE": range(3, 4)}  # and their arity
 PREDICATES = frozenset({">>", "implies", "xor", "equivalent", "isnan", "isin", "alldifferent", "any", "all"})
-_TAKE_RANGES = frozenset({"sum", "product", "prod", "mean", "max", "min", "nansum", "nanmean", "any", "all"})
+_TAKE_RANGES = frozenset(
+    {"sum", "product", "prod", "mean", "max", "min", "nansum", "nanmean", "any", "all", AT, *INTEGRALS}
+)
 
 
 def is_condition(node: Node) -> bool:

@@ -7,6 +7,8 @@ from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.analysis.squares import loss_of
 from cmo_engine.graph.analysis.terms import terms_of
 from cmo_engine.graph.evaluation.program import Point, Program
+from cmo_engine.graph.evaluation.values import node_values
+from cmo_engine.graph.model import Statement
 
 _MOST_VARIABLES, _MOST_NODES = 20, 100_000  # of a small fit
 _UNEXPLAINED = 0.2  # of the data's variance
@@ -24,14 +26,24 @@ def is_small_fit(program: Program) -> bool:
 
 
 def is_doubtful(verdict: Verdict) -> bool:
-    """Of a small fit. Its data are the constants of its residuals."""
-    point, accuracy = verdict.candidate.point, verdict.accuracy
-    graph, (_, squares, weights) = point.program.statement.graph, loss_of(point.program.statement).terms
-    if not loss_of(point.program.statement).is_sum_of_squares:
+    point = verdict.candidate.point
+    return is_doubtful_fit(point.program.statement, point.program.with_fixed(point.x), verdict)
+
+
+def is_doubtful_fit(statement: Statement, variables: Floats, verdict: Verdict) -> bool:
+    """Its data are the constants of its residuals."""
+    graph, loss, accuracy = statement.graph, loss_of(statement), verdict.accuracy
+    if not loss.is_sum_of_squares:
         return False
-    data = terms_of(graph, graph.argument(squares), np.ones(len(squares)))[1]
-    residuals = np.sqrt(weights) * point.values[point.program.tape.place[graph.argument(squares)]]
+    nodes, weights = graph.argument(loss.terms.nodes), loss.terms.weights
+    data, point = terms_of(graph, nodes, np.ones(len(nodes)))[1], verdict.candidate.point
+    is_own = statement is point.program.statement
+    values = (
+        point.values[point.program.tape.place[nodes]] if is_own else node_values(statement, variables, nodes)[nodes]
+    )
+    residuals = np.sqrt(weights) * values
     variance, misfit = weights @ (data - np.average(data, weights=weights)) ** 2, residuals @ residuals
+    variance = variance if np.ptp(data) else weights @ data**2  # as in model/reading − 1
     if misfit <= _EXACT_FIT * variance or not variance:
         return False
     if not accuracy or len(accuracy.undetermined) or not misfit < _UNEXPLAINED * variance:
