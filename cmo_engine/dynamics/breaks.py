@@ -1,5 +1,6 @@
 """Where the data of a problem jump or bend in t: conditions, tables, impulses and steps."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from cmo_engine.graph.evaluation.tape import Tape
 from cmo_engine.graph.nodes import Graph
 from cmo_engine.spec.faults import refusal
 
+_DISTANCES, _MUCH = 0.1 * 4.0 ** -np.arange(13), 0.1  # from a landmark; of a function's size
 _SAMPLES, _MOST_BREAKS, _MOST_LANDMARKS = 2000, 20_000, 50
 
 
@@ -66,7 +68,26 @@ def breaks_of(graph: Graph, now: int, is_known: Mask, impulses: Indices, domain:
     arguments = np.unique(graph.child[(is_known & ~graph.is_a(op.LINEAR))[graph.parent]])
     starts, changes, is_affine = lines(arguments)
     landmarks = np.unique((-starts / changes)[is_affine & (changes != 0)])
-    return Breaks(np.unique(jumps[np.abs(jumps - 0.5) <= 0.5 + domain.slack]), landmarks[:_MOST_LANDMARKS], width)
+    landmarks = landmarks[np.abs(landmarks - 0.5) <= 0.5][:_MOST_LANDMARKS]
+    smooth = where_true(is_known & ~graph.is_a(op.VARIABLE, op.LINEAR, op.IS_POSITIVE, op.FLOOR, op.MAXIMUM, op.SELECT))
+    landmarks = (
+        _with_their_flanks(Tape(graph, np.array([now]), smooth), landmarks, domain) if len(smooth) else landmarks
+    )
+    return Breaks(np.unique(jumps[np.abs(jumps - 0.5) <= 0.5 + domain.slack]), landmarks, width)
+
+
+def _with_their_flanks(tape: Tape, landmarks: Floats, domain: Domain) -> Floats:
+    """Adds the places beside each landmark between which some function of t makes much of its change."""
+    found = [landmarks]
+    for landmark, side in product(landmarks.tolist(), (-1, 1)):
+        shares = landmark + side * _DISTANCES
+        values = np.array(
+            [tape.values(np.array([domain.start + each * domain.length]))[tape.outputs] for each in shares]
+        )
+        is_steep = (np.abs(np.diff(values, axis=0)) > _MUCH * np.abs(values).max(axis=0)).any(axis=1)[2:]
+        # A tail reaches two distances further out than its steep part.
+        found.append(shares[2:][np.convolve(is_steep, np.ones(4))[2:] > 0])
+    return np.concatenate(found)
 
 
 def _by_bisection(graph: Graph, now: int, nodes: Indices, domain: Domain) -> Floats:

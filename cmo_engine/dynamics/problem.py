@@ -57,7 +57,7 @@ class Continuous:
         if not self.survey:
             return Mesh(np.array([0.0, 1.0]))
         (jumps, landmarks, _), slack, edges = self.survey.breaks, self.survey.slack, np.array([0.0, 1.0])
-        for further, apart in ((jumps, 1e3 * slack), (self.survey.points, 1e3 * slack), (landmarks, 1e-4)):
+        for further, apart in ((jumps, 1e3 * slack), (self.survey.points, 1e3 * slack), (landmarks, 1e5 * slack)):
             edges = with_edges(edges, further, apart)
         if earlier and earlier.mesh and earlier.outcome == "optimal":  # its mesh was halved at the end
             edges = with_edges(edges, _shares(earlier)[:: 2 * DEGREE], 1e5 * slack)

@@ -245,9 +245,9 @@ def _call(node: Call) -> str:
     if name == AT:
         return rf"{_latex(operands[0])}\left({_arguments(operands[1:])}\right)"
     if name.lower() in INTEGRALS and groups and all(len(group) == 3 for group in groups):
-        signs = "".join(rf"\int_{{{_latex(low)}}}^{{{_latex(high)}}} " for _, low, high in groups[::-1])
+        marks = "".join(rf"\int_{{{_latex(low)}}}^{{{_latex(high)}}} " for _, low, high in groups[::-1])
         return (
-            signs
+            marks
             + _bracketed(operands[0], _is_loose(operands[0]))
             + "".join(rf"\,d{_latex(each[0])}" for each in groups)
         )

@@ -270,7 +270,7 @@ class Reading:
         if rows.layout.size > limits.constraints:
             message = f"{rows.layout.size:,} constraints are past the limit of {limits.constraints:,}."
             faults.append(Fault(pointer="/problem/constraints", message=message))
-        if expander.needs_whole:
+        if expander.needs_whole and not faults:
             whole = whole_nodes(expander.algebra.builder.finish(), variables.nodes[variables.is_integer])
             faults += [fault for nodes, fault in expander.needs_whole if not whole[nodes].all()][:MOST_FAULTS]
         if not (faults or variables.layout.size or parsed.request.domain):

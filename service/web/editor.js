@@ -90,7 +90,7 @@ export function showRequest({ problem, method = {}, name: label, statistics, ...
   byId("method").value = name;
   byId("kp").value = kp == null ? "" : JSON.stringify(kp);
   byId("ki").value = ki == null ? "" : JSON.stringify(ki);
-  const parts = Object.entries({ method: settings, ...others });
+  const parts = Object.entries({ ...(problem.domain && { problem: { domain: problem.domain } }), method: settings, ...others });
   const rest = Object.fromEntries(parts.filter(([, part]) => !isObject(part) || Object.keys(part).length));
   byId("rest").value = Object.keys(rest).length ? pretty(rest) : "";
   enableGains();

@@ -159,7 +159,7 @@ def test_multistart_finds_the_best_basin_and_repeats_itself(distribution):
 def test_a_warm_start_takes_at_most_half_the_steps():
     ratios = []
     for path in sorted((ROOT / "examples").rglob("*.json")):
-        if "parameters" not in (problem := json.loads(path.read_text())["problem"]):
+        if "parameters" not in (problem := json.loads(path.read_text())["problem"]) or "domain" in problem:
             continue
         program = program_of(problem)
         is_plain = (

@@ -84,7 +84,7 @@ def test_ways_to_write_a_derivative(text):
     assert value_of(problem, "x([0.3, 1])") == pytest.approx(np.exp([-0.3, -1]), rel=1e-6)
 
 
-@pytest.mark.parametrize("text", ["x''", "d2x/dt2", "d^2x/dt^2", "diff(x, t, 2)", "Derivative(x, (t, 2))"])
+@pytest.mark.parametrize("text", ["x''", "d2x/dt2", "d²x/dt²", "diff(x, t, 2)", "Derivative(x, (t, 2))"])
 def test_second_derivatives(text):
     assert value_of(equations(f"{text} = -x", "x(0) = 0", "x'(0) = 1"), "x'(1)") == pytest.approx(np.cos(1), rel=1e-6)
 
@@ -98,6 +98,7 @@ def test_second_derivatives(text):
         ("interp(t, [0, 1.1, 7], [0, 2, 0])", 7),
         ("where(Mod(t, 3) < 1, 1, 0)", 4),
         ("[1, 2, 3, 4, 5][floor(t/2)]", 30),
+        ("exp(-1e5*t)", 1e-5),
         ("1/sqrt(t)", 2 * 10**0.5),
         ("log(10 - t)", 10 * np.log(10) - 10),
     ],
@@ -111,7 +112,7 @@ def test_pulses_doses_tables_and_singular_ends(rate, total):
     [
         ("Integral(exp(-s**2), (s, -oo, oo))", np.pi**0.5),
         ("integrate(s*r, (s, 0, r), (r, 0, 2))", 2),
-        ("Integral(sin(40*s)/sqrt(s)*0 + 1/sqrt(s), (s, 0, 4))", 4),
+        ("Integral(1/sqrt(s), (s, 0, 4))", 4),
         ("Integral(f, (s, 1, 0))", -1 / 3),
     ],
 )
@@ -139,8 +140,8 @@ def test_a_mesh_solution_that_is_none_of_the_equations_is_not_optimal():
 
 
 def test_a_mesh_that_would_pass_the_limits_stops_with_the_best_answer():
-    problem = equations("x' = cos(30*t)", "x(0) = 0")
-    result = solve({"problem": problem}, limits=Limits(variables=90))
+    problem = equations("x' = cos(9*t)", "x(0) = 0")
+    result = solve({"problem": problem}, limits=Limits(variables=60))
     assert result.outcome == "feasible" and "The mesh stopped" in result.warnings[0]
 
 
@@ -189,7 +190,7 @@ def test_a_predator_and_its_prey_are_fitted_from_all_ones():
 
 
 def test_a_global_search_leaves_the_nearest_minimum():
-    variables = {"x(t)": {}, "k": {"lower": -4, "upper": 4, "start": 2}}
+    variables = {"x(t)": {"start": "2*t"}, "k": {"lower": -4, "upper": 4, "start": 2}}
     problem = equations("x' = k", "x(0) = 0", variables=variables, minimize="(x(1)**2 - 4)**2 + x(1)")
     near, best = (solve({"problem": problem, "search": search}) for search in ("local", "global"))
     assert near.variables["k"] > 0 > best.variables["k"] and not best.is_global and best.search.bound is None

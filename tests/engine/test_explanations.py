@@ -152,7 +152,7 @@ def test_multistart_never_beats_a_point_that_is_called_global():
             claims += 1
             best = solve(request | {"multistart": {"starts": 4}})
             assert best.objective >= result.objective - 1e-6 * (1 + abs(result.objective)), request
-        assert ("global" in result.message) == result.is_global or "feasible point" in result.message
+        assert ("global minimum" in result.message) == result.is_global or "feasible point" in result.message
     assert claims > 15
 
 

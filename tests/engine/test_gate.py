@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from cmo_engine import solve
-from cmo_engine.methods.integers import highs, solver
+from cmo_engine.methods.integers import highs
+from cmo_engine.methods.integers import search as integer_search
 from tests.engine.planning import Plan
 
 BINARY, WHOLE, REAL = {"binary": True}, {"integer": True}, {"lower": 0}
@@ -25,7 +26,7 @@ def assert_proved(result, best):
     ("search", "seed"), [*product(["linear"], [*range(25), 628, 1116]), *product(["tree", "tangents"], range(10))]
 )
 def test_random_plans_against_enumeration(search, seed, monkeypatch):
-    monkeypatch.setattr(solver, "_NODES_BEFORE_TANGENTS", 1 if search == "tangents" else 10**6)
+    monkeypatch.setattr(integer_search, "_NODES_BEFORE_TANGENTS", 1 if search == "tangents" else 10**6)
     plan = Plan(seed, is_curved=search != "linear")
     best, (problem, factor) = plan.optimum(), plan.as_written()
     result = solve({"problem": problem})

@@ -8,7 +8,8 @@ import sympy
 
 from benchmarks.deployment import endless_search
 from cmo_engine import solve
-from cmo_engine.methods.integers import solver, tree
+from cmo_engine.methods.integers import search as integer_search
+from cmo_engine.methods.integers import tree
 from tests.engine.helpers import faults_of
 
 GRID = np.array(list(product(range(-2, 4), repeat=5)), float)
@@ -29,12 +30,17 @@ OBJECTIVES = {  # in the text, and over the grid with the continuous part at its
 }
 
 
+@pytest.fixture
+def without_scip(monkeypatch):
+    monkeypatch.setattr("cmo_engine.methods.scip.prover.Prover.start", lambda _: None)
+
+
 @pytest.mark.parametrize(
     ("kind", "nodes_first"), [*((kind, 20) for kind in OBJECTIVES), ("quadratic", 1), ("convex", 1), ("convex", 10**6)]
 )
 @pytest.mark.parametrize("seed", range(4))
-def test_random_problems_against_enumeration(kind, nodes_first, seed, monkeypatch):
-    monkeypatch.setattr(solver, "_NODES_BEFORE_TANGENTS", nodes_first)
+def test_random_problems_against_enumeration(kind, nodes_first, seed, monkeypatch, without_scip):
+    monkeypatch.setattr(integer_search, "_NODES_BEFORE_TANGENTS", nodes_first)
     random, (text, on_grid) = np.random.default_rng(seed), OBJECTIVES[kind]
     data = {"A": random.normal(size=(4, 5)), "c": 2 * random.normal(size=5), "B": random.normal(size=(3, 5))}
     variables = {"n": {"shape": [5], "integer": True, "lower": -2.5, "upper": 3}, "u": {}}
@@ -83,9 +89,9 @@ def test_a_search_that_is_cut_short_keeps_its_best_point():
     assert solve(endless_search(max_steps=30)).search.bound >= 1
 
 
-def test_a_tree_that_is_out_of_room_claims_nothing(monkeypatch):
+def test_a_tree_that_is_out_of_room_claims_nothing(monkeypatch, without_scip):
     monkeypatch.setattr(tree, "MOST_BYTES", 0)
-    monkeypatch.setattr(solver, "_NODES_BEFORE_TANGENTS", 10**6)
+    monkeypatch.setattr(integer_search, "_NODES_BEFORE_TANGENTS", 10**6)
     problem = {"variables": {"n": {"shape": [8], "integer": True}}, "minimize": "sum((n - 0.45)**2)"}
     result = solve({"problem": problem})
     assert (result.outcome, result.is_global) == ("feasible", False) and result.search.bound < result.objective

@@ -33,7 +33,7 @@ def test_it_tells_the_rewrites_each_step_each_remedy_and_the_reasons(traced):
 def test_a_flow_and_a_search_tell_their_steps(traced):
     assert sum(line[:8].strip().isdigit() for line in traced(LINE, method="pi")[1]) > 10
     lines = traced({"maximize": "n", "constraints": ["2*n <= 7"], "variables": {"n": {"integer": True}}})[1]
-    assert "gate: the bound by LIBRARY is -3.00000000e+00" in lines
+    assert "gate: the bound by HIGHS is -3.00000000e+00" in lines
 
 
 def test_it_is_silent_unless_asked_and_changes_nothing(traced, caplog):

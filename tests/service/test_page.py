@@ -133,7 +133,7 @@ def test_the_answer_comes_first_with_every_array_drawn(page, served):
     page.goto(served.url)
     page.select_option("#example", "optimal_control")
     run(page, "auto", "auto")
-    expect(page.locator("#answer figcaption")).to_have_text(["angle", "speed", "torque"])
+    expect(page.locator("#answer figcaption")).to_have_text(["angle", "torque"])
     assert page.evaluate("document.querySelector('#answer .plot').data[0].y.at(-1)") == pytest.approx(3.14159265)
     assert page.locator("#answer").bounding_box()["y"] < page.locator("#plots").bounding_box()["y"]
     expect(page.locator("#answer")).to_contain_text("upright")

@@ -17,6 +17,8 @@ def are_inflated(conditions: FirstOrder) -> bool:
 def deflated(conditions: FirstOrder) -> Candidate | None:
     """Returns the candidate with multipliers on independent constraints only, if its own are needlessly large."""
     program, point, m = conditions.program, conditions.point, conditions.program.m
+    if not (conditions.multipliers[:m][~program.is_equality].any() or conditions.multipliers[m:].any()):
+        return None  # no barrier has acted on these
     size, are_too_many = program.n * (m + program.n), np.count_nonzero(conditions.multipliers) > program.n
     if not (size <= opt.LARGEST_SYSTEM and are_inflated(conditions)) and not (
         size <= opt.SMALL_SYSTEM and are_too_many
