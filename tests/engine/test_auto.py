@@ -1,6 +1,7 @@
 """The default method."""
 
 import json
+from copy import deepcopy
 from statistics import median
 
 import numpy as np
@@ -156,10 +157,25 @@ def test_multistart_finds_the_best_basin_and_repeats_itself(distribution):
     assert first.trajectory().variables["x"][-1] == first.variables["x"]
 
 
+SWING_UP = {
+    "variables": {"a": {"shape": [61]}, "v": {"shape": [61]}, "u": {"shape": [60], "lower": -0.9, "upper": 0.9}},
+    "parameters": {"dt": 0.15},
+    "minimize": "dt*sum(u**2)",
+    "constraints": [
+        "a[0] = 0",
+        "v[0] = 0",
+        "a[-1] = pi",
+        "v[-1] = 0",
+        "a[1:] = a[:-1] + dt*v[1:]",
+        "v[1:] = v[:-1] + dt*(u - sin(a[:-1]))",
+    ],
+}
+
+
 def test_a_warm_start_takes_at_most_half_the_steps():
-    ratios = []
-    for path in sorted((ROOT / "examples").rglob("*.json")):
-        if "parameters" not in (problem := json.loads(path.read_text())["problem"]) or "domain" in problem:
+    ratios, paths = [], sorted((ROOT / "examples").rglob("*.json"))
+    for problem in [deepcopy(SWING_UP), *(json.loads(path.read_text())["problem"] for path in paths)]:
+        if "parameters" not in problem or "domain" in problem:
             continue
         program = program_of(problem)
         is_plain = (
