@@ -54,8 +54,7 @@ class _Search:
 
     def run(self) -> Point | None:
         conditions, is_convex_with = self.conditions, self.active.factor
-        # Higher derivatives cannot decide in a variable in which there are none.
-        if is_convex_with(where(_has_higher_derivatives(self.program), -opt.CLEAR_CURVATURE, 1e-12)):
+        if is_convex_with(clear_curvatures(self.program)):
             return None
         too_small, correction = 0.0, opt.FIRST_PROBE_CORRECTION
         while not is_convex_with(correction):
@@ -179,6 +178,11 @@ class _Search:
             previous = error
             x = inside + self.active.solve(np.zeros(program.n), -moved, roughly=True)[0]
         return None
+
+
+def clear_curvatures(program: Program) -> Floats:
+    """Returns a correction that only a clear minimum survives. A variable without higher derivatives may be flat."""
+    return where(_has_higher_derivatives(program), -opt.CLEAR_CURVATURE, opt.EXACT)
 
 
 def _has_higher_derivatives(program: Program) -> Mask:

@@ -25,6 +25,7 @@ from cmo_engine.arrays import (
     where_true,
 )
 from cmo_engine.certificate.active_system import ActiveSystem
+from cmo_engine.certificate.descent import clear_curvatures
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.evaluation.program import Candidate, Point, Program
@@ -75,7 +76,7 @@ def find_joint_plateau(conditions: FirstOrder, system: KktSystem, is_held: Mask)
     program, point = conditions.program, conditions.point
     if program.tape.is_polynomial or not program.tape.is_smooth or not program.has_objective:
         return None
-    if ActiveSystem(conditions, system, is_held, conditions.hessian).factor(-opt.CLEAR_CURVATURE):
+    if ActiveSystem(conditions, system, is_held, conditions.hessian).factor(clear_curvatures(program)):
         return None
     # Gauss–Newton's matrix tells more exactly, as what is left of a residual adds curvature of its own.
     active = ActiveSystem(conditions, system, is_held, point.gauss_newton(np.zeros(program.m)))

@@ -36,7 +36,7 @@ def polish(
 ) -> Polished:
     """Returns the nearest acceptable candidate on the way. `setbacks` are steps that may fail to close in, and none
     that gains anything is longer than `reach`."""
-    candidate, found, extrapolation = start, Polished(start, np.inf), _Extrapolation()
+    candidate, found, extrapolation = _on_its_bounds(start, active_set), Polished(start, np.inf), _Extrapolation()
     previous, spare = np.inf, opt.SPARE_SETBACKS
     for _ in range(opt.MOST_FINISHING_STEPS):
         step = None  # frees the last one first
@@ -75,6 +75,15 @@ def polish(
             break
         report(candidate, opt.LONGEST_DT, None)
     return found
+
+
+def _on_its_bounds(start: Candidate, active_set: Floats) -> Candidate:
+    """Returns the start with the held bounds met, so that the first step has the slopes that they leave."""
+    program, ends = start.point.program, active_set[start.point.program.m :]
+    if not (program.structure.is_curved and largest(ends)):
+        return start
+    point = program.at(where(ends > ZERO, program.upper, where(ends < ZERO, program.lower, start.point.x)))
+    return Candidate(point, start.multipliers, start.bound_multipliers) if point.is_defined else start
 
 
 class _Extrapolation:
