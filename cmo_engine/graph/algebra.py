@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy import ndarray
 
-from cmo_engine.arrays import Floats, Indices, add_up, concatenate, owners, ranges, where, where_true
+from cmo_engine.arrays import Floats, Indices, add_up, concatenate, largest_by, owners, ranges, where, where_true
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.evaluation.matrices import LARGE_MATRIX
 from cmo_engine.graph.missing import is_missing, passed_on
@@ -346,8 +346,14 @@ class Algebra:
 
     def sum_by(self, parts: Sequence[tuple[Value, Indices]], count: int) -> Value:
         """Add up members: each part is a value and, for each of its members, the result that it belongs to."""
-        constant = sum(add_up(owner, np.full(len(owner), _constant_of(value)), count) for value, owner in parts)
+        constants = [(np.full(len(owner), _constant_of(value)), owner) for value, owner in parts]
         forms = [(value, owner) for value, owner in parts if type(value) is Form]
+        if forms and (one := _NODE_OF_ONE.get()) is not None:
+            values, places = (concatenate(each) for each in zip(*constants, strict=True))
+            is_small = abs(values) < FAR_SMALLER * largest_by(places, values, count)[places]
+            forms.append((Form((one,), 0, (add_up(places, values * is_small, count),)), np.arange(count)))
+            constants = [(where(is_small, 0.0, values), places)]
+        constant = sum(add_up(owner, values, count) for values, owner in constants)
         if not forms:
             return checked(constant)  # type: ignore[no-any-return]
         parents = concatenate([owner.repeat(len(form.nodes)) for form, owner in forms])

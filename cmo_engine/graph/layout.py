@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, compress, islice
+from functools import partial
+from itertools import chain, compress, count, islice, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +21,12 @@ class Level(NamedTuple):
     set: str | None = None  # that has the labels
 
 
-def levels_of(axes: Iterable[tuple[int, Sequence[str] | None, str | None]], count: int = 1) -> list[Level]:
-    """For `count` arrays, given the length, the labels and the set of each axis."""
+def levels_of(axes: Iterable[tuple[int, Sequence[str] | None, str | None]], arrays: int = 1) -> list[Level]:
+    """For so many arrays, given the length, the labels and the set of each axis."""
     levels = []
     for length, labels, name in axes:
-        levels.append(Level(np.full(count, length), labels, set=name))
-        count *= length
+        levels.append(Level(np.full(arrays, length), labels, set=name))
+        arrays *= length
     return levels
 
 
@@ -96,6 +97,12 @@ class Layout:
         for level in levels:
             self._has_arrays = True
             self.gaps += 0 if level.is_present is None else int(np.count_nonzero(~level.is_present))
+
+    def extend(self, names: Sequence[str]) -> None:
+        """Appends a scalar for each name."""
+        fields = zip(count(self.size), repeat(1), repeat(()), repeat(None))
+        self.blocks.update(zip(names, map(partial(tuple.__new__, Block), fields), strict=False))
+        self.size += len(names)
 
     def sets(self) -> dict[str, list[str | None]]:
         """Returns the set of each axis, for the names that have any."""

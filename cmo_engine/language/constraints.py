@@ -1,6 +1,5 @@
 """Constraints and families of them, as rows with a lower and an upper end."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -8,19 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from cmo_engine.arrays import Indices, owners, ranges, where_true
+from cmo_engine.arrays import Floats, Indices, owners, ranges, where_true
 from cmo_engine.graph.algebra import Form, Value, subtract
 from cmo_engine.graph.layout import Layout, Level
 from cmo_engine.language.expanding.broadcasting import aligned
 from cmo_engine.language.expanding.expander import Abandoned, Expander
-from cmo_engine.language.expanding.members import scope_of
 from cmo_engine.language.expanding.predicates import NEEDS_INTEGERS
 from cmo_engine.language.expanding.ranges import holding, set_named
 from cmo_engine.language.expanding.scope import Scope
 from cmo_engine.language.expanding.values import Array, Axis, as_array, numeric
 from cmo_engine.language.reading.source import Source
 from cmo_engine.language.reading.syntax import Comparison, ExpressionError, Node, place_of
-from cmo_engine.language.reading.templates import Template
 from cmo_engine.spec.faults import Fault, pointer, quoted
 from cmo_engine.spec.numbers import flatten
 from cmo_engine.spec.problem import Constraint
@@ -41,7 +38,6 @@ class ParsedConstraint:
     source: Source
     ranges: dict[str, list[Source]] = field(default_factory=dict)  # by index: its first and last value, or its set
     where: Source | None = None
-    template: Template | None = None  # if it is a member of one, `source` is that of all the members
 
     @property
     def sources(self) -> list[Source]:
@@ -57,7 +53,6 @@ class Rows:
         self.layout = Layout()
         self._singles: list[tuple[Any, ...]] = []
         self._batches: list[Any] = []
-        self._expanded: dict[Template, Iterator[list[float]]] = {}
 
     def table(self) -> Any:
         """A row each: its node, both ends, the node of each end or −1, its strict ends, and the multiplier's start."""
@@ -76,12 +71,6 @@ class Rows:
 
     def add(self, constraint: ParsedConstraint) -> None:
         expander, start = self.expander, constraint.request.multiplier_start
-        if template := constraint.template:
-            if template not in self._expanded:
-                self._expanded[template] = self._expand_template(template, constraint.source)
-            self._singles.append((*next(self._expanded[template]), start))
-            self.layout.append(constraint.name)
-            return
         scope, levels = self.members(constraint) if constraint.ranges or constraint.where else (expander.root, [])
         rows, axes = self._rows(constraint, scope)
         if not (levels or axes) and len(rows) == 1 and type(start) is float:
@@ -90,6 +79,12 @@ class Rows:
         else:
             batch, own = self._as_batch(constraint, scope, rows, axes)
             self.append(batch, constraint.name, [*levels, *own])
+
+    def add_singles(self, names: list[str], rows: Floats) -> None:
+        """Each row has its node and its two ends."""
+        self._close_singles()
+        self._batches.append(np.column_stack([rows, np.tile([-1, -1, 0, 0], (len(rows), 1))]))
+        self.layout.extend(names)
 
     def expanded(self, constraint: ParsedConstraint, scope: Scope) -> tuple[Any, list[Level]]:
         """Returns its table by member and row, and the levels of those rows."""
@@ -131,17 +126,6 @@ class Rows:
         batch.reshape(-1, _COLUMNS)[:, -1] = starts
         links = [Level(np.full(scope.size * whole.size, len(rows)))] * (len(rows) > 1)
         return batch.reshape(scope.size, whole.size * len(rows), _COLUMNS), [*whole.levels(scope.size), *links]
-
-    def _expand_template(self, template: Template, source: Source) -> Iterator[list[float]]:
-        def rows_of(tree: Node, _: Scope) -> Any:
-            (row, *others), axes = self._relation("", tree, scope_of(self.expander, template))
-            if others or axes or type(row[0]) is not Form:
-                raise ExpressionError("These members are not plain constraints.")
-            return np.column_stack([np.full(count, column, float) for column in self._columns(row)])
-
-        count = len(template.members)
-        table: list[list[float]] = self.expander.within(source, Scope(count), rows_of).tolist()
-        return iter(table)
 
     def _refuse(self, message: str, *path: str | int) -> None:
         self.expander.faults.append(Fault(pointer=pointer("problem", "constraints", *path), message=message))

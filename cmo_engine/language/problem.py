@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from cmo_engine.arrays import largest, where_true
+from cmo_engine.arrays import Floats, largest, where_true
 from cmo_engine.graph.algebra import Algebra, Form, constants_kept_apart, scale
 from cmo_engine.graph.analysis.wholeness import whole_nodes, with_strict_ends
 from cmo_engine.graph.layout import Layout
@@ -26,10 +27,11 @@ from cmo_engine.language.declaring.variables import (
 from cmo_engine.language.expanding.expander import Abandoned, Expander, too_many_terms
 from cmo_engine.language.expanding.forecast import least_terms, members
 from cmo_engine.language.expanding.values import as_array, operand
+from cmo_engine.language.expanding.written_out import rows_of
 from cmo_engine.language.outputs import read_outputs
 from cmo_engine.language.reading.source import Source, read_source
 from cmo_engine.language.reading.syntax import ExpressionError
-from cmo_engine.language.reading.templates import FEWEST_MEMBERS, LONG_TEXT, Template, find_templates, is_suitable
+from cmo_engine.language.reading.templates import LONG_TEXT, is_suitable
 from cmo_engine.language.reading.tokens import is_name
 from cmo_engine.spec.faults import MOST_FAULTS, Fault, RequestError, pointer, quoted, refusal
 from cmo_engine.spec.limits import Limits
@@ -50,6 +52,7 @@ class ParsedProblem:
     faults: list[Fault]
     outputs: dict[str, Source] = field(default_factory=dict)
     time: str | None = None  # the name of a flow's time
+    written_out: list[int] = field(default_factory=list)  # places of constraints that are left to be read together
 
     @property
     def sources(self) -> list[Source]:
@@ -94,22 +97,22 @@ def _objectives(problem: Problem) -> dict[str, str]:
     return found
 
 
-def _constraint_templates(problem: Problem, limits: Limits) -> dict[int, tuple[Source, Template]]:
-    """By place, for the constraints that are members of one."""
-    if len(problem.constraints) < FEWEST_MEMBERS:
-        return {}
-    are_all_suitable = is_suitable(" ".join(constraint.expression for constraint in problem.constraints))
-    texts = {
-        place: constraint.expression
-        for place, constraint in enumerate(problem.constraints)
-        if not (constraint.for_ or constraint.where)
-        and type(constraint.multiplier_start) is float
-        and (are_all_suitable or is_suitable(constraint.expression))
-    }
-    found: dict[int, tuple[Source, Template]] = {}
-    for template in find_templates(texts, limits.depth):
-        found |= dict.fromkeys(template.members, (Source("", "", template.tree, template.length), template))
-    return found
+def _written_out(constraints: list[Constraint]) -> list[int]:
+    """Returns the places of those that can be read together, if they are long enough for that to pay."""
+    places = [
+        place
+        for place, each in enumerate(constraints)
+        if not (each.for_ or each.where) and each.multiplier_start == 0.0
+    ]
+    texts = [constraints[place].expression for place in places]
+    if not is_suitable(whole := " ".join(texts)):
+        places = list(compress(places, map(is_suitable, texts)))
+        whole = " ".join([constraints[place].expression for place in places])
+    return places if len(whole) >= LONG_TEXT else []
+
+
+def _names(constraints: list[Constraint]) -> list[str]:
+    return [each.name or f"c{place}" for place, each in enumerate(constraints, 1)]
 
 
 def parse_problem(
@@ -130,15 +133,13 @@ def parse_problem(
     for name, variable in (problem.variables or {}).items():
         if variable.shape or str in (type(variable.start), type(variable.lower), type(variable.upper)):
             _parse_settings(name, variable, parsed, limits)
-    places: dict[str, int] = {}
-    templates = _constraint_templates(problem, limits) if with_templates else {}
-    for place, constraint in enumerate(problem.constraints):
-        name = constraint.name or f"c{place + 1}"
+    places, names = dict[str, int](), _names(problem.constraints)
+    parsed.written_out = _written_out(problem.constraints) if with_templates and len(set(names)) == count else []
+    for place in sorted(set(range(count)).difference(parsed.written_out)):
+        name, constraint = names[place], problem.constraints[place]
         if places.setdefault(name, place) != place:
             message = f"The name {quoted(name)} is also that of constraint {places[name] + 1}. Rename one of them."
             faults.append(Fault(pointer=f"/problem/constraints/{place}", message=message))
-        elif member := templates.get(place):
-            parsed.constraints.append(ParsedConstraint(name, place, constraint, member[0], template=member[1]))
         elif found := _parse_constraint(name, place, constraint, limits, faults, with_templates):
             parsed.constraints.append(found)
         if len(faults) >= MOST_FAULTS:
@@ -245,6 +246,39 @@ class Reading:
         except Abandoned:
             raise RequestError(self._parsed.faults) from None
 
+    def _all_rows(self) -> Rows:
+        parsed, rows, given = self._parsed, self.rows, self._parsed.request.constraints
+        table, names, done = self._read_together() if parsed.written_out else None, _names(given), 0
+        for constraint in parsed.constraints:
+            if table is not None and done < constraint.place:
+                rows.add_singles(names[done : constraint.place], table[done : constraint.place])
+            done = constraint.place + 1
+            try:
+                rows.add(constraint)
+            except Abandoned:
+                if len(parsed.faults) >= MOST_FAULTS:
+                    break
+        if table is not None:
+            rows.add_singles(names[done:], table[done:])
+        rows.finish()
+        return rows
+
+    def _read_together(self) -> Floats:
+        """Returns a row for each constraint that is written out. One that cannot be read so joins the parsed ones."""
+        parsed, expander, given = self._parsed, self.expander, self._parsed.request.constraints
+        texts, table = [given[place].expression for place in parsed.written_out], np.zeros((len(given), 3))
+        table[parsed.written_out] = expander.within(
+            Source("", "", 0.0, 0), expander.root, lambda *_: rows_of(expander, texts)
+        )
+        for place in where_true(table[:, 0] < 0).tolist():
+            name = given[place].name or f"c{place + 1}"
+            found = _parse_constraint(name, place, given[place], expander.limits, parsed.faults, True)
+            parsed.constraints += filter(None, [found])
+        parsed.constraints.sort(key=lambda each: each.place)
+        if parsed.faults:
+            raise Abandoned
+        return table
+
     def _model(self) -> Model:
         parsed, expander, faults, limits = self._parsed, self.expander, self._parsed.faults, self.expander.limits
         variables, names = self._declare_the_rest(), expander.names
@@ -254,23 +288,19 @@ class Reading:
                 value = expander.within(source, expander.root, expander.scalar)
                 objectives.append(expander.algebra.node(value if sense > 0 else scale(value, sense))[0])
         objective = objectives[0] if objectives else expander.algebra.node(0.0)[0]
-        rows = self.rows
-        for constraint in parsed.constraints:
-            try:
-                rows.add(constraint)
-            except Abandoned:
-                if len(faults) >= MOST_FAULTS:
-                    break
-        rows.finish()
+        rows = self._all_rows()
         warnings = []
         if names.infers_variables:
             variables, sources = inferred_variables(names), [*parsed.sources, *parsed.definitions.values()]
+            sources += [
+                Source("", parsed.request.constraints[place].expression, 0.0, 0) for place in parsed.written_out
+            ]
             faults += slips.derivatives(sources, names)
             warnings += slips.stray_names(sources, names, expander.index_names)
         if rows.layout.size > limits.constraints:
             message = f"{rows.layout.size:,} constraints are past the limit of {limits.constraints:,}."
             faults.append(Fault(pointer="/problem/constraints", message=message))
-        if expander.needs_whole and not faults:
+        if expander.needs_whole:
             whole = whole_nodes(expander.algebra.builder.finish(), variables.nodes[variables.is_integer])
             faults += [fault for nodes, fault in expander.needs_whole if not whole[nodes].all()][:MOST_FAULTS]
         if not (faults or variables.layout.size or parsed.request.domain):
@@ -296,7 +326,7 @@ class Reading:
         end_nodes = np.zeros((2, 0), np.intp)
         if self._varied:
             end_nodes = np.concatenate([np.array(table[3:5], np.intp), variables.bound_nodes], axis=1)
-        warnings += slips.integer_workarounds(parsed.constraints)
+        warnings += slips.integer_workarounds(zip(rows.layout.blocks, parsed.request.constraints, strict=False))
         outputs = read_outputs(expander, parsed.outputs, statement) if parsed.outputs else None
         layouts = variables.layout, rows.layout
         starts = variables.start, table[6]
@@ -339,7 +369,10 @@ def _refuse_overflow(statement: Statement, objectives: list[int], parsed: Parsed
     for _ in range(graph.depth.max()):
         overflows[parent[overflows[graph.child]]] = True
     sources = [source for source, node in zip(parsed.objectives, objectives, strict=True) if overflows[node]]
-    for constraint, block in zip(parsed.constraints, rows.layout.blocks.values(), strict=True):
+    if parsed.written_out:
+        sources.append(Source("", "", 0.0, 0))  # the plain reading tells where
+    for constraint in parsed.constraints:
+        block = rows.layout.blocks[constraint.name]
         if overflows[statement.rows[block.offset : block.offset + block.size]].any():
             sources.append(constraint.source)
     message = "A constant here is undefined, or overflows: the largest number is about 1.8e308. Rescale it."

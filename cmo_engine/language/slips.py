@@ -2,14 +2,15 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from itertools import islice
 
-from cmo_engine.language.constraints import ParsedConstraint
 from cmo_engine.language.declaring.names import Names
 from cmo_engine.language.expanding.functions import function_named
 from cmo_engine.language.reading.source import Source
 from cmo_engine.language.reading.syntax import DERIVATIVE
 from cmo_engine.spec.faults import Fault, quoted
+from cmo_engine.spec.problem import Constraint
 
 _MOST_NAMES, _LONGEST_TEXT = 300, 50_000  # more was written by a program
 _WORD = re.compile(r"(?<![\w.])((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?\s*)?([^\W\d]\w*)?")
@@ -61,15 +62,15 @@ def stray_names(sources: list[Source], names: Names, index_names: set[str]) -> l
     return warnings
 
 
-def integer_workarounds(constraints: list[ParsedConstraint]) -> list[str]:
+def integer_workarounds(constraints: Iterable[tuple[str, Constraint]]) -> list[str]:
     """z*(1 - z) = 0, z**2 = z, n % 1 = 0, floor(n) = n and sin(pi*n) = 0, in their usual spellings."""
-    for constraint in constraints[:_MOST_NAMES]:
-        text = constraint.request.expression
+    for name, constraint in islice(constraints, _MOST_NAMES):
+        text = constraint.expression
         if len(text) < 120 and not _HAS_OTHER_TERMS.search(text):
             text = "".join(text.split()).replace("==", "=").replace("**", "^").replace("²", "^2")
             if _WORKAROUND.fullmatch(_ONE_ENTRY.sub("z", text)) and len(set(_ONE_ENTRY.findall(text))) == 1:
                 return [
-                    f"The constraint {quoted(constraint.name)} seems meant to force whole numbers, which a local "
+                    f"The constraint {quoted(name)} seems meant to force whole numbers, which a local "
                     'search does badly. Declare the variable with "integer": true or "binary": true instead.'
                 ]
     return []

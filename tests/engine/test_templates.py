@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cmo_engine import Limits, Request
+from cmo_engine import Limits, Request, validate
 from cmo_engine.graph.evaluation.program import Program
+from cmo_engine.language.expanding.expander import Expander
 from cmo_engine.language.problem import build_model, parse_problem
 from tests.engine.helpers import dense_hessian, faults_of
 
@@ -23,7 +24,13 @@ SHAPES = [
     "Max({v}, {n}) * {p}",
     "a[1]*log10({v})",
     "{n}",
+    "{n}*{v}//2",
+    "a[0]*{v} - (-{v})",
+    "2 {v}",
+    "1e-3*{v}*{p}",
 ]
+RELATIONS = ["{} <= {n}", "{n} <= {} <= 3{n}", "4{n} >= {} >= -{n}", "{} = {v} - {n}", "{n} - {v} == {}", "{} < {v}"]
+RELATIONS += ["{v} <= {} <= 9", "a*{v} <= {}", "Eq({}, {n})", "{}", "{} <= 1_0"]
 WRAPPERS = ["{}", "({})/7", "x0*sin({}) - 1", "Max(x0, {})", "-{}"]
 NAMES = ["x0", "x1", "x2", "y_3", "x1e"]
 
@@ -54,12 +61,14 @@ def test_both_ways_agree(shapes, wrapper, space, seed):
     random = np.random.default_rng(seed)
     terms = [random.choice(["+", "-"]) + space + _text(random, random.choice(shapes)) for _ in range(600)]
     long_sum = wrapper.format("x0" + space + space.join(terms))
-    constraints = [_text(random, "{n} <= {v} + " + random.choice(shapes) + " <= 3{n}") for _ in range(40)]
+    sums = ["{v} + " + " - ".join(random.choice(shapes, random.integers(1, 4))) for _ in range(60)]
+    constraints = [_text(random, random.choice(RELATIONS).replace("{}", each)) for each in sums]
     problem = {"minimize": long_sum, "constraints": [*constraints, f"{long_sum} >= x2"], "variables": NAMES}
     problem["parameters"] = {"a": [1, 2], "p": 3, "q": -2}
     with np.errstate(all="ignore"):
         (parsed, quick), (_, plain) = _evaluated(problem, True), _evaluated(problem, False)
     assert parsed.objectives[0].sums
+    assert parsed.written_out
     for ours, expected in zip(quick, plain, strict=True):
         np.testing.assert_allclose(ours, expected, rtol=1e-10, atol=1e-9)
 
@@ -72,3 +81,42 @@ def test_a_fault_in_long_text_has_its_true_column(last, words):
     [fault] = faults_of({"problem": {"minimize": text + last, "variables": ["x", "y"]}})
     assert words in fault.message
     assert len(text) < fault.column <= len(text + last)
+
+
+@pytest.mark.parametrize("term", ["x{}", "x[{}]"])
+def test_the_work_of_reading_does_not_grow_with_the_terms(term, monkeypatch):
+    def expansions(size):
+        calls, value = [], Expander.value
+        variables = {"x": {"shape": [size]}} if "[" in term else [f"x{k}" for k in range(size)]
+        terms = [f"{k + 1}*{term.format(k)}" for k in range(size)]
+        rows = [" + ".join(terms[k : k + 1 + k % 9]) + f" >= {k}" for k in range(size)]
+        with monkeypatch.context() as patch:
+            patch.setattr(Expander, "value", lambda *given: calls.append(1) or value(*given))
+            validate({"problem": {"minimize": " + ".join(terms), "constraints": rows, "variables": variables}})
+        return len(calls)
+
+    assert 0 < expansions(2000) == expansions(200)
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "x + z <= 1",
+        "x + <= 1",
+        "3 <= x <= 2",
+        "x[3] <= 1",
+        "(x <= 1",
+        "x <= 1,",
+        "x y <= 1",
+        "x =< 1",
+        "x <= ",
+        "<= x",
+        "x < = 1",
+        "x - - <= 1",
+    ],
+)
+def test_a_fault_among_many_constraints_is_the_one_that_it_has_alone(row):
+    def faults(others):
+        return faults_of({"problem": {"constraints": [row, *others], "variables": ["x", "y"]}})
+
+    assert faults([f"{k}*x + y <= {k}" for k in range(200)]) == faults([])

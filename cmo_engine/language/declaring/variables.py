@@ -101,8 +101,7 @@ def reserve_time(name: str, names: Names) -> Variables:
 
 def inferred_variables(names: Names) -> Variables:
     layout = Layout()
-    for name in names.inferred:
-        layout.append(name)
+    layout.extend(list(names.inferred))
     return _unbounded(layout, np.array(list(names.inferred.values()), np.intp))
 
 

@@ -16,9 +16,9 @@ from cmo_engine.language.expanding import hints, indexing, linear_algebra, reduc
 from cmo_engine.language.expanding.broadcasting import aligned, refuse_a_matrix_times_a_vector
 from cmo_engine.language.expanding.conditions import as_number, condition
 from cmo_engine.language.expanding.functions import function_named
-from cmo_engine.language.expanding.members import total_of
 from cmo_engine.language.expanding.scope import Scope, free_names
 from cmo_engine.language.expanding.values import Array, Operand, as_array, numeric, operand
+from cmo_engine.language.expanding.written_out import totals_of
 from cmo_engine.language.reading.source import Source, locate
 from cmo_engine.language.reading.syntax import (
     CONNECTIVES,
@@ -36,6 +36,7 @@ from cmo_engine.language.reading.syntax import (
     is_condition,
     place_of,
 )
+from cmo_engine.language.reading.templates import PLACEHOLDER
 from cmo_engine.spec.faults import MOST_FAULTS, Fault, did_you_mean, quoted
 from cmo_engine.spec.limits import Limits
 
@@ -108,7 +109,8 @@ class Expander:
         try:
             self.charge(scope.size * (source.length // 2), 0)
             if source.sums:
-                scope = Scope(1, {name: total_of(self, templates) for name, templates in source.sums.items()})
+                totals = enumerate(totals_of(self, source.sums))
+                scope = Scope(1, {f"{PLACEHOLDER}{place}": total for place, total in totals})
             result = action(source.tree, scope)
             if self._unknown:
                 raise Abandoned

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from cmo_engine.language.reading.mistakes import PER_CENT
 from cmo_engine.language.reading.parser import parse
 from cmo_engine.language.reading.syntax import ExpressionError, Node
-from cmo_engine.language.reading.templates import LONG_TEXT, Template, condense, is_suitable
+from cmo_engine.language.reading.templates import LONG_TEXT, condense, is_suitable
 from cmo_engine.language.reading.tokens import column_of, tokenize
 from cmo_engine.spec.faults import Fault
 
@@ -20,7 +20,7 @@ class Source:
     text: str
     tree: Node
     length: int  # in tokens
-    sums: dict[str, list[Template]] | None = None  # what the placeholders of a condensed text stand for
+    sums: list[str] | None = None  # what the placeholders of a condensed text stand for
 
 
 def read_source(
@@ -30,7 +30,7 @@ def read_source(
     try:
         sums = None
         if condenses and len(text) >= LONG_TEXT and is_suitable(text):
-            text, sums = condense(text, depth_limit)
+            text, sums = condense(text)
         tokens = tokenize(text)
         if "%" in text and (match := _PER_CENT.search(text)):
             raise ExpressionError(PER_CENT, len(tokenize(text[: match.end()])) - 2)
