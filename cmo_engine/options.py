@@ -174,6 +174,15 @@ AT_AN_EDGE = 1e-5  # of its size: a variable this near the zero of its root is t
 SMALL_SYSTEM = 10**3  # entries: a search for smaller multipliers costs nothing
 LARGEST_SYSTEM = 10**6  # and is still affordable
 
+# Linear programs.
+SMALL_LINEAR_PROGRAM = 200  # variables and rows: our own steps take a few milliseconds, and leave a trajectory
+MOST_SIMPLEX_ROWS = 10**4  # beyond these, a few factorizations are quicker than a step for each row
+MOST_SIMPLEX_WORK = 4e6  # rows times the longest column; at 1.6e9, a fit of absolute deviations took 40 times longer
+SIMPLEX_TOLERANCE = 1e-9  # HiGHS's, on the scaled problem
+SIMPLEX_RANGE = 1e14  # of a scaled number: HiGHS refuses entries from 1e15 on
+BACKWARD_ERROR = 1e-10  # of each number of the problem, at a vertex
+CLEAR_CLASH = 1e-5  # of its terms; a smaller one is left to the tolerances of the least violation
+
 # Rewrites.
 HIGH_POWER = 16  # a lower one leaves the range of floats only where its base is extreme too
 NEARLY_PARALLEL = 1e-3  # the sine between columns of data: the Hessian then loses six digits

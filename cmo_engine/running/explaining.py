@@ -84,10 +84,7 @@ def _find_clash(prepared: Prepared, solved: Solved, monitor: Monitor, limits: Li
 
     def is_infeasible(model: Model) -> bool:
         monitor.look_up()
-        found, *_ = Further(request, model, limits, monitor).run(model, deadline)
-        if found.stop_reason in ("cancelled", "time_limit") or perf_counter() > deadline:
-            raise Interrupted("time_limit")
-        return found.verdict.outcome == "infeasible"
+        return Further(request, model, limits, monitor).is_infeasible(model, deadline)
 
     clash, is_whole = Clash(formulation.model, request.problem), False
     with suppress(Interrupted, RequestError, MemoryError):

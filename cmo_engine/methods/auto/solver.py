@@ -11,6 +11,7 @@ from cmo_engine.graph.evaluation.program import Candidate, Point, Program
 from cmo_engine.methods.auto.recovery.multipliers import deflated
 from cmo_engine.methods.auto.search import Search
 from cmo_engine.methods.auto.strategy import from_cold_start, from_warm_start, locally
+from cmo_engine.methods.auto.vertex import best_vertex, crossed_over, is_for_the_simplex_method, may_have_ties
 from cmo_engine.methods.flows.controllers.gain import Gain
 from cmo_engine.methods.flows.controllers.pi import PiLoop
 from cmo_engine.methods.flows.controllers.plant import Plant
@@ -35,12 +36,14 @@ class AutoSolver:
         search = Search(
             _within_bounds(program, start.x), self._tolerances, partial(_report, observer), observer.check_in, locally
         )
+        method, warnings = {"name": "auto"}, []
         try:
-            verdict, reason = _ending(search, start)
+            verdict, reason = _ending(search, start, observer, method)
         except Interrupted as stop:
             verdict, reason = search.best_verdict(), stop.reason
-        warnings = []
-        if verdict.outcome == "optimal" and not verdict.inner and (smaller := deflated(verdict.conditions)):
+        if "solved_by" in method:
+            warnings += ["Other solutions may do as well: some limits are met at no price."] * may_have_ties(verdict)
+        elif verdict.outcome == "optimal" and not verdict.inner and (smaller := deflated(verdict.conditions)):
             warnings.append("The active constraints depend on each other, so other multipliers would do as well.")
             if (other := search.certifier.verdict(smaller)).outcome == "optimal":
                 verdict = other
@@ -52,7 +55,7 @@ class AutoSolver:
             vectors = final.point.x, final.multipliers, final.bound_multipliers
             residuals = verdict.residuals[:2]
             observer.record(Sample(observer.step, observer.t, final.point.objective, *residuals, *vectors))
-        run = Run(verdict, reason, {"name": "auto"}, warnings=warnings)
+        run = Run(verdict, reason, method, warnings=warnings)
         if self._plant and final.point.is_defined:
             _add_closed_loop(run, self._plant, final)
         return run
@@ -72,7 +75,8 @@ def _report(observer: Observer, candidate: Candidate, duration: float, stationar
     observer.observe(Sample(observer.step, observer.t, point.objective, largest(point.excess), stationarity, *vectors))
 
 
-def _ending(search: Search, start: Start) -> tuple[Verdict, StopReason]:
+def _ending(search: Search, start: Start, observer: Observer, method: dict[str, str]) -> tuple[Verdict, StopReason]:
+    """Notes in `method` what HiGHS has done."""
     search.report(Candidate.bare(search.origin), 0.0, None)
     if search.program.n and not search.origin.is_defined:
         search.move_origin(search.defined_near(search.origin))
@@ -80,11 +84,18 @@ def _ending(search: Search, start: Start) -> tuple[Verdict, StopReason]:
     if not (search.program.n and origin.is_defined):
         return search.judge(Candidate.bare(origin)), "converged" if origin.is_defined else "undefined"
     warm = Candidate(origin, start.multipliers, start.bound_multipliers)
+    if is_for_the_simplex_method(search.program) and (
+        verdict := best_vertex(search, observer, warm if start.is_warm else None)
+    ):
+        method |= {"solved_by": "highs"} if verdict.outcome == "optimal" else {}
+        return verdict, "converged"
     verdict = from_warm_start(search, warm, start.cold is not None) if start.is_warm else None
     if start.cold and not verdict:
         search.move_origin(search.defined_near(_within_bounds(search.program, start.cold.x)))
     if not (verdict and verdict.outcome == "optimal"):
         verdict = from_cold_start(search)
+    if vertex := crossed_over(search, observer, verdict):
+        verdict, method["crossover"] = vertex, "highs"
     if verdict.outcome in ("optimal", "infeasible"):
         return verdict, "converged"
     return verdict, "diverged" if verdict.outcome == "unbounded" or len(verdict.running_off) else "stalled"

@@ -4,15 +4,14 @@ Its tolerances are absolute, and it misjudges or crashes on numbers far from 1. 
 is rounded in the direction that loosens the problem. Its bound then holds for the problem as it was given.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, Literal, NamedTuple, cast
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
-import highspy
 import numpy as np
 from scipy import sparse
 
 from cmo_engine.arrays import Floats, Mask, any_true, largest, largest_by, smallest_entry, where_true
+from cmo_engine.methods.highs import Highs
 from cmo_engine.methods.integers.scaling import FARTHEST, WIDEST_ROW, LinearRows
 
 Status = Literal["solved", "infeasible", "unbounded", "failed"]
@@ -22,13 +21,6 @@ _STATUS: dict[str, Status] = {
     "kInfeasible": "infeasible",
     "kUnbounded": "unbounded",
     "kUnboundedOrInfeasible": "unbounded",
-}
-_OPTIONS: dict[str, Any] = {
-    "output_flag": False,
-    "threads": 1,
-    "mip_abs_gap": 1e-9,
-    "mip_feasibility_tolerance": 1e-7,
-    "small_matrix_value": 1e-12,
 }
 _FINER = 1024.0  # than its unit: the finest scale of a variable
 _WIDEST_COSTS = 1e9  # the largest over the smallest
@@ -51,42 +43,27 @@ class Columns(NamedTuple):
     units: Floats  # the smallest amount of each variable that counts; 1 for an integer
 
 
-@contextmanager
-def _own_scheduler() -> Iterator[None]:
-    """HiGHS keeps a pool for each calling thread, and fails if a run asks for another size. The user's runs may."""
-    reset = cast(Any, highspy).Highs.resetGlobalScheduler
-    reset(True)
-    try:
-        yield
-    finally:
-        reset(True)
-
-
 def _even_scales(units: Floats, is_integer: Mask) -> Floats:
     """Returns scales that are as alike, and as near to 1, as the units allow. HiGHS finds better cuts that way."""
     usual = 2.0 ** np.median(np.log2(units[~is_integer])).round() if any_true(~is_integer) else 1.0
     return np.where(is_integer, 1.0, np.clip(np.clip(1.0, usual / _FINER, usual), units / _FINER, units))
 
 
-class Milp:
+class Milp(Highs):
     """Minimize costs·x + offset within the bounds and the rows. `is_loosened` says whether a number was rounded."""
 
     def __init__(self, columns: Columns, objective: float = 0.0) -> None:
         """`objective` is the size that the objective is known to have, or 0."""
-        self._highs = cast(Any, highspy).Highs()
+        super().__init__(mip_abs_gap=1e-9, mip_feasibility_tolerance=1e-7)
         self._units = _even_scales(columns.units, columns.is_integer)
         self._amounts, self._box = columns.units / self._units, columns.box / self._units
         self._integers = where_true(columns.is_integer).astype(np.int32)
-        self._is_sound, self.is_loosened, self.has_lost_entries = True, False, False
-        self.set(**_OPTIONS)
+        self.is_loosened = self.has_lost_entries = False
         costs, offset = self._costs_in_range(columns.costs * self._units, columns.offset, abs(objective))
-        self._check(self._highs.addVars(len(costs), *self._ends_in_range(*columns.bounds / self._units)))
-        self._check(self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs))
-        self._check(self._highs.changeObjectiveOffset(offset))
+        self.check(self.model.addVars(len(costs), *self._ends_in_range(*columns.bounds / self._units)))
+        self.check(self.model.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs))
+        self.check(self.model.changeObjectiveOffset(offset))
         self.set_integrality(True)
-
-    def _check(self, status: Any) -> None:
-        self._is_sound &= status != highspy.HighsStatus.kError
 
     def _costs_in_range(self, costs: Floats, offset: float, objective: float) -> tuple[Floats, float]:
         """Returns the costs in units of `_worth`. One that is lowered counts from where its variable costs least."""
@@ -100,7 +77,7 @@ class Milp:
         is_changed = kept != costs
         offset += (costs - kept)[is_changed] @ cheapest[is_changed]
         self.is_loosened |= any_true(is_changed)
-        self._is_sound &= bool(np.isfinite(offset))
+        self.is_sound &= bool(np.isfinite(offset))
         # The offset only sets the relative gap, so a huge one is kept here.
         self._untold = offset if abs(offset) > _WIDEST_COSTS * self._worth else 0.0
         return kept / self._worth, np.nan_to_num(offset - self._untold) / self._worth
@@ -111,13 +88,9 @@ class Milp:
         self.is_loosened |= any_true((low != lower) | (high != upper))
         return low, high
 
-    def set(self, **options: Any) -> None:
-        for name, value in options.items():
-            self._check(self._highs.setOptionValue(name, value))
-
     def set_integrality(self, is_on: bool) -> None:
         if count := len(self._integers):
-            self._check(self._highs.changeColsIntegrality(count, self._integers, np.full(count, is_on, np.uint8)))
+            self.check(self.model.changeColsIntegrality(count, self._integers, np.full(count, is_on, np.uint8)))
 
     def add_rows(self, rows: LinearRows, widest: float = WIDEST_ROW) -> None:
         """An entry that is over `widest` times below its row's largest is left out. The rest are scaled to about 1."""
@@ -132,10 +105,10 @@ class Milp:
         factors = 2.0 ** -(logs / np.maximum(counts, 1)).round()
         ends, values = self._ends_in_range(lower * factors, upper * factors), matrix.data * factors.repeat(counts)
         if not np.isfinite(values).all() or np.isnan(ends).any():
-            self._is_sound = False
+            self.is_sound = False
         elif len(counts):
             pattern = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-            self._check(self._highs.addRows(len(counts), *ends, matrix.nnz, *pattern, values))
+            self.check(self.model.addRows(len(counts), *ends, matrix.nnz, *pattern, values))
 
     def solve(
         self,
@@ -145,20 +118,7 @@ class Milp:
         start: Floats | None = None,
     ) -> Ending:
         """Returns how the search ended. An exception from a callback stops the search, and is raised again."""
-        highs, raised = self._highs, list[BaseException]()
-
-        def guarded(action: Callable[[Any], object], may_stop: bool) -> Callable[[Any], None]:
-            def call(event: Any) -> None:
-                try:
-                    if not raised:
-                        action(event.data_out)
-                except BaseException as error:
-                    raised.append(error)
-                if may_stop:
-                    event.interrupt(bool(raised))
-
-            return call
-
+        highs, guarded = self.model, self.guarded
         highs.clearCallbacks()
         highs.cbMipImprovingSolution.subscribe(
             guarded(lambda out: on_point(np.array(out.mip_solution) * self._units), False)
@@ -168,17 +128,13 @@ class Milp:
         )
         self.set(mip_rel_gap=gap)
         # Given an earlier solution that no longer fits, HiGHS would report a restricted problem's bounds.
-        self._check(highs.clearSolver())
+        self.check(highs.clearSolver())
         if start is not None and largest(start / self._units) < FARTHEST:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start / self._units)
-        if self._is_sound:
-            with _own_scheduler():
-                self._check(highs.run())
-        if raised:
-            raise raised[0]
-        if not self._is_sound:
+        name = self.run()
+        if not self.is_sound:
             return Ending("failed", np.zeros(len(self._units)), -np.inf, 1)
-        info, status = highs.getInfo(), _STATUS.get(highs.getModelStatus().name, "failed")
+        info, status = highs.getInfo(), _STATUS.get(name, "failed")
         found = self._stated(info.mip_dual_bound if info.mip_node_count >= 0 else info.objective_function_value)
         bound = {"solved": found, "infeasible": np.inf}.get(status, -np.inf)
         return Ending(status, np.array(highs.getSolution().col_value) * self._units, bound, max(info.mip_node_count, 1))
