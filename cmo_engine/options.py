@@ -135,12 +135,13 @@ GAUSS_NEWTON_FALL = 0.8  # of a sum of squares: leaving less keeps Gauss–Newto
 
 # Predictor-corrector steps (Mehrotra, 1992).
 CONVEX_REGULARIZATION = 1e-9  # 1/dt and δ: enough for a factorization without pivoting
+LEAST_CONVEX_REGULARIZATION = 1e-14  # the same, near the end: just above rounding
 TO_THE_BOUNDARY = 0.995  # of the way to the nearest bound
 START_DEPTH = 1.5  # the first point is this many times as far inside as its step ended outside
 MOST_OF_A_BOX = 0.3  # but no farther than this
 HALF = 0.5  # of a step or a distance: what counts as real progress
 HIGHEST_RISE = 30.0  # of the barrier weight, above its first
-LEAST_SHARE = 1e-2  # what a guarded step leaves of the barrier weight, of a dual, and of itself
+LEAST_SHARE = 1e-2  # what a predicted step leaves of the barrier weight, of a dual, and of itself
 
 # The finish. Errors are scaled.
 WATCHED_ERROR = 0.1  # below this, each step's guess of the active set is noted

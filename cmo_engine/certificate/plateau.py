@@ -76,6 +76,8 @@ def find_joint_plateau(conditions: FirstOrder, system: KktSystem, is_held: Mask)
     program, point = conditions.program, conditions.point
     if program.tape.is_polynomial or not program.tape.is_smooth or not program.has_objective:
         return None
+    if program.structure.is_curved and not program.structure.is_sum_of_squares:
+        return None  # the rows' curvature is then a part of what holds the point, and Gauss–Newton's matrix lacks it
     if ActiveSystem(conditions, system, is_held, conditions.hessian).factor(clear_curvatures(program)):
         return None
     # Gauss–Newton's matrix tells more exactly, as what is left of a residual adds curvature of its own.

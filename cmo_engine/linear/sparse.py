@@ -37,7 +37,7 @@ class SparseKkt:
         # QDLDL cannot tell its fill beforehand. So where the band has room for much, FERAL goes first and counts it.
         self._fills_in = order**3 > 10 * _ROOMY_BAND and order * matrix.usual_width() ** 2 > _ROOMY_BAND
         self._quick: Any = None
-        self._is_verified = False
+        self._is_verified = self._has_pivots = False  # of the factors in hand
         self._shifts = list(_STATIC_SHIFTS)  # the one that served last is first
 
     @cached_property
@@ -59,9 +59,11 @@ class SparseKkt:
             and dot(change := values - matrix.upper.data, change) < _ALIKE**2 * dot(values, values)
         )
         matrix.set(values)
+        # A finish that has needed pivots goes on needing them.
+        needs_pivots = self._fills_in or (verify and self._is_verified and self._has_pivots)
         self._tolerance, self._is_verified = _EXACT if verify else _EXACT_ENOUGH_FOR_A_STEP, verify
         self._untried = (
-            [] if self._fills_in else [each for each in self._shifts if not (verify and each > _STATIC_SHIFTS[0])]
+            [] if needs_pivots else [each for each in self._shifts if not (verify and each > _STATIC_SHIFTS[0])]
         )
         self._is_pivoted = False
         if not (is_alike and matrix.is_near(self._solve, self._probe)):  # then the factors in hand will do
@@ -87,6 +89,7 @@ class SparseKkt:
             inertia, self._is_pivoted = self._pivoting.factor(), True
             self._solve = self._pivoting.solve if inertia else _undefined
             self._fills_in = self._pivoting.operations > _MANY_OPERATIONS if inertia else self._fills_in
+        self._has_pivots = self._is_pivoted
         self._is_right, self.negatives = inertia == (self.n, self.m), inertia[1] if inertia else 0
         return True
 

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from cmo_engine import options as opt
+from cmo_engine.arrays import largest
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.methods.auto.recovery.kinks import settle_on_kinks
 from cmo_engine.methods.auto.recovery.multipliers import are_inflated
 from cmo_engine.methods.auto.recovery.roots import settle_on_edges
 from cmo_engine.methods.auto.search import Search
-from cmo_engine.methods.auto.stepping.schedule import FROM_FEASIBLE, LOW_GAINS, NEARBY
+from cmo_engine.methods.auto.stepping.schedule import FROM_FEASIBLE, LOW_GAINS, NEARBY, OUT_OF_A_JAM
 from cmo_engine.reformulation.rewrite import Rewritten
 from cmo_engine.reformulation.units import Scales
 from cmo_engine.trace import trace
@@ -55,6 +56,17 @@ def look_beyond_the_constraints(search: Search, verdict: Verdict) -> Verdict | N
     found, height = _lowest_from(search, verdict.detours), verdict.candidate.point.objective
     is_lower = found.is_feasible and found.rank[1] < height - opt.NEGLIGIBLE * abs(height)
     return found if is_lower else replace(verdict, detours=())
+
+
+def give_way(search: Search, verdict: Verdict) -> Verdict | None:
+    """Returns the verdict with lower gains, if a large problem's first steps have barely lowered its violation. The
+    rows' linear models may clash with the bounds (Wächter and Biegler, 2000)."""
+    program, scales, origin = search.program, search.certifier.scales, search.origin
+    if not (program.is_large and program.structure.is_curved and len(search.verdicts) == 1) or verdict.is_feasible:
+        return None
+    if largest(verdict.candidate.point.excess * scales.rows) < opt.HALF * largest(origin.excess * scales.rows):
+        return None
+    return search.descend(Candidate.bare(origin), OUT_OF_A_JAM, scales)
 
 
 def restore_feasibility(search: Search, verdict: Verdict) -> Verdict | None:
@@ -114,7 +126,7 @@ def remedied(search: Search, verdict: Verdict, is_smooth: bool = False) -> Verdi
     uses: dict[Remedy, int] = {leave_the_saddle: 50}
     if not is_smooth:
         uses |= {settle_on_edges: 2, leave_the_plateau: 10, look_beyond_the_constraints: 3}
-        uses |= {settle_on_kinks: 2, widen_the_constraints: 1}
+        uses |= {settle_on_kinks: 2, widen_the_constraints: 1, give_way: 1}
     uses |= {restore_feasibility: 1, rescale: 1}
     while not verdict.clash:
         for remedy, left in uses.items():

@@ -40,6 +40,8 @@ class ImplicitLoop:
         )
         if not scaled.program.structure.is_curved or (settings.predicts and scaled.program.is_large):
             regularization = opt.LEAST_REGULARIZATION
+        if settings.gives_way:
+            regularization = settings.regularization
         self.schedule = Schedule(regularization, weight, largest(self.position.outputs), len(scaled.bounded))
         self._system = StepSystem(scaled, system, self.schedule)
         self._line_search = LineSearch(scaled, self._system, self.schedule)

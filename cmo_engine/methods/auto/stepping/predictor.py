@@ -54,9 +54,7 @@ class _PredictingLoop(ImplicitLoop):
             direction, changes, _fraction_to_boundary(gaps, direction.gaps), _fraction_to_boundary(duals, changes)
         )
 
-    def _predicted(
-        self, residual: Floats, least_share: float = 0.0, highest: float = np.inf, drift: Floats | float = 0.0
-    ) -> _Move:
+    def _predicted(self, residual: Floats, highest: float = np.inf, drift: Floats | float = 0.0) -> _Move:
         """Returns the corrected step, and sets the barrier's weight."""
         gaps, duals = self.position.gaps, self.duals
         trial, mean = self._towards(np.zeros(len(gaps)), residual, roughly=True), dot(gaps, duals) / len(gaps)
@@ -64,7 +62,7 @@ class _PredictingLoop(ImplicitLoop):
             plus_times(gaps, min(trial.primal / opt.TO_THE_BOUNDARY, 1.0), trial.direction.gaps),
             plus_times(duals, min(trial.dual / opt.TO_THE_BOUNDARY, 1.0), trial.dual_changes),
         )
-        weight = min(mean * max(min(reached / len(gaps) / mean, 1.0) ** 3, least_share), highest)
+        weight = min(mean * max(min(reached / len(gaps) / mean, 1.0) ** 3, opt.LEAST_SHARE), highest)
         self.schedule.barrier_weight = weight
         if mean < opt.TENFOLD * self._marked[0]:
             self._earlier_ratios, self._marked = (
@@ -72,7 +70,7 @@ class _PredictingLoop(ImplicitLoop):
                 (mean, (gaps / duals).clip(1 / opt.DUAL_SPREAD, opt.DUAL_SPREAD)),
             )
         move = self._towards(weight - trial.direction.gaps * trial.dual_changes, residual, weight * drift)
-        if min(move.primal, move.dual) < opt.HALF and least_share:
+        if min(move.primal, move.dual) < opt.HALF:
             plain = self._towards(np.full(len(gaps), weight), residual, weight * drift)
             return max(move, plain, key=lambda each: min(each.primal, each.dual))
         return move
@@ -87,8 +85,11 @@ class PredictorCorrectorLoop(_PredictingLoop):
 
     def step(self) -> bool:
         z, gaps = self.position.z, self.position.gaps
+        # These act as proximal terms, which must fall with the barrier, or they hold the steps back (Pougkakiotis and
+        # Gondzio, 2021).
+        nearness = min(self.error, dot(gaps, self.duals) / len(gaps))
         self.schedule.regularization = self._system.least_correction = min(
-            max(1e-3 * self.error, 1e-12), opt.CONVEX_REGULARIZATION
+            max(1e-3 * nearness, opt.LEAST_CONVEX_REGULARIZATION), opt.CONVEX_REGULARIZATION
         )
         if not self._is_centred:
             return self._centre()
@@ -144,11 +145,7 @@ class GuardedPredictorLoop(_PredictingLoop):
         if not self._factor(self.scaled.spread(duals / position.gaps)):
             return False
         residual = position.outputs
-        move = (
-            None
-            if self._system.correction
-            else self._predicted(residual, opt.LEAST_SHARE, self._highest, self.scaled.drift)
-        )
+        move = None if self._system.correction else self._predicted(residual, self._highest, self.scaled.drift)
         proposed = move.direction if move else None
         step = search.search(position, self.multipliers, self.integral, residual, self._gradient, proposed)
         if step and step.length < opt.LEAST_SHARE and self.scaled.program.structure.is_curved:

@@ -15,6 +15,7 @@ class Settings:
     bound_push: float = 1e-2  # how far inside its bounds the start is put
     uses_squares: bool = True  # Gauss–Newton steps, where the objective is a sum of squares
     predicts: bool = False  # predictor-corrector steps, where the problem is large, or a convex quadratic program
+    gives_way: bool = False  # δ is taken as it stands, whatever the problem's size
     keeps_multipliers: bool = False
     correction_floor: float = (
         0.0  # the least 1/dt, in barrier weights: keeps the barrier from carrying idle variables far off
@@ -28,6 +29,7 @@ LOWEST_GAINS = Settings(regularization=1.0, barrier_weight=1.0)
 CAUTIOUS = Settings(regularization=1e-5, correction_floor=1.0, uses_squares=False)
 FROM_FEASIBLE = Settings(regularization=1e-6, barrier_weight=1e-2, bound_push=1e-3)
 STAYING_FEASIBLE = Settings(regularization=1e-8, barrier_weight=1e-2, bound_push=1e-6)
+OUT_OF_A_JAM = Settings(regularization=1e-6, gives_way=True)
 NEARBY = Settings(regularization=1e-6, barrier_weight=1e-4, bound_push=1e-5, keeps_multipliers=True)
 OFF_THE_BOUNDS = Settings(regularization=1e-6, bound_push=1e-1, predicts=True, keeps_multipliers=True)
 

@@ -34,6 +34,7 @@ class StepSystem:
         self.correction = self._last_correction = 0.0
         self._give = scaled.is_inequality  # 1/(Σ + M/dt), by row
         self._has_slacks = largest(self._give) > 0
+        self._is_far_from_convex = False  # even a part of the last correction was too little
         self.least_correction = 0.0  # raised after a step that had to be cut hard
 
     @staticmethod
@@ -46,6 +47,8 @@ class StepSystem:
         Σ."""
         scaled, schedule, n = self._scaled, self._schedule, self._scaled.n
         correction, metric = self.least_correction, None
+        if self._is_far_from_convex and may_shorten and scaled.program.is_large:  # spares a factorization that fails
+            correction = max(correction, self._last_correction / opt.CORRECTION_DECAY)
         if scaled.is_held is not None:
             stiffness[:n] += scaled.is_held
         while correction < opt.LARGEST_CORRECTION:
@@ -56,6 +59,7 @@ class StepSystem:
                 self._give = scaled.is_inequality / (diagonal[n:] + opt.ARRAY_TINY)
             regularizations = plus_times(self._give, schedule.regularization, scaled.is_regularized)
             if self._system.factor(hessian, jacobian, diagonal[:n], regularizations):
+                self._is_far_from_convex = correction > max(self._last_correction, self.least_correction)
                 self.correction, self._last_correction = correction, correction or self._last_correction
                 return True
             if self._system.negatives < scaled.m and schedule.regularization < opt.NOISY_REGULARIZATION:
