@@ -18,7 +18,17 @@ from rq.serializers import JSONSerializer
 
 from benchmarks.deployment import TINY, Deployment, stepping
 from benchmarks.report import print_header, print_machine, print_row, timed
+from cmo_engine import solve
+from service.api.variations import merge_patch
 
+_SMALL = {
+    "problem": {
+        "maximize": "3*log(1 + x) + 5*log(1 + y) + 2*sqrt(z)",
+        "constraints": ["2*x + 3*y + z <= budget", "x + y >= 2"],
+        "variables": {name: {"lower": 0} for name in "xyz"},
+        "parameters": {"budget": 50},
+    }
+}
 _RQ_WORKER = """
 import sys; from redis import Redis; from rq import SimpleWorker; from rq.serializers import JSONSerializer
 SimpleWorker(["bare"], connection=Redis.from_url(sys.argv[1]), serializer=JSONSerializer).work(logging_level="ERROR")
@@ -109,11 +119,27 @@ def seconds_for_batch(served: Deployment, request: dict, count: int) -> float:
     return timed(run)[0]
 
 
+def small_jobs(served: Deployment, count: int = 1000) -> None:
+    """A batch, with its results fetched."""
+    variations = [{"problem": {"parameters": {"budget": 50 + place / 10}}} for place in range(count)]
+    requests = [merge_patch(_SMALL, patch) for patch in variations]
+
+    def as_a_batch() -> None:
+        id = served.http.post("/v1/batches", json={"request": _SMALL, "variations": variations}).json()["id"]
+        jobs = map(json.loads, served.http.get(f"/v1/batches/{id}/results?wait=60").text.splitlines())
+        assert [job["result"]["outcome"] for job in jobs] == ["optimal"] * count
+
+    pairs = [(timed(as_a_batch)[0], timed(lambda: list(map(solve, requests)))[0]) for _ in range(3)]
+    ours, bare = map(min, zip(*pairs, strict=True))
+    title = f"A batch of {count:,} small jobs, {served.settings['workers']} worker(s)"
+    print_row(title, f"{ours:.2f} s", f"a loop of `solve`: {bare:.2f} s", ours / bare)
+
+
 def scaling(folder: Path) -> None:
     rates = []
     for workers in (1, 2):
         with Deployment(folder / f"workers-{workers}", workers=workers) as served:
-            seconds_for_batch(served, TINY, 20)
+            small_jobs(served)
             rates.append(60 / min(seconds_for_batch(served, stepping(12_000), 60) for _ in range(3)))
     title = f"Jobs of {1e3 / rates[0]:.0f} ms a second, two workers"
     print_row(title, f"{rates[1]:.1f}", f"one worker: {rates[0]:.1f}", rates[1] / rates[0])

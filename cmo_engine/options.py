@@ -179,9 +179,10 @@ LARGEST_SYSTEM = 10**6  # and is still affordable
 SMALL_LINEAR_PROGRAM = 200  # variables and rows: our own steps take a few milliseconds, and leave a trajectory
 MOST_SIMPLEX_ROWS = 10**4  # beyond these, a few factorizations are quicker than a step for each row
 MOST_SIMPLEX_WORK = 4e6  # rows times the longest column; at 1.6e9, a fit of absolute deviations took 40 times longer
-SIMPLEX_TOLERANCE = 1e-9  # HiGHS's, on the scaled problem
+SIMPLEX_TOLERANCE = 1e-10  # HiGHS's, on the scaled problem
+SIMPLEX_NOISE = 1e-12  # of a scaled value or multiplier: what is left of a 0
 SIMPLEX_RANGE = 1e14  # of a scaled number: HiGHS refuses entries from 1e15 on
-BACKWARD_ERROR = 1e-10  # of each number of the problem, at a vertex
+BACKWARD_ERROR = 1e-9  # of each number of the problem, at a vertex
 CLEAR_CLASH = 1e-5  # of its terms; a smaller one is left to the tolerances of the least violation
 
 # Rewrites.

@@ -15,7 +15,6 @@ from cmo_engine.arrays import (
     any_true,
     concatenate,
     largest,
-    where,
     where_true,
 )
 from cmo_engine.certificate.accuracy import Accuracy, Tolerances, is_doubtful
@@ -23,7 +22,7 @@ from cmo_engine.certificate.active_set import active_set_of
 from cmo_engine.certificate.descent import find_descent
 from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.infeasibility import is_proof
-from cmo_engine.certificate.linear import is_exact_optimum, is_on_an_end
+from cmo_engine.certificate.linear import falls_along, is_exact_optimum
 from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.certificate.plateau import find_joint_plateau, find_plateau
 from cmo_engine.certificate.unboundedness import falls_without_end
@@ -185,15 +184,19 @@ class Certifier:
         trace("certificate: %s at the objective %.8e, as %s", verdict.outcome, candidate.point.objective, reason)
         return verdict
 
-    def verdict_at_a_vertex(self, candidate: Candidate) -> Verdict:
-        """Returns the same for a linear program, where duality may spare Newton's step."""
-        conditions = self.conditions(candidate)
-        if self._has_small_residuals(conditions) and is_exact_optimum(conditions):
-            trace("certificate: optimal at the objective %.8e, by duality", candidate.point.objective)
-            return Verdict("optimal", conditions, Accuracy.of(None, self.tolerances))
-        is_below, is_above = is_on_an_end(conditions)
-        self.newton(candidate, where(is_above, ONE, -ONE * is_below))
-        return self.verdict(candidate)
+    def verdict_by_duality(self, candidate: Candidate) -> Verdict | None:
+        """Returns `optimal` for a solution of a linear program that is exact but for rounding; or else None."""
+        if not (self._has_small_residuals(conditions := self.conditions(candidate)) and is_exact_optimum(conditions)):
+            return None
+        trace("certificate: optimal at the objective %.8e, by duality", candidate.point.objective)
+        return Verdict("optimal", conditions, Accuracy.of(None, self.tolerances))
+
+    def verdict_on_a_ray(self, point: Point, ray: Floats) -> Verdict | None:
+        """Returns `unbounded`, far along the ray, if it shows that of a linear program; or else None."""
+        if not (self.is_feasible(point) and falls_along(point, ray)):
+            return None
+        far = self.program.at(point.x + opt.FAR * ray / largest(ray / self._sizes))
+        return Verdict("unbounded", self.conditions(Candidate.bare(far)), running_off=where_true(ray != 0))
 
     def _judged(self, candidate: Candidate, witness: Point | None, is_running_off: bool) -> tuple[Verdict, str]:
         conditions, point = self.conditions(candidate), candidate.point

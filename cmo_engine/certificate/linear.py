@@ -36,3 +36,13 @@ def rules_out_all_points(point: Point, weights: Floats, margin: float) -> bool:
     ends = where(signed > 0, program.upper_ends, where(signed < 0, program.lower_ends, 0.0))
     ends[: program.m] -= program.at(np.zeros(program.n)).rows
     return -dot(signed, ends) > margin * total_size(signed * ends)
+
+
+def falls_along(point: Point, ray: Floats) -> bool:
+    """Returns whether the objective falls in this direction, and no row or bound ever ends it."""
+    program = point.program
+    changes = concatenate([program.jacobian_times(point.jacobian, ray), ray])
+    terms = concatenate([program.jacobian_times(np.abs(point.jacobian), np.abs(ray)), np.abs(ray)])
+    is_open = np.isinf(where(changes > 0, program.upper_ends, program.lower_ends))
+    falls = -dot(point.gradient, ray) > opt.CLEAR_CLASH * total_size(point.gradient * ray)
+    return falls and all_true(is_open | (np.abs(changes) <= opt.EXACT * terms))

@@ -2,11 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from cmo_engine.arrays import Floats, Indices, Mask, filled, where_true
+from cmo_engine.arrays import Floats, Indices, Mask, any_true, filled, where_true
 from cmo_engine.graph.algebra import Form
 from cmo_engine.graph.layout import Layout
 from cmo_engine.language.declaring.definitions import heading
@@ -25,6 +27,8 @@ from cmo_engine.spec.problem import Problem, Variable
 
 Settings = dict[tuple[str, str | int], Source]  # the expressions, by variable and then by key or by axis
 _KEYS = ("start", "lower", "upper")
+_COLUMNS = (*_KEYS, "integer", "binary")
+_columns_of = attrgetter(*_COLUMNS)
 _PLAIN = (float, type(None))
 
 
@@ -59,7 +63,7 @@ def declare(problem: Problem, expander: Expander) -> None:
     for kind, table in tables.items():
         for key in table:
             name, arguments = heading(key) if kind == "definitions" else (key, ())
-            if kind == "variables" and heading(key)[1]:
+            if kind == "variables" and "(" in key and heading(key)[1]:
                 message = f'{quoted(key)} is a function. Add its range to the problem: "domain": {{"t": [0, 10]}}.'
             elif kind == "variables" and (problem.variables or {})[key].steps:
                 message = f"Only a function has 'steps'. Name it {quoted(key + '(t)')}, or leave that out."
@@ -110,12 +114,22 @@ def _unbounded(layout: Layout, nodes: Indices) -> Variables:
     return Variables(layout, nodes, np.zeros(count), -nowhere, nowhere, np.zeros(count, bool), np.full((2, count), -1))
 
 
+def _is_plain(entry: tuple[str, Variable]) -> bool:
+    """Returns whether it is a scalar whose settings are numbers."""
+    _, variable = entry
+    is_bounded_plainly = type(variable.lower) in _PLAIN and type(variable.upper) in _PLAIN
+    return type(variable.start) is float and is_bounded_plainly and not variable.shape
+
+
 def declare_variables(declared: dict[str, Variable], settings: Settings, expander: Expander) -> Variables:
-    names, layout = expander.names, Layout()
+    names, layout, plain = expander.names, Layout(), list[str]()
     arrays: dict[str, tuple[Array, list[Any]]] = {}
-    for name, variable in declared.items():
-        is_plain = type(variable.start) is float and type(variable.lower) in _PLAIN and type(variable.upper) in _PLAIN
-        if variable.shape or not is_plain:
+    for are_plain, entries in groupby(declared.items(), _is_plain):
+        if are_plain:
+            layout.extend(run := [name for name, _ in entries])
+            plain += run
+            continue
+        for name, variable in entries:
             try:
                 array, _ = arrays[name] = read_settings(name, variable, settings, expander, expander.root)
             except Abandoned:
@@ -125,37 +139,31 @@ def declare_variables(declared: dict[str, Variable], settings: Settings, expande
                 layout.size += array.size
             else:
                 layout.append(name, array.size, array.levels())
-        else:
-            layout.append(name)
     if layout.size > names.variable_limit:
         count = f"{layout.size:,}" if layout.size < 10**18 else "countless"
         raise refusal("/problem/variables", f"{count} variables are past the limit of {names.variable_limit:,}.")
     nodes, names.coming = names.builder.variables(layout.size), {}
-    first_node = names.builder.size - layout.size
-    table, is_integer, bound_nodes = (
-        np.empty((3, layout.size)),
-        np.zeros(layout.size, bool),
-        filled((3, layout.size), -1, np.intp),
-    )
-    start, lower, upper = table
-    for name, (offset, size, *_) in layout.blocks.items():
-        variable, places = declared[name], slice(offset, offset + size)
-        if name in arrays:
-            array, values = arrays[name]
-            for row, value in enumerate(values):
-                if type(value) is Form:
-                    bound_nodes[row, places], value = array.in_full(expander.algebra.node(value)[0]).ravel(), np.nan
-                table[row, places] = array.in_full(value).ravel()
-        else:
-            start[offset], lower[offset], upper[offset] = variable.start, variable.lower, variable.upper  # None → NaN
-        if name in arrays and array.axes:
+    table, bound_nodes = np.empty((len(_COLUMNS), layout.size)), filled((3, layout.size), -1, np.intp)
+    if plain:
+        offsets = [layout.blocks[name].offset for name in plain]
+        table[:, offsets] = np.array([_columns_of(declared[name]) for name in plain], float).T  # None becomes NaN
+        names.values.update(zip(plain, [Form((node,), 0) for node in nodes[offsets].tolist()], strict=True))
+    for name, (array, values) in arrays.items():
+        offset, size, *_ = layout.blocks[name]
+        places = slice(offset, offset + size)
+        for row, value in enumerate(values):
+            if type(value) is Form:
+                bound_nodes[row, places], value = array.in_full(expander.algebra.node(value)[0]).ravel(), np.nan
+            table[row, places] = array.in_full(value).ravel()
+        table[3:, places] = [[declared[name].integer], [declared[name].binary]]
+        if array.axes:
             names.values[name] = Array(Form((nodes[places].reshape(*array.shape, 1),), 0), array.axes)
         else:
-            names.values[name] = Form((first_node + offset,), 0)
-        if variable.integer or variable.binary:
-            is_integer[places] = True
-        if variable.binary:
-            lower[places], upper[places] = np.fmax(lower[places], 0.0), np.fmin(upper[places], 1.0)
+            names.values[name] = Form((nodes.item(offset),), 0)
+    start, lower, upper, integer, binary = table
+    if any_true(is_binary := binary > 0):
+        lower[is_binary], upper[is_binary] = np.fmax(lower[is_binary], 0.0), np.fmin(upper[is_binary], 1.0)
+    is_integer = is_binary | (integer > 0)
     names.declared_more()
     _check_bounds(layout, lower, upper, expander.faults)
     start[np.isnan(start)] = 0.0  # a start that is missing is the default one

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from cmo_engine import options as opt
-from cmo_engine.arrays import Floats, concatenate, largest
-from cmo_engine.graph.evaluation.program import Candidate
+from cmo_engine.arrays import Floats, concatenate, largest, where
+from cmo_engine.graph.evaluation.program import Candidate, Point
 from cmo_engine.methods.highs import Highs, library
 from cmo_engine.reformulation.units import Scales
 
@@ -20,6 +20,18 @@ def _powers_of_two(values: Any) -> Any:
     return 2.0 ** np.log2(values).round()
 
 
+def _without_noise(values: Floats) -> Floats:
+    return where(np.abs(values) > opt.SIMPLEX_NOISE, values, 0.0)
+
+
+def _with_prices(point: Point, multipliers: Floats) -> Candidate:
+    """A bound takes up what is left of its variable's slope, unless that is rounding."""
+    program, rest = point.program, -point.lagrangian_gradient(multipliers)
+    terms = np.abs(point.gradient) + program.transpose_times(np.abs(point.jacobian), np.abs(multipliers))
+    is_borne = (point.x == where(rest > 0, program.upper, program.lower)) & (np.abs(rest) > opt.EXACT * terms)
+    return Candidate(point, multipliers, where(is_borne, rest, 0.0))
+
+
 class Simplex(Highs):
     def __init__(self, scales: Scales, look_up: Callable[[], None]) -> None:
         super().__init__(
@@ -28,7 +40,10 @@ class Simplex(Highs):
         program = self._program = scales.origin.program
         zero, rows, columns = program.at(np.zeros(program.n)), program.jacobian_rows, program.jacobian_columns
         units, factors = self._units, self._factors = _powers_of_two(scales.variables), _powers_of_two(scales.rows)
-        self._worth = _powers_of_two(scales.objective)
+        # The usual cost sets their scale, so that a steep penalty does not push the others below HiGHS's tolerance.
+        sizes = np.abs(zero.gradient * units)
+        usual = np.quantile(sizes[sizes > 0], 0.1, method="lower") if largest(sizes) else 1.0
+        self._worth = _powers_of_two(1 / max(usual, opt.SIMPLEX_TOLERANCE * largest(sizes)))
         matrix = sparse.csr_array(
             (zero.jacobian * units[columns] * factors[rows], (rows, columns)), (program.m, program.n)
         )
@@ -43,14 +58,14 @@ class Simplex(Highs):
         if self.is_sound:
             ends = lower[program.m :], upper[program.m :], lower[: program.m], upper[: program.m]
             by_rows = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
-            sizes = (
+            shape = (
                 program.n,
                 program.m,
                 matrix.nnz,
                 int(library.MatrixFormat.kRowwise),
                 int(library.ObjSense.kMinimize),
             )
-            self.check(self.model.passModel(*sizes, 0.0, costs, *ends, *by_rows, np.zeros(program.n, np.int32)))
+            self.check(self.model.passModel(*shape, 0.0, costs, *ends, *by_rows, np.zeros(program.n, np.int32)))
             self.model.cbSimplexInterrupt.subscribe(self.guarded(lambda _: look_up(), True))
         self._status = ""
 
@@ -66,12 +81,13 @@ class Simplex(Highs):
         """Returns the best vertex, or None."""
         self.set(time_limit=seconds, simplex_iteration_limit=min(most_steps, 2**31 - 1))
         self._status = self.run()
-        if self._status != "kOptimal":
-            return None
+        return self._vertex() if self._status == "kOptimal" else None
+
+    def _vertex(self) -> Candidate:
         program, found = self._program, self.model.getSolution()
-        point = program.at(np.clip(np.array(found.col_value) * self._units, program.lower, program.upper) + 0.0)
-        multipliers = 0.0 - np.array(found.row_dual) * self._factors / self._worth
-        return Candidate(point, multipliers, 0.0 - np.array(found.col_dual) / (self._units * self._worth))
+        x, multipliers = (_without_noise(np.array(each)) for each in (found.col_value, found.row_dual))
+        point = program.at(np.clip(x * self._units, program.lower, program.upper) + 0.0)
+        return _with_prices(point, 0.0 - multipliers * self._factors / self._worth)
 
     @property
     def steps(self) -> int:
@@ -81,7 +97,14 @@ class Simplex(Highs):
     def seems_infeasible(self) -> bool:
         return self._status == "kInfeasible"
 
-    def ray(self) -> Floats:
+    def open_edge(self) -> tuple[Point, Floats] | None:
+        """Returns a vertex, and a direction in which the objective seems to fall without end; or None."""
+        if self._status != "kUnbounded":
+            return None
+        _, is_found, ray = self.model.getPrimalRay()
+        return (self._vertex().point, _without_noise(np.array(ray)) * self._units) if is_found else None
+
+    def clashing_weights(self) -> Floats:
         """Returns weights of the rows that seem to clash, signed as multipliers are."""
         _, is_found, weights = self.model.getDualRay()
         return -np.array(weights) * self._factors if is_found else np.zeros(self._program.m)

@@ -41,7 +41,7 @@ class AutoSolver:
             verdict, reason = _ending(search, start, observer, method)
         except Interrupted as stop:
             verdict, reason = search.best_verdict(), stop.reason
-        if "solved_by" in method:
+        if verdict.outcome == "optimal" and "solved_by" in method:
             warnings += ["Other solutions may do as well: some limits are met at no price."] * may_have_ties(verdict)
         elif verdict.outcome == "optimal" and not verdict.inner and (smaller := deflated(verdict.conditions)):
             warnings.append("The active constraints depend on each other, so other multipliers would do as well.")
@@ -87,8 +87,8 @@ def _ending(search: Search, start: Start, observer: Observer, method: dict[str, 
     if is_for_the_simplex_method(search.program) and (
         verdict := best_vertex(search, observer, warm if start.is_warm else None)
     ):
-        method |= {"solved_by": "highs"} if verdict.outcome == "optimal" else {}
-        return verdict, "converged"
+        method |= {} if verdict.outcome == "infeasible" else {"solved_by": "highs"}
+        return verdict, "diverged" if verdict.outcome == "unbounded" else "converged"
     verdict = from_warm_start(search, warm, start.cold is not None) if start.is_warm else None
     if start.cold and not verdict:
         search.move_origin(search.defined_near(_within_bounds(search.program, start.cold.x)))

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cmo_engine import options as opt
-from cmo_engine.arrays import largest, tally
+from cmo_engine.arrays import largest, tally, where_true
 from cmo_engine.certificate.certifier import Certifier
+from cmo_engine.certificate.first_order import FirstOrder
 from cmo_engine.certificate.linear import is_on_an_end, rules_out_all_points
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.graph.evaluation.program import Candidate, Point, Program
@@ -35,29 +36,43 @@ def _simplex(certifier: Certifier, observer: Observer) -> "Simplex":
 
 
 def best_vertex(search: Search, observer: Observer, near: Candidate | None) -> Verdict | None:
-    """Returns `optimal` at a vertex, or `infeasible`; or None where the certificate agrees with neither."""
+    """Returns `optimal` at a vertex, `unbounded` or `infeasible`; or None where the certificate does not agree."""
     simplex = _simplex(search.certifier, observer)
     if near:
         simplex.start_near(near)
     found = simplex.solve(observer.seconds_left / 2, observer.max_steps - observer.step)
     trace("the simplex method ends after %d steps, %s", simplex.steps, "on a vertex" if found else "with no vertex")
-    if found and (verdict := search.certifier.verdict_at_a_vertex(found)).outcome == "optimal":
+    if found and (verdict := search.certifier.verdict_by_duality(found)):
         observer.step += simplex.steps - 1  # the last one is recorded with the answer
         return verdict
-    if simplex.seems_infeasible and not near and (verdict := search.judge(search.restore(search.origin))).is_proved:
+    if (edge := simplex.open_edge()) and (verdict := search.certifier.verdict_on_a_ray(*edge)):
+        return verdict
+    if simplex.seems_infeasible and (verdict := search.judge(search.restore(search.origin))).is_proved:
         return verdict
     return None
 
 
 def crossed_over(search: Search, observer: Observer, verdict: Verdict) -> Verdict | None:
     """Returns an equally good vertex, where the steps have ended in the middle of a face of solutions."""
-    program, accuracy = search.program, verdict.accuracy
-    if not (program.tape.is_linear and program.has_objective and verdict.outcome == "optimal" and accuracy):
+    program = search.program
+    if not (program.tape.is_linear and program.has_objective and verdict.outcome == "optimal"):
         return None
-    if not len(loose := np.union1d(accuracy.undetermined, accuracy.doubtful)):
+    if _is_a_vertex(verdict.conditions) or not (found := best_vertex(search, observer, verdict.candidate)):
         return None
-    found = best_vertex(search, observer, verdict.candidate)
-    return found and found.accuracy and replace(found, accuracy=found.accuracy._replace(undetermined=loose))
+    moved = where_true(
+        np.abs(found.candidate.point.x - verdict.candidate.point.x) > opt.FLAT * verdict.conditions.sizes
+    )
+    return found.accuracy and replace(found, accuracy=found.accuracy._replace(undetermined=moved))
+
+
+def _is_a_vertex(conditions: FirstOrder) -> bool:
+    """Returns whether the rows that it lies on fix the variables that are off their bounds. Large ones are counted."""
+    program, is_held = conditions.program, np.logical_or(*is_on_an_end(conditions))
+    rows, columns = where_true(is_held[: program.m]), where_true(~is_held[program.m :])
+    if len(rows) < len(columns) or not len(columns) or program.is_large:
+        return len(rows) >= len(columns)
+    matrix = program.dense_jacobian(conditions.point.jacobian) * conditions.sizes / conditions.slopes[: program.m, None]
+    return bool(np.linalg.matrix_rank(np.nan_to_num(matrix[np.ix_(rows, columns)])) == len(columns))
 
 
 def may_have_ties(verdict: Verdict) -> bool:
@@ -75,4 +90,6 @@ def has_no_point(start: Point, observer: Observer) -> bool | None:
     simplex.set(presolve="off")  # which leaves no ray
     if found := simplex.solve(observer.seconds_left, observer.max_steps):
         return False if certifier.is_feasible(found.point) else None
-    return (simplex.seems_infeasible and rules_out_all_points(start, simplex.ray(), opt.CLEAR_CLASH)) or None
+    return (
+        simplex.seems_infeasible and rules_out_all_points(start, simplex.clashing_weights(), opt.CLEAR_CLASH)
+    ) or None
