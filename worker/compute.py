@@ -28,11 +28,17 @@ def main() -> None:
     solve({"problem": {"minimize": "x**2", "constraints": ["x >= 1"]}})  # so that no job pays for first calls
     gc.freeze()  # or each full collection would walk all that is imported
     at_first = megabytes_held()
+    is_skipping = False
     with suppress(ChannelClosed):
         while message := channel.receive(None):
-            if message.header["kind"] == "solve":  # a cancel may arrive just after its job has ended
-                header, *payloads = _answer(channel, message)
-                channel.send(header | {"grown_megabytes": megabytes_held() - at_first}, *payloads)
+            # A cancel may arrive just after its job has ended, and prefetched jobs after one that was slow.
+            if message.header["kind"] != "solve" or (is_skipping and "most_seconds" in message.header):
+                continue
+            began = monotonic()
+            header, *payloads = _answer(channel, message)
+            is_skipping = header["kind"] == "slow"
+            header |= {"began": began, "seconds": monotonic() - began, "grown_megabytes": megabytes_held() - at_first}
+            channel.send(header, *payloads)
 
 
 def _answer(channel: Channel, message: Message) -> list[Any]:
@@ -41,12 +47,17 @@ def _answer(channel: Channel, message: Message) -> list[Any]:
         request = read_request(text, limits := Limits(**order["limits"]))
         if order["deadline"]:
             request = request.model_copy(update={"deadline": max(order["deadline"] - monotonic(), 1e-3)})
+        most_seconds = order.get("most_seconds")  # of a prefetched job, which reports nothing
         result = solve(
             request,
-            on_progress=_Reporter(channel, order["warnings"]),
+            on_progress=(lambda now: now.seconds > most_seconds)
+            if most_seconds
+            else _Reporter(channel, order["warnings"]),
             warm_start=Result.model_validate_json(warm_start) if warm_start else None,
             limits=limits,
         )
+        if most_seconds and result.seconds > most_seconds:  # it may have been cut short
+            return [{"kind": "slow"}]
         result.warnings[:0] = order["warnings"]
         return [{"kind": "result", "outcome": result.outcome}, *map(packed, _stored_parts(result))]
     except MemoryError:

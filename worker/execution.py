@@ -2,6 +2,7 @@
 
 import json
 import signal
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from math import inf
@@ -16,6 +17,7 @@ from cmo_engine.running.thinning import thinned
 from worker import logs
 from worker.channel import ChannelClosed, Child, Message
 from worker.packing import unpacked
+from worker.prefetch import QUICK, Prefetch
 from worker.records import Claim, Hold, Parts, new_id
 from worker.recovery import Upkeep
 from worker.server import ValueTooLarge
@@ -31,6 +33,7 @@ _RETRY = 0.2
 _PAUSED = 1.0  # seconds; a longer gap between two looks is not the job's doing
 _UPLOAD_SHARE = 0.1  # of the time, at most, goes into uploading the trajectory so far
 _GROWN = 1 / 16  # of the memory cap: a process that keeps this much more than it began with is renewed
+_MOST_BATCHES = 16  # that are remembered to be quick
 _ONLY_THE_ENDS = "so only the first and the last point of the trajectory were kept."
 
 
@@ -42,6 +45,8 @@ class Executor:
     def __init__(self, store: Store, upkeep: Upkeep, settings: WorkerSettings, shutdown: Shutdown) -> None:
         self._store, self._upkeep, self._settings, self._shutdown = store, upkeep, settings, shutdown
         self._order = {"kind": "solve", "limits": settings.limits.model_dump()}
+        self._quick_batches: deque[str] = deque(maxlen=_MOST_BATCHES)
+        self._seconds = inf  # that the latest job took to compute
         self._start_child()
 
     def _start_child(self) -> None:
@@ -77,9 +82,21 @@ class Executor:
                 self._see_through(claim)
         finally:
             self._upkeep.hold = None
+        if claim and claim.batch:
+            self._prefetch(claim.batch)
+
+    def _prefetch(self, batch: str) -> None:
+        if batch in self._quick_batches:
+            self._quick_batches.remove(batch)
+        if self._seconds < QUICK:
+            self._quick_batches.append(batch)
+            prefetch = Prefetch(self._store, self._child, self._order, self._shutdown)
+            prefetch.run(list(self._quick_batches), self._seconds, _GROWN * self._settings.memory_megabytes)
+            if not prefetch.is_child_fit:
+                self._replace_child()
 
     def _see_through(self, claim: Claim) -> None:
-        began = monotonic()
+        began, self._seconds = monotonic(), inf
         self.keep_child_alive()
         try:
             status = self._run(claim)
@@ -138,6 +155,8 @@ class Executor:
             if header["grown_megabytes"] > _GROWN * cap:
                 logs.info("compute process renewed", grown_megabytes=header["grown_megabytes"])
                 self._replace_child()
+            else:
+                self._seconds = header["seconds"]
             return status
         self._replace_child()
         if header["kind"] == "out_of_memory" and not was_fresh:  # earlier jobs may have left too little

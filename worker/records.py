@@ -55,6 +55,7 @@ class Claim(NamedTuple):
     warm_start: bytes
     warnings: list[str]  # to be added to its result
     log_fields: dict[str, str]
+    batch: str  # or empty
 
 
 class Parts(NamedTuple):
@@ -64,6 +65,16 @@ class Parts(NamedTuple):
     trajectory: bytes
     progress: bytes
     summary: bytes
+
+
+class Solved(NamedTuple):
+    """A prefetched job whose result is yet to be stored."""
+
+    claim: Claim
+    parts: Parts
+    outcome: str
+    began: float  # on this machine's monotonic clock
+    seconds: float
 
 
 class Counts(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
 from importlib.resources import files
-from itertools import islice
+from itertools import compress, islice
 from time import monotonic
 from typing import Any, Literal
 
@@ -29,6 +29,7 @@ from worker.records import (
     NewJob,
     Parts,
     Record,
+    Solved,
     Status,
     Sweep,
     log_fields,
@@ -41,10 +42,29 @@ FORMAT = 2  # of what is stored; a change needs a migration, and a fixture of th
 MOST_DEATHS = 3
 EVENTS = "cmo:events"
 BUCKETS = (1, 5, 10, 50, 100, 500, 1000, 5000, 10_000, 60_000, 300_000, 3_600_000)  # milliseconds
-_SCRIPT = ("preflight", "room", "jobs", "transitions", "webhooks", "upkeep")  # the files that are joined into it
-_CLAIMED = ("attempts", "time_limit", "deadline", "request", "kept_result", "warm_start", "warnings", *LOG_FIELDS)
+_SCRIPT = (
+    "preflight",
+    "room",
+    "jobs",
+    "transitions",
+    "prefetch",
+    "webhooks",
+    "upkeep",
+)  # the files that are joined into it
+_CLAIMED: tuple[str, ...] = (
+    "attempts",
+    "time_limit",
+    "deadline",
+    "request",
+    "kept_result",
+    "warm_start",
+    "warnings",
+    "batch",
+)
+_CLAIMED += LOG_FIELDS
 _BULK, _SLOWEST_LINK = 2**17, 50_000  # bytes from which a call is given more time; and at how many a second
 _PAGE = 500
+_PREFETCH_MILLISECONDS = 2000  # then the job is queued for all again; solving it twice does no harm
 
 
 class NewerFormat(Exception):
@@ -58,6 +78,21 @@ def _idempotency_arguments(owner: str, is_batch: bool, key: str, fingerprint: st
 
 def _admission(verdict: Any, target: bytes = b"", created_at: int = 0) -> Admission:
     return Admission(verdict.decode(), target.decode().rpartition(":")[2], created_at)
+
+
+def _claim(hold: Hold, now_there: int, values: list[bytes | None]) -> Claim:
+    record = {name: value for name, value in zip(_CLAIMED, values, strict=True) if value}
+    return Claim(
+        *hold,
+        int(record["attempts"]),
+        float(record["time_limit"]),
+        monotonic() + (float(record["deadline"]) - now_there) / 1000 if "deadline" in record else None,
+        record["request"],
+        record.get("kept_result") or record.get("warm_start", b""),
+        json.loads(record.get("warnings", "[]")),
+        {"job_id": hold.id} | log_fields(record),
+        record.get("batch", b"").decode(),
+    )
 
 
 class Store:
@@ -228,18 +263,28 @@ class Store:
     def claim(self, hold: Hold) -> Claim | None:
         if (answer := self._transition("claim", id=hold.id, token=hold.token, fields=_CLAIMED)) is None:
             return None
-        now_there, values = answer
-        record = {name: value for name, value in zip(_CLAIMED, values, strict=True) if value}
-        return Claim(
-            *hold,
-            int(record["attempts"]),
-            float(record["time_limit"]),
-            monotonic() + (float(record["deadline"]) - now_there) / 1000 if "deadline" in record else None,
-            record["request"],
-            record.get("kept_result") or record.get("warm_start", b""),
-            json.loads(record.get("warnings", "[]")),
-            {"job_id": hold.id} | log_fields(record),
+        return _claim(hold, *answer)
+
+    def exchange(
+        self, solved: Sequence[Solved], returned: Sequence[str], batches: Sequence[str], count: int, most_bytes: int
+    ) -> tuple[list[Solved], list[Claim]]:
+        """Stores prefetched jobs, returns others to the queue, and prefetches so many of these batches.
+
+        Returns those that were stored, which a cancelled one is not; and the new ones.
+        """
+        stored, taken = self._transition(
+            "exchange",
+            *(packed(part) for job in solved for part in job.parts),
+            solved=[(job.claim.id, job.outcome, round(1000 * (monotonic() - job.began))) for job in solved],
+            returned=returned,
+            batches=batches,
+            count=count,
+            most_bytes=most_bytes,
+            hold=_PREFETCH_MILLISECONDS,
+            token="",
+            fields=_CLAIMED,
         )
+        return list(compress(solved, stored)), [_claim(Hold(id.decode(), ""), 0, values) for id, values in taken]
 
     def beat(
         self, claim: Claim, progress: bytes, trajectory: bytes, kept: Sequence[bytes] = (b"", b"")

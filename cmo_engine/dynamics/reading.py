@@ -1,5 +1,6 @@
 """Reading a problem that has a domain or integrals: its functions and its domain are declared beside the rest."""
 
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ def parse(problem: Problem, outputs: dict[str, str], limits: Limits) -> Stated:
     notation = Notation(time, {*functions, *(name for name, arguments in definitions if not arguments)}, declared)
     for source in (*parsed.sources, *parsed.definitions.values(), *parsed.outputs.values()):
         try:
-            source.tree = notation.plain(source.tree)
+            source.tree = notation.plain(deepcopy(source.tree))  # other readings share the tree
         except ExpressionError as error:
             faults.append(locate(error, source.pointer, source.text))
     for (name, _), source in parsed.settings.items():

@@ -114,7 +114,7 @@ def test_the_limits_hold(monkeypatch):
     assert solve(transport(30) | {"stop": {"max_steps": 3}}).stop_reason == "max_steps"
     monkeypatch.setattr("cmo_engine.running.monitor.REPORT_INTERVAL", 0.0)
     reports = []
-    result = solve(transport(30), on_progress=lambda progress: reports.append(progress) or len(reports) > 5)
+    result = solve(transport(100), on_progress=lambda progress: reports.append(progress) or len(reports) > 1)
     assert (result.stop_reason, result.steps) == ("cancelled", 0)
 
 

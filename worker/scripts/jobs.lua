@@ -54,8 +54,10 @@ local function observe(name, milliseconds)
   call('HINCRBY', STATS, name .. ':' .. bucket, 1)
 end
 
+local function count_queued() return call('LLEN', QUEUE) + call('ZCARD', PREFETCHED) end
+
 local function take(job)
-  if call('LREM', IN_HAND, 0, job.id) == 0 then call('LREM', QUEUE, 0, job.id) end
+  if call('ZREM', PREFETCHED, job.id) + call('LREM', IN_HAND, 0, job.id) == 0 then call('LREM', QUEUE, 0, job.id) end
   call('ZREM', TURNS, job.id)
   call('ZREM', DEADLINES, job.id)
   set_status(job, 'running')
@@ -87,7 +89,7 @@ local function leave_queue(job)
   call('ZREM', LEASES, job.id)
   call('ZREM', TURNS, job.id)
   call('ZREM', DEADLINES, job.id)
-  if job.status == 'queued' then call('LREM', QUEUE, 0, job.id) end
+  if job.status == 'queued' and call('ZREM', PREFETCHED, job.id) == 0 then call('LREM', QUEUE, 0, job.id) end
   call('DEL', 'rq:job:' .. job.id)
   call('HINCRBY', STATS, 'reserved', 0 - job.reserved)
   if job.batch and call('HINCRBY', 'cmo:batch:' .. job.batch, 'open', -1) <= 0 then
@@ -135,6 +137,14 @@ local function give_back(job, cause)
   weigh('job:' .. job.id)
   if job.deadline then call('ZADD', DEADLINES, job.deadline, job.id) end
   call('LPUSH', QUEUE, job.id)
+end
+
+-- To the front of the queue, in their order.
+local function end_prefetch(ids)
+  for place = #ids, 1, -1 do
+    local id = ids[place]
+    if call('ZREM', PREFETCHED, id) == 1 and call('HGET', key(id), 'status') == 'queued' then call('LPUSH', QUEUE, id) end
+  end
 end
 
 local function delete(job)

@@ -5,7 +5,7 @@
 local QUEUE, IN_HAND = 'rq:queue:cmo', 'rq:queue:cmo:intermediate'
 local OPEN, LEASES, TURNS, EXPIRY = 'cmo:open', 'cmo:leases', 'cmo:turns', 'cmo:expiry'
 local WORKERS, STATS, EVENTS, DELIVERIES = 'cmo:workers', 'cmo:stats', 'cmo:events', 'cmo:deliveries'
-local SIZES, DEADLINES = 'cmo:sizes', 'cmo:deadlines'
+local SIZES, DEADLINES, PREFETCHED = 'cmo:sizes', 'cmo:deadlines', 'cmo:prefetched'
 local call = redis.call
 
 -- Whatever the scripts, RQ or the API send. Each is tried against the user's rights, and not run.
@@ -23,7 +23,7 @@ local COMMANDS = {
 local KEY_FAMILIES = { 'cmo:job:', 'cmo:batch:', 'cmo:index:', 'cmo:idempotency:', 'rq:job:', 'rq:worker:', 'rq:queues' }
 local TYPES = { [QUEUE] = 'list', [IN_HAND] = 'list', [OPEN] = 'set', [LEASES] = 'zset', [TURNS] = 'zset',
   [EXPIRY] = 'zset', [WORKERS] = 'zset', [DELIVERIES] = 'zset', [SIZES] = 'zset', [DEADLINES] = 'zset',
-  [STATS] = 'hash', ['rq:queues'] = 'set' }
+  [PREFETCHED] = 'zset', [STATS] = 'hash', ['rq:queues'] = 'set' }
 
 local missing, may = {}, redis.acl_check_cmd
 for _, command in ipairs(COMMANDS) do

@@ -13,7 +13,7 @@ local function objection()
   local needed = args.bytes + args.reserved + OVERHEAD * count
   if needed > args.capacity then return 'too_large' end
   if call('ZCARD', index(args.owner, 'queued')) + count > args.most_queued_per_owner then return 'owner_full' end
-  if call('LLEN', QUEUE) + count > args.most_queued then return 'queue_full' end
+  if count_queued() + count > args.most_queued then return 'queue_full' end
   if needed > free_bytes() then return 'store_full' end
 end
 
@@ -89,6 +89,15 @@ function transitions.beat()
   return job.cancel and 'cancel' or 'go_on'
 end
 
+-- The job's result, trajectory, progress and summary are the payloads after ARGV[at].
+local function store_parts(job, at)
+  observe('solving', now - job.started_at)
+  for place, field in ipairs({ 'result', 'trajectory', 'progress', 'summary' }) do
+    if (ARGV[at + place] or '') ~= '' then call('HSET', key(job.id), field, ARGV[at + place], 'format', args.format) end
+  end
+  weigh('job:' .. job.id)
+end
+
 function transitions.complete()
   local job = load_held()
   if not job then return 'lost' end
@@ -98,11 +107,7 @@ function transitions.complete()
   else
     finish(job, job.cancel and 'cancelled' or 'finished', args.outcome)
   end
-  observe('solving', now - job.started_at)
-  for place, field in ipairs({ 'result', 'trajectory', 'progress', 'summary' }) do
-    if (ARGV[2 + place] or '') ~= '' then call('HSET', key(job.id), field, ARGV[2 + place], 'format', args.format) end
-  end
-  weigh('job:' .. job.id)
+  store_parts(job, 2)
   return job.status
 end
 

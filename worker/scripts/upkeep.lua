@@ -9,7 +9,7 @@ function transitions.be_present()
 end
 
 function transitions.count()
-  return { call('LLEN', QUEUE), call('ZCARD', LEASES), call('ZCOUNT', WORKERS, now, '+inf'), free_bytes() }
+  return { count_queued(), call('ZCARD', LEASES), call('ZCOUNT', WORKERS, now, '+inf'), free_bytes() }
 end
 
 -- If nobody has swept for a while, then all were paused or cut off, and no worker could renew its lease either.
@@ -35,6 +35,7 @@ local function take_back_from_the_silent()
       table.insert(taken, id)
     end
   end
+  end_prefetch(due(PREFETCHED))
   -- Taken from the queue and not claimed: its worker may be dead. If not, one of the two claims simply fails.
   for _, id in ipairs(call('LRANGE', IN_HAND, 0, -1)) do
     call('LREM', IN_HAND, 0, id)
@@ -85,7 +86,8 @@ local function repair()
     if job and not FINAL[job.status] then
       reserved = reserved + job.reserved
       if job.batch then open_by_batch[job.batch] = (open_by_batch[job.batch] or 0) + 1 end
-      local is_kept = job.status == 'queued' and is_in_queue[id] or job.status == 'running' and call('ZSCORE', LEASES, id)
+      local is_kept = job.status == 'queued' and (is_in_queue[id] or call('ZSCORE', PREFETCHED, id))
+        or job.status == 'running' and call('ZSCORE', LEASES, id)
       if not is_kept then table.insert(dropped, job) end
       if call('EXISTS', 'rq:job:' .. id) == 0 then tell_rq(id) end
     else
@@ -121,7 +123,7 @@ function transitions.sweep()
   local taken, cursor = take_back_from_the_silent(), adopt_from_the_lists()
   forget_the_expired()
   local next_deadline = cancel_the_late()
-  local adds_up = call('SCARD', OPEN) == call('LLEN', QUEUE) + call('ZCARD', LEASES)
+  local adds_up = call('SCARD', OPEN) == count_queued() + call('ZCARD', LEASES)
   return { cursor, taken, (args.is_thorough or not adds_up) and repair() or {}, next_deadline }
 end
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 from cmo_engine.language.reading.mistakes import PER_CENT
 from cmo_engine.language.reading.parser import parse
@@ -23,6 +24,16 @@ class Source:
     sums: list[str] | None = None  # what the placeholders of a condensed text stand for
 
 
+def _parsed(text: str, depth_limit: int) -> tuple[Node, int]:
+    tokens = tokenize(text)
+    if "%" in text and (match := _PER_CENT.search(text)):
+        raise ExpressionError(PER_CENT, len(tokenize(text[: match.end()])) - 2)
+    return parse(tokens, depth_limit), len(tokens)
+
+
+_remembered = lru_cache(256)(_parsed)  # the jobs of a batch share their text; so a tree is never changed
+
+
 def read_source(
     pointer: str, text: str, depth_limit: int, faults: list[Fault], condenses: bool = False
 ) -> Source | None:
@@ -31,10 +42,8 @@ def read_source(
         sums = None
         if condenses and len(text) >= LONG_TEXT and is_suitable(text):
             text, sums = condense(text)
-        tokens = tokenize(text)
-        if "%" in text and (match := _PER_CENT.search(text)):
-            raise ExpressionError(PER_CENT, len(tokenize(text[: match.end()])) - 2)
-        return Source(pointer, text, parse(tokens, depth_limit), len(tokens), sums)
+        tree, length = (_remembered if len(text) < LONG_TEXT else _parsed)(text, depth_limit)
+        return Source(pointer, text, tree, length, sums)
     except ExpressionError as error:
         faults.append(locate(error, pointer, text))
         return None
