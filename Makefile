@@ -24,7 +24,7 @@ paper: .venv/installed
 
 benchmarks: .venv/installed
 	$(PIP) --editable '.[benchmarks]'
-	for name in solvers dense integers global_search dynamics explanations mechanisms derivatives flows load faults; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in solvers linear dense integers global_search dynamics explanations mechanisms derivatives flows load faults; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 openapi: .venv/installed
 	$(BIN)/python -m service.api.app > openapi/openapi.json

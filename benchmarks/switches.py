@@ -48,6 +48,7 @@ SWITCHES = {
     "leaving plateaus": Switch(_RECOVERY + "remedies.leave_the_plateau"),
     "looking beyond constraints": Switch(_RECOVERY + "remedies.look_beyond_the_constraints"),
     "widening constraints": Switch(_RECOVERY + "remedies.widen_the_constraints"),
+    "giving way in a jam": Switch(_RECOVERY + "remedies.give_way"),
     "new units": Switch(_RECOVERY + "remedies.rescale"),
     "zeros of roots": Switch(_RECOVERY + "roots.settle_on_edges"),
     "branches of kinks": Switch(_RECOVERY + "kinks.settle_on_kinks"),

@@ -302,7 +302,9 @@ class Reading:
             faults.append(Fault(pointer="/problem/constraints", message=message))
         if expander.needs_whole:
             whole = whole_nodes(expander.algebra.builder.finish(), variables.nodes[variables.is_integer])
-            faults += [fault for nodes, fault in expander.needs_whole if not whole[nodes].all()][:MOST_FAULTS]
+            faulty = {fault.pointer for fault in faults}  # an unknown name there only stands in as a variable
+            lacking = [fault for nodes, fault in expander.needs_whole if not whole[nodes].all()]
+            faults += [fault for fault in lacking if fault.pointer not in faulty][:MOST_FAULTS]
         if not (faults or variables.layout.size or parsed.request.domain):
             message = (
                 "The problem has no variables. Give 'minimize', 'maximize' or 'constraints' with a variable in it."

@@ -243,3 +243,33 @@ def test_its_analysis_is_that_of_pi_at_the_solution():
     result = solve({"problem": LINE, "analysis": True})
     assert (result.analysis.beta1, result.analysis.alpha2, result.analysis.stable) == (2, 2, True)
     assert "'pi'" in result.warnings[0]
+
+
+def test_a_large_problem_whose_first_steps_are_stuck_starts_again_with_lower_gains(monkeypatch, caplog):
+    def stuck(loop):
+        return False
+
+    monkeypatch.setattr("cmo_engine.methods.auto.stepping.predictor.GuardedPredictorLoop.step", stuck)
+    caplog.set_level("DEBUG", "cmo_engine")
+    variables = {name: {"shape": [300], "start": 1, "lower": 0} for name in "yz"} | {"x": {"shape": [300], "start": 4}}
+    problem = {"minimize": "sum(x)", "constraints": ["x**2 - y = 1", "x - z = 0.5"], "variables": variables}
+    assert solve({"problem": problem}).objective == pytest.approx(300)
+    assert "give_way led from unsolved to optimal" in caplog.text
+
+
+def network_with_quadratic_costs(seed, nodes=150, arcs=400):
+    """Its flows and its costs span six decades, and most arcs have no curvature."""
+    random = np.random.default_rng(seed)
+    links = np.zeros((nodes, arcs))
+    for arc in range(arcs):
+        links[random.choice(nodes, 2, replace=False), arc] = 1, -random.uniform(0.5, 1)
+    flows = 10 ** random.uniform(0, 6, arcs) * (random.random(arcs) < 0.4)
+    parameters = {"A": links, "b": links @ flows, "c": 10 ** random.uniform(-2, 4, arcs)}
+    variables = {"x": {"shape": [arcs], "lower": 0}}
+    problem = {"minimize": "c @ x + 10*sum(x[:40]**2)", "constraints": ["A @ x = b"]}
+    return {"problem": problem | {"variables": variables, "parameters": parameters}}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_badly_scaled_convex_quadratic_program_does_not_crawl(seed):
+    assert solve(network_with_quadratic_costs(seed) | {"stop": {"max_steps": 60}}).stop_reason == "converged"

@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import highspy
 import numpy as np
 import pytest
 
@@ -148,7 +149,7 @@ def test_a_point_that_beats_a_bound_voids_it(lie, monkeypatch):
 
 
 def test_a_call_that_highs_refuses_proves_nothing(monkeypatch):
-    monkeypatch.setattr(highs.highspy.Highs, "addRows", lambda *_: highs.highspy.HighsStatus.kError)
+    monkeypatch.setattr(highspy.Highs, "addRows", lambda *_: highspy.HighsStatus.kError)
     assert_proved(solved(*KNAPSACK, maximize="[8, 11, 6, 4] @ z"), 21)
 
 

@@ -1,7 +1,7 @@
 """What the expander offers to the modules that expand one construct for it."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import Protocol
 
 from cmo_engine.arrays import Floats
 from cmo_engine.graph.algebra import Algebra, Value
@@ -9,24 +9,15 @@ from cmo_engine.language.declaring.names import Names
 from cmo_engine.language.expanding.scope import Scope
 from cmo_engine.language.expanding.values import Operand
 from cmo_engine.language.reading.syntax import Call, ExpressionError, Node
-from cmo_engine.spec.limits import Limits
-
-if TYPE_CHECKING:
-    from cmo_engine.language.reading.source import Source
-
-T = TypeVar("T")
 
 
 class Evaluator(Protocol):
     algebra: Algebra
-    limits: Limits
     names: Names
     root: Scope
     warnings: dict[str, None]
     index_names: set[str]
     has_logic: bool
-
-    def within(self, source: "Source", scope: Scope, action: Callable[[Node, Scope], T]) -> T: ...
 
     def value(self, node: Node, scope: Scope) -> Operand: ...
 

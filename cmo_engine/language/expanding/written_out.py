@@ -1,8 +1,9 @@
 """Expanding sums and constraints whose terms are all written out, a template at a time."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from cmo_engine.arrays import Floats, Indices, Mask, add_up, where_true
 from cmo_engine.graph.algebra import Form, Value, scale
 from cmo_engine.language.expanding.evaluator import Evaluator
 from cmo_engine.language.expanding.scope import Scope
-from cmo_engine.language.expanding.values import Array
+from cmo_engine.language.expanding.values import Array, Operand
 from cmo_engine.language.reading import templates
 from cmo_engine.language.reading.parser import parse
-from cmo_engine.language.reading.source import read_source
-from cmo_engine.language.reading.syntax import ExpressionError
+from cmo_engine.language.reading.source import Source, read_source
+from cmo_engine.language.reading.syntax import ExpressionError, Node
 from cmo_engine.language.reading.templates import PLACEHOLDER, Template, Terms
 from cmo_engine.language.reading.tokens import tokenize
+from cmo_engine.spec.limits import Limits
 
 _FEWEST_TERMS = 6  # of a template: below this, NumPy's overhead outweighs the saving
 _ENDS = {"=": (0.0, 0.0), "==": (0.0, 0.0), "<=": (-np.inf, 0.0), ">=": (0.0, np.inf)}  # of left − right
@@ -24,7 +26,15 @@ _RANGES = {"<=<=": 1, ">=>=": -1}
 Part = tuple[Value, Indices]  # a value for each of some terms, and those terms
 
 
-def _meanings(expander: Evaluator, words: list[str]) -> list[tuple[int, float]]:
+class Reader(Evaluator, Protocol):
+    """The expander, which also takes whole texts."""
+
+    limits: Limits
+
+    def within(self, source: Source, scope: Scope, action: Callable[[Node, Scope], Operand]) -> Operand: ...
+
+
+def _meanings(expander: Reader, words: list[str]) -> list[tuple[int, float]]:
     known, found = expander.names.values, []
     for word in words:
         value: Any = known.get(word)
@@ -56,7 +66,7 @@ def _column(kind: int, values: Floats) -> Value:
     return values.item(0) if is_one else values
 
 
-def _together(expander: Evaluator, terms: Terms, template: Template) -> Part:
+def _together(expander: Reader, terms: Terms, template: Template) -> Part:
     parse(tokenize(terms.text_of(template.terms[0])), expander.limits.depth)  # a name may stand where a number may not
     tokens, size = tokenize(template.text), len(template.terms)
     expander.charge(size * (len(tokens) // 2), 0)
@@ -64,7 +74,7 @@ def _together(expander: Evaluator, terms: Terms, template: Template) -> Part:
     return _scalar(expander.value(parse(tokens, expander.limits.depth), Scope(size, columns))), template.terms
 
 
-def _singly(expander: Evaluator, terms: Terms, chosen: list[int]) -> list[Part]:
+def _singly(expander: Reader, terms: Terms, chosen: list[int]) -> list[Part]:
     """Returns a part for their constants and one for the rest."""
     edges, constants, depth = [], [], 0
     for term in chosen:
@@ -82,19 +92,19 @@ def _singly(expander: Evaluator, terms: Terms, chosen: list[int]) -> list[Part]:
     return [(np.array(constants), np.array(chosen, np.intp)), rest]
 
 
-def _parts(expander: Evaluator, terms: Terms, is_wanted: Mask) -> list[Part]:
+def _parts(expander: Reader, terms: Terms, is_wanted: Mask) -> list[Part]:
     found = terms.templates(is_wanted[terms.owners])
     rare = sorted(term for each in found if len(each.terms) < _FEWEST_TERMS for term in each.terms.tolist())
     common = [_together(expander, terms, each) for each in found if len(each.terms) >= _FEWEST_TERMS]
     return common + _singly(expander, terms, rare)
 
 
-def _totals(expander: Evaluator, terms: Terms, parts: list[Part], factors: Floats) -> Any:
+def _totals(expander: Reader, terms: Terms, parts: list[Part], factors: Floats) -> Any:
     signed = [(scale(value, factors[own]), terms.owners[own]) for value, own in parts]
     return expander.algebra.sum_by(signed, len(terms.relations))
 
 
-def totals_of(expander: Evaluator, sums: list[str]) -> list[Value]:
+def totals_of(expander: Reader, sums: list[str]) -> list[Value]:
     terms = Terms(sums, partial(_meanings, expander))
     parts = _parts(expander, terms, np.ones(len(sums), bool))
     if not any(type(value) is Form and len(own) for value, own in parts):
@@ -103,7 +113,7 @@ def totals_of(expander: Evaluator, sums: list[str]) -> list[Value]:
     return [Form((node,), totals.depth) for node in totals.nodes[0].tolist()]
 
 
-def rows_of(expander: Evaluator, texts: list[str]) -> Floats:
+def rows_of(expander: Reader, texts: list[str]) -> Floats:
     """Returns each constraint's node and its two ends. The node is −1 for one that has to be read by itself."""
     terms, count = Terms(texts, partial(_meanings, expander)), len(texts)
     kinds = {relation: place for place, relation in enumerate(dict.fromkeys(terms.relations))}

@@ -21,7 +21,7 @@ def _powers_of_two(values: Any) -> Any:
 
 
 def _without_noise(values: Floats) -> Floats:
-    return where(np.abs(values) > opt.SIMPLEX_NOISE, values, 0.0)
+    return where(np.abs(values) > max(opt.EXACT, opt.SIMPLEX_NOISE * largest(values)), values, 0.0)
 
 
 def _with_prices(point: Point, multipliers: Floats) -> Candidate:
