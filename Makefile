@@ -41,9 +41,9 @@ $(BIN)/python:
 	$(PIP) --editable '.[dev]'
 	@touch $@ .venv/installed
 
-# They make clients from the OpenAPI file, for the tests. The first caps httpx below our version, and works with ours.
+# For the tests: makers of clients from the OpenAPI file, and axe-core. The first caps httpx below our version, and works with ours.
 .venv/installed-generators: constraints.txt | .venv/installed-dev
 	$(PIP) --no-deps openapi-python-client
 	if command -v npm >/dev/null; then npm install --silent --no-save --no-audit --no-fund --prefix .venv \
-		openapi-typescript@7.13.0 typescript@5.9.3; fi
+		openapi-typescript@7.13.0 typescript@5.9.3 axe-core@4.14.1; fi
 	@touch $@

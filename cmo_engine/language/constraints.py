@@ -177,7 +177,7 @@ class Rows:
             except ExpressionError as error:
                 raise ExpressionError(error.message, tree.position) from None
         if len(sides) == 2:
-            return [(subtract(*sides), *_ENDS[direction], strict[0])], axes
+            return [(self._body(name, *sides), *_ENDS[direction], strict[0])], axes
         is_range = len(sides) == 3 and direction != "="
         if is_range and self._like:
             is_range = self._like.blocks[name].size == scope.size * Array(0.0, axes).size
@@ -194,6 +194,9 @@ class Rows:
             return [(sides[1], lower, upper, _STRICT_LEFT_ENDS.get(tree.signs[0], 0) + strict[1])], axes
         links = zip(pairwise(sides), strict, strict=True)
         return [(subtract(*pair), *_ENDS[direction], ends) for pair, ends in links], axes
+
+    def _body(self, name: str, left: Value, right: Value) -> Value:
+        return subtract(left, right)
 
     def _condition(self, tree: Node, scope: Scope) -> tuple[list[Row], tuple[Axis, ...]]:
         expander = self.expander

@@ -64,7 +64,7 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
         analysis=None,
         is_global=claim.is_global,
         clash=None,
-        outputs=model.outputs and model.outputs.layout.by_name(_rows_at(model.outputs.statement, variables)),
+        outputs=model.outputs and model.outputs.layout.by_name(rows_at(model.outputs.statement, variables)),
         objectives=objectives_at(model, variables),
         statistics=None,
         sensitivities=None,
@@ -73,7 +73,7 @@ def build_result(formulation: Formulation, run: Run, steps: int) -> Result:
     )
 
 
-def _rows_at(statement: Statement, variables: Floats) -> Floats:
+def rows_at(statement: Statement, variables: Floats) -> Floats:
     statement, _ = with_steps_settled(evaluable(statement), variables)
     tape = Tape(with_matrices(statement.graph), statement.variables, statement.rows)
     return tape.values(variables)[tape.outputs]
@@ -84,7 +84,7 @@ def objectives_at(model: Model, variables: Floats) -> list[float | None] | None:
         return None
     ends = np.zeros(len(model.objectives))
     statement = replace(model.statement, rows=model.objectives, row_lower=ends, row_upper=ends)
-    return [finite_or_none(model.sense * value + 0.0) for value in _rows_at(statement, variables).tolist()]
+    return [finite_or_none(model.sense * value + 0.0) for value in rows_at(statement, variables).tolist()]
 
 
 def interim_result(formulation: Formulation, method: str, monitor: Monitor) -> Result:

@@ -23,6 +23,7 @@ _SMALL_BYTES = {
     "validate": 4000,
     "trajectory": 100_000,
     "multipliers": 200_000,
+    "brief": 16_000,
     "batch_ids": 200_000,
     "batch_table": 50_000,
 }

@@ -45,6 +45,19 @@ async def landscape(
     return json_response((await context.helpers.run(owner, "landscape", request, window=window)).payloads[0])
 
 
+@router.get("/page/jobs/{id}/brief")
+async def brief(id: str, context: Shared, owner: Owner) -> Response:
+    request = (await context.record(owner, id, ["request"]))["request"]
+    return json_response((await context.helpers.run(owner, "brief", request)).payloads[0])
+
+
+@router.get("/page/jobs/{id}/view")
+async def view(id: str, context: Shared, owner: Owner) -> Response:
+    if "result" not in (record := await context.record(owner, id, ["request", "result"])):
+        return json_response(b"{}")
+    return json_response((await context.helpers.run(owner, "view", record["request"], record["result"])).payloads[0])
+
+
 @router.post("/page/data")
 async def data(request: Request, context: Shared, owner: Owner) -> Response:
     return json_response((await context.helpers.run(owner, "data", await context.body(request))).payloads[0])

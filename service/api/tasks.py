@@ -6,20 +6,13 @@ Each task takes JSON arguments and raw payloads and gives the same back, so that
 import json
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Literal
-
-from pydantic import Base64Bytes, BaseModel, ValidationError
-from pydantic_core import to_json
+from typing import Any
 
 from cmo_client.models import Batch, BatchRow
-from cmo_engine import Limits, RequestError, Result
-from cmo_engine.running.landscape import landscape
+from cmo_engine import RequestError, Result
 from cmo_engine.running.thinning import thinned
-from cmo_engine.spec.schema_faults import schema_faults
-from cmo_engine.tables.reading import Options, add_data
-from cmo_engine.tables.uses import table_in
 from cmo_engine.tables.writing import answer_csv, answer_workbook
-from service.api import checking
+from service.api import checking, views
 from service.tables import batch_csv, trajectory_csv
 from worker.channel import ChannelClosed, Message, parent_channel
 
@@ -58,34 +51,9 @@ def _batch_table(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
     return Message({}, [batch.model_dump_json().encode()])
 
 
-def _landscape(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
-    return Message(
-        {}, [json.dumps(landscape(payloads[0], arguments["window"], Limits(**arguments["limits"]))).encode()]
-    )
-
-
 def _answer_tables(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
     result = Result.model_validate_json(payloads[0])
     return Message({}, [answer_workbook(result) if arguments["format"] == "xlsx" else answer_csv(result)])
-
-
-def _data(arguments: dict[str, Any], payloads: list[bytes]) -> Message:
-    """For the page: a draft request with the data of some files in it, and how they were read."""
-    try:
-        given = _Upload.model_validate_json(payloads[0])
-    except ValidationError as error:
-        raise RequestError(schema_faults(error, _Upload)) from None
-    request, files = given.request | {"problem": table_in(given.request, "problem")}, list(given.files.items())
-    reading = add_data(request, files, Options(given.sheets, given.decimal))
-    found = {key: table_in(request["problem"], key) for key in ("sets", "parameters")}
-    return Message({}, [to_json(found | {"tables": reading.tables, "notes": reading.notes})])
-
-
-class _Upload(BaseModel):
-    request: dict[str, Any]
-    files: dict[str, Base64Bytes]
-    sheets: list[str] = []
-    decimal: Literal["point", "comma"] | None = None
 
 
 _TASKS: dict[str, Callable[[dict[str, Any], list[bytes]], Message]] = {
@@ -95,9 +63,11 @@ _TASKS: dict[str, Callable[[dict[str, Any], list[bytes]], Message]] = {
     "multipliers": _multipliers,
     "batch_ids": _batch_ids,
     "batch_table": _batch_table,
-    "landscape": _landscape,
     "answer_tables": _answer_tables,
-    "data": _data,
+    "landscape": views.landscape,
+    "data": views.data,
+    "brief": views.brief,
+    "view": views.view,
 }
 
 

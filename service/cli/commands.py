@@ -99,7 +99,7 @@ def _ask_server(options: Namespace) -> int:
 def _solve(request: Any, data: dict[str, list[float]], options: Namespace) -> int:
     if options.plot:
         from service.cli import plot  # Matplotlib is slow to load
-        from service.cli.fit import fit_of
+        from service.fit import fit_of
 
         plot.check_path(Path(options.plot))
     result, trajectory = solved(request, options.url, options.api_key, bool(options.plot))

@@ -14,8 +14,8 @@ from cmo_client import TrajectoryArrays
 from cmo_engine import Result
 from cmo_engine.spec.explanations import MeshState
 from cmo_engine.spec.faults import printable
-from service.cli.fit import Fit
 from service.cli.inputs import InputError
+from service.fit import Fit
 
 _MOST_LINES, _MOST_IN_A_LEGEND, _MOST_PANELS = 60, 10, 8
 

@@ -1,47 +1,70 @@
 // Small DOM helpers. Strings only ever become text nodes, so user text stays text.
 
 export const byId = (id) => document.getElementById(id);
-export const isObject = (value) => value !== null && typeof value === "object" && !Array.isArray(value);
-export const isNested = (value) => value !== null && typeof value === "object";
+
+// Children that are false, null or undefined are left out, and lists of them are spread.
+const present = (children) => children.flat(Infinity).filter((child) => child || child === 0);
 
 export function element(tag, properties = {}, ...children) {
   const node = Object.assign(document.createElement(tag), properties);
-  node.append(...children);
+  node.append(...present(children));
   return node;
 }
 
-export function formatted(value, digits = 7) {
-  if (value === null || value === undefined) return "undefined";
-  const rounded = Number(value.toPrecision(digits));
-  return rounded && (Math.abs(rounded) < 1e-4 || Math.abs(rounded) >= 1e10) ? rounded.toExponential() : String(rounded);
+export const fill = (parent, ...children) => parent.replaceChildren(...present(children));
+export const items = (texts) => texts.map((text) => element("li", {}, text));
+export const button = (text, onclick, more = {}) => element("button", { type: "button", onclick, ...more }, text);
+
+// A cell is its content, or a <td>. The table scrolls if it has to, so that no number is broken across lines.
+export function table(name, headings, rows) {
+  const cell = (content) => (content?.tagName === "TD" ? content : element("td", {}, content));
+  const head = element("tr", {}, headings.map((text) => element(text ? "th" : "td", {}, text)));
+  const body = rows.map(([first, ...rest]) => element("tr", {}, element("th", { scope: "row" }, first), rest.map(cell)));
+  const whole = element("table", {}, element("thead", {}, head), element("tbody", {}, body));
+  return element("div", { className: "scrolls", tabIndex: 0, role: "group", ariaLabel: name }, whole);
 }
 
-// A number, or nested lists and objects, as [label, path of keys] for each entry.
-export function* entriesOf(name, value, path = []) {
-  if (!isNested(value)) {
-    yield [path.length ? `${name}[${path}]` : name, path];
-    return;
+// What it holds is made when it is first opened.
+export function folded(summary, make) {
+  const details = element("details", {}, element("summary", {}, summary));
+  details.addEventListener("toggle", () => details.append(...present([make()])), { once: true });
+  return details;
+}
+
+export function swatch(colour) {
+  const mark = element("span", { className: "swatch" });
+  mark.style.background = colour;
+  return mark;
+}
+
+export function typeset(latex, target = element("span"), displayMode = false) {
+  katex.render(latex, target, { displayMode, throwOnError: false, strict: false, maxExpand: Infinity });
+  return target;
+}
+
+// For browsers without the CSS property field-sizing.
+export function growBoxes() {
+  if (CSS.supports("field-sizing", "content")) return;
+  for (const box of document.querySelectorAll("textarea")) {
+    box.style.height = "0";
+    box.style.height = box.scrollHeight ? `${box.scrollHeight + 2}px` : "";
   }
-  for (const [key, inner] of Object.entries(value)) yield* entriesOf(name, inner, [...path, key]);
 }
 
-export const entryAt = (value, path) => path.reduce((inner, key) => inner?.[key], value);
-
-// The first `most` scalar entries of a map of values that pass the test, as {name, label, path}.
-export function firstEntries(values, most, passes = () => true) {
-  const found = [];
-  for (const [name, value] of Object.entries(values)) {
-    for (const [label, path] of entriesOf(name, value)) {
-      if (found.length === most) return found;
-      if (passes(name, path)) found.push({ name, label, path });
-    }
+// Storage may be full or forbidden. Returns whether the value was kept.
+export function remember(key, value) {
+  try {
+    localStorage.setItem(`cmo:${key}`, JSON.stringify(value));
+    return true;
+  } catch {
+    return false;
   }
-  return found;
 }
 
-// It scrolls sideways if it has to, so that no number is broken across lines.
-export function table(headings, rows) {
-  const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
-  const body = element("tbody", {}, ...rows.map((cells) => row("td", cells)));
-  return element("div", { className: "scrolls", tabIndex: 0 }, element("table", {}, element("thead", {}, row("th", headings)), body));
+export function recall(key) {
+  try {
+    return JSON.parse(localStorage.getItem(`cmo:${key}`));
+  } catch {
+    return null;
+  }
 }

@@ -1,32 +1,27 @@
-// What the page does: check as the user types, run, follow, and overlay the runs of one problem.
+// What the page does: check as the user types, run, and follow the job whose answer is shown.
 
-import { ApiError, call, curlCommand } from "./api.js";
-import { addData, addVariable, mirrorVariables, showData } from "./declarations.js";
-import { byId, element } from "./dom.js";
-import { enableGains, readRequest, setAside, showFaults, showReading, showRequest } from "./editor.js";
-import { drawRuns, pathOf } from "./plots.js";
-import { labelOf, showJob, showJobs, showRuns, showStatus } from "./results.js";
+import { call, curlCommand, follow, guarded, isLive, notify, refusal } from "./api.js";
+import { byId, fill, recall, remember } from "./dom.js";
+import { goTo, isShown, setUpFrame } from "./frame.js";
+import { showAnswer, viewOf } from "./read/answer.js";
+import { showConvergence } from "./read/convergence.js";
+import { markStale, showHeadline, showJobHeadline } from "./read/headline.js";
+import { listJobs } from "./read/recent.js";
+import { addRun, compareLaws, hasComparedThis, liveRuns, POLES_UP_TO, problemInForm, refreshBench, setUpBench } from "./study/bench.js";
+import { isObject, valueFrom } from "./values.js";
+import { addData } from "./write/data.js";
+import { keepDraft, openRequest, setUpDrafts } from "./write/drafts.js";
+import { goToFault, showFaults, showReading } from "./write/faults.js";
+import { moveAlongColumns } from "./write/fields.js";
+import { addFiles, fileNotes, forgetFiles, onFiles, readFiles } from "./write/files.js";
+import { fingerprint, readRequest, showWhatApplies } from "./write/form.js";
+import { addVariable } from "./write/variables.js";
 
-const COLOURS = ["#1d5bbf", "#d9590f", "#17883f", "#9b3fb5", "#0e8a9a", "#8a6d1d"];
 const TYPING_PAUSE = 250; // milliseconds
-const POLES_UP_TO = 300; // variables and constraints
 
-let runs = [];
-let landscape = null;
+let shown = null; // the job whose answer is shown: its id, the fingerprints of its text and its problem, and its request
 let latestCheck = 0;
 let typingTimer;
-
-// Runs an action, and shows whatever goes wrong in it.
-const guarded = (action) => async (...given) => {
-  try {
-    await action(...given);
-  } catch (error) {
-    Object.assign(byId("notice"), { textContent: error.status === 401 ? "This server needs a valid API key." : error.message, hidden: false });
-    if (error.status === 401) byId("access").open = true;
-    if (byId("status").textContent === "sending") showStatus("refused", " Nothing was run.");
-    if (!(error instanceof ApiError)) throw error;
-  }
-};
 
 // Posts the form's request, and marks its faults. Returns nothing if there are any.
 async function post(path, extend = (request) => request) {
@@ -34,10 +29,10 @@ async function post(path, extend = (request) => request) {
   let request;
   try {
     request = extend(readRequest());
+    const prints = { text: fingerprint(), problem: problemInForm() };
     const answer = await call(path, "POST", request);
-    byId("notice").hidden = true;
-    if (ticket === latestCheck) showFaults([]);
-    return { request, answer, isLatest: ticket === latestCheck };
+    notify();
+    return { request, answer, prints, isLatest: ticket === latestCheck };
   } catch (error) {
     if (!error.errors) throw error;
     if (ticket === latestCheck) showFaults(error.errors, request);
@@ -45,169 +40,144 @@ async function post(path, extend = (request) => request) {
   }
 }
 
+function showState() {
+  markStale(Boolean(shown?.job) && shown.text !== fingerprint());
+  byId("cancel").disabled = !liveJobs().length;
+}
+
+const liveJobs = () => [...(shown?.job && isLive(shown.job) ? [shown.id] : []), ...liveRuns()];
+
 async function check() {
   clearTimeout(typingTimer);
+  await readFiles();
   const checked = await post("v1/validate");
-  if (checked?.isLatest) {
-    showReading(checked.answer);
-    mirrorVariables(checked.answer.variables);
-  }
+  if (checked?.isLatest) showReading(checked.answer);
+  if (checked && byId("status").querySelector(".refused")) showEarlierHeadline();
+  keepDraft();
+  showState();
+  refreshBench();
   return checked?.answer;
 }
 
-function redraw() {
-  byId("cancel").disabled = !runs.some((run) => run.isLive);
-  drawRuns(runs, landscape);
+function showEarlierHeadline() {
+  if (shown?.job) showJobHeadline(shown.job, shown.request);
+  else fill(byId("status"), "Press Run for the answer.");
 }
 
-function setRuns(shown) {
-  runs = shown;
-  showRuns(runs, (removed) => setRuns(runs.filter((run) => run !== removed)));
-  redraw();
+async function checkOrRefuse() {
+  const reading = await check();
+  if (!reading) refuse();
+  return reading;
 }
 
-async function loadLandscape(run) {
-  const paths = runs.filter((each) => each.trajectory).map(pathOf).filter(Boolean);
-  if (!pathOf(run)) return;
-  const extents = [0, 1].map((axis) => {
-    // A run that diverges leaves the picture, instead of shrinking all the rest to a dot.
-    const reach = 1e3 * (1 + Math.abs(paths[0][axis][1][0]));
-    const values = paths.flatMap((path) => path[axis][1]).filter((value) => value !== null && Math.abs(value) < reach);
-    return [Math.min(...values), Math.max(...values)];
+function refuse() {
+  showHeadline("refused", "Nothing was run. The faults are marked in the problem.");
+  goToFault();
+}
+
+async function showJob(id, request, prints) {
+  const own = (shown = { id, request, ...prints });
+  const reports = [];
+  remember("job", { id, ...prints });
+  await follow(id, async (job, trajectory) => {
+    const view = job.result ? await viewOf(id) : {};
+    if (shown !== own) return false;
+    own.job = job;
+    showJobHeadline(job, request);
+    showAnswer(job, request, view);
+    if (job.progress) reports.push(job.progress);
+    showConvergence(job, trajectory, request, reports);
+    showState();
+    if (job.result) await addRun(job, trajectory, own.problem);
+    return true;
   });
-  const margin = 0.3 * Math.max(...extents.map(([low, high]) => high - low)) || 1;
-  const query = extents.flatMap(([low, high]) => [low - margin, high + margin]).map((edge) => ["window", edge]);
-  const found = await call(`page/jobs/${run.id}/landscape?${new URLSearchParams(query)}`).catch(() => null);
-  if (runs.includes(run)) landscape = found;
-}
-
-async function follow(id, request) {
-  const problem = JSON.stringify(request.problem);
-  const kept = runs.filter((run) => run.problem === problem && run.id !== id).slice(1 - COLOURS.length);
-  const method = typeof request.method === "string" ? { name: request.method } : request.method ?? {};
-  const colour = COLOURS.find((each) => !kept.some((run) => run.colour === each));
-  const run = { id, problem, colour, method: method.name ?? "auto", label: labelOf(method), isLive: true };
-  if (!kept.length) landscape = null;
-  setRuns([...kept, run]);
-  await listJobs();
-  while (run.isLive && runs.includes(run)) {
-    try {
-      const job = await call(`v1/jobs/${id}?wait=0.25`);
-      run.trajectory = await call(`v1/jobs/${id}/trajectory?max_points=400`);
-      Object.assign(run, { result: job.result, isLive: ["queued", "running"].includes(job.status) });
-      if (run === runs.at(-1)) showJob(job);
-      if (!run.isLive || !landscape) await loadLandscape(run);
-      redraw();
-    } catch (error) {
-      run.isLive = error.status === 503;
-      if (!run.isLive) throw error;
-      await new Promise((resume) => setTimeout(resume, 1000));
-    }
-  }
-  if (run.result) run.label = labelOf(run.result.method);
-  setRuns(runs);
-  await listJobs();
+  if (isShown("recent")) await listJobs();
 }
 
 async function submit() {
-  showStatus("sending");
-  const reading = await check();
-  const isSmall = reading && reading.sizes.variables + reading.sizes.constraints <= POLES_UP_TO;
-  const posted = reading && await post("v1/jobs", (request) => ({ ...(isSmall && request.method && { analysis: true }), ...request }));
-  if (!posted) {
-    setRuns(runs.filter((run) => run.isLive));
-    showStatus("refused", " Nothing was run. The faults are marked in the problem.");
-    const faulty = byId("editor").querySelector('[aria-invalid="true"]');
-    if (faulty === byId("rest")) byId("more").open = true;
-    return (faulty?.querySelector("input") ?? faulty)?.focus();
-  }
+  byId("data").querySelector(":focus")?.dispatchEvent(new Event("change")); // a set that is still being typed in
+  const reading = await checkOrRefuse();
+  if (!reading) return;
+  const hasPoles = reading.sizes.variables + reading.sizes.constraints <= POLES_UP_TO;
+  const notes = (request) => fileNotes().length && { notes: [...(request.notes ?? []), ...fileNotes()] };
+  const posted = await post("v1/jobs", (request) => ({ ...(hasPoles && request.method && { analysis: true }), ...request, ...notes(request) }));
+  if (!posted) return refuse();
+  showHeadline("queued");
   history.pushState(null, "", `#job=${posted.answer.id}`);
-  return follow(posted.answer.id, posted.request);
+  goTo("read");
+  await showJob(posted.answer.id, posted.request, posted.prints);
 }
 
-async function listJobs() {
-  showJobs((await call("v1/jobs?limit=12")).jobs);
-}
-
-async function openLink() {
+// After a reload, the draft stays in the form. The link of any other job brings its own request.
+async function openLink({ type } = {}) {
   const id = location.hash.match(/^#job=(\w+)$/)?.[1];
-  if (!id) return Promise.all([check(), listJobs()]);
-  const request = await call(`v1/jobs/${id}/request`);
-  showRequest(request);
-  return Promise.all([check(), follow(id, request)]);
+  if (!id) return check();
+  const [request, last] = [await call(`v1/jobs/${id}/request`), recall("job")];
+  const isReload = type !== "hashchange" && last?.id === id;
+  if (!isReload) {
+    openRequest(request);
+    goTo("read");
+  }
+  return Promise.all([check(), showJob(id, request, isReload ? last : { text: fingerprint(), problem: problemInForm() })]);
+}
+
+async function takeFiles(files) {
+  const whole = files.find(({ name }) => name.endsWith(".json"));
+  if (whole) {
+    const request = valueFrom(await whole.text());
+    if (!isObject(request?.problem)) throw refusal("", `${whole.name} is not a request: a JSON object with a "problem".`);
+    openRequest(request);
+  }
+  await addFiles(files.filter((file) => file !== whole));
+  await check();
+  byId("files").scrollIntoView({ block: "nearest" });
 }
 
 async function copyAsCurl() {
-  if (!(await check())) return;
+  if (!(await checkOrRefuse())) return;
   const command = curlCommand(readRequest());
   Object.assign(byId("command"), { textContent: command, hidden: false });
   getSelection().selectAllChildren(byId("command")); // for where there is no clipboard, as over plain HTTP
   await navigator.clipboard?.writeText(command).catch(() => {});
 }
 
-async function offerExamples() {
-  const examples = await call("page/examples");
-  byId("example").append(...Object.keys(examples).map((name) => element("option", { value: name }, name.replaceAll("_", " "))));
-  const drafts = new Map(); // what the user left under each choice
-  let shown = "";
-  byId("example").addEventListener("change", guarded(({ target }) => {
-    drafts.set(shown, setAside());
-    shown = target.value;
-    if (drafts.has(shown)) drafts.get(shown)();
-    else showRequest(examples[shown]);
-    return check();
-  }));
-}
-
-const base64Of = (file) => new Promise((resolve) => {
-  const reader = Object.assign(new FileReader(), { onload: () => resolve(reader.result.replace(/^[^,]*,?/, "")) });
-  reader.readAsDataURL(file);
-});
-
-// What is read from a file depends on the names that the problem uses.
-async function loadData() {
-  const [file] = byId("file").files;
-  if (!file) return check();
-  const said = (texts) => byId("file-notes").replaceChildren(...texts.map((text) => element("li", {}, text)));
-  const options = { sheets: [byId("sheet").value.trim()].filter(Boolean), decimal: byId("decimal").value || null };
-  try {
-    const read = await call("page/data", "POST", { request: readRequest(), files: { [file.name]: await base64Of(file) }, ...options });
-    showData(read);
-    said([...read.tables, ...read.notes]);
-  } catch (error) {
-    if (!error.errors) throw error;
-    said(error.errors.map(({ message }) => message));
-  }
-  byId("file-options").hidden = false;
-  await check();
-}
-
-for (const id of ["file", "sheet", "decimal"]) byId(id).addEventListener("change", guarded(loadData));
-byId("add-variable").addEventListener("click", () => addVariable().firstChild.focus());
-byId("add-data").addEventListener("click", () => addData().firstChild.focus());
-byId("editor").addEventListener("submit", (event) => {
-  event.preventDefault();
-  guarded(submit)();
-});
-byId("editor").addEventListener("keydown", (event) => {
-  if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) byId("editor").requestSubmit();
-});
-byId("editor").addEventListener("input", ({ target }) => {
-  enableGains();
+function onEdit() {
+  showWhatApplies();
+  showState();
   byId("command").hidden = true;
   clearTimeout(typingTimer);
-  typingTimer = setTimeout(guarded(target.closest("#data") ? check : loadData), TYPING_PAUSE);
+  typingTimer = setTimeout(guarded(check), TYPING_PAUSE);
+}
+
+function openTab(name) {
+  if (name === "recent") return listJobs();
+  return name === "study" && !hasComparedThis() && compareLaws();
+}
+
+const on = (id, event, action) => byId(id).addEventListener(event, guarded(action));
+
+setUpFrame(guarded(openTab));
+setUpBench(checkOrRefuse);
+onFiles(guarded(takeFiles));
+on("editor", "input", onEdit);
+on("editor", "keydown", moveAlongColumns);
+on("editor", "submit", (event) => {
+  event.preventDefault();
+  return submit();
 });
-byId("cancel").addEventListener("click", guarded(() =>
-  Promise.all(runs.filter((run) => run.isLive).map((run) => call(`v1/jobs/${run.id}/cancel`, "POST")))));
-byId("curl").addEventListener("click", guarded(copyAsCurl));
-byId("key").value = sessionStorage.getItem("key") ?? "";
-byId("key").addEventListener("change", guarded(() => {
+on("add-variable", "click", () => addVariable());
+on("add-data", "click", ({ target }) => target.value && target.tagName === "BUTTON" && addData(target.value));
+on("forget-files", "click", forgetFiles);
+on("curl", "click", copyAsCurl);
+on("cancel", "click", () => Promise.all(liveJobs().map((id) => call(`v1/jobs/${id}/cancel`, "POST"))));
+on("key", "change", () => {
   sessionStorage.setItem("key", byId("key").value);
   return openLink();
-}));
+});
+addEventListener("keydown", ({ key, ctrlKey, metaKey }) => key === "Enter" && (ctrlKey || metaKey) && byId("editor").requestSubmit());
+addEventListener("runs", showState);
 addEventListener("hashchange", guarded(openLink));
-
-enableGains();
-guarded(offerExamples)();
+addEventListener("pagehide", keepDraft);
+byId("key").value = sessionStorage.getItem("key") ?? "";
+await setUpDrafts(guarded(check));
 guarded(openLink)();

@@ -10,7 +10,7 @@ import pytest
 
 from cmo_client import Client
 from cmo_engine import Limits, solve
-from service.cli.fit import fit_of
+from service.fit import fit_of
 from tests.engine.test_layouts import DEMAND, LANES, SUPPLY, TRANSPORT
 from tests.engine.workbooks import read, workbook
 

@@ -3,8 +3,10 @@
 import json
 import re
 import subprocess
-from functools import partial
+import sys
+from pathlib import Path
 
+import openpyxl
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -12,6 +14,7 @@ from benchmarks.deployment import endless_search, stepping
 from tests.paths import ROOT
 
 expect.set_options(timeout=30_000)
+LAPTOP, PHONE = {"width": 1366, "height": 768}, {"width": 375, "height": 667}
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +27,7 @@ def browser(system_tool):
 @pytest.fixture
 def page(browser):
     """Any script error, breach of the content policy, or call beyond loopback fails the test."""
-    context, complaints = browser.new_context(viewport={"width": 1300, "height": 900}), []
+    context, complaints = browser.new_context(viewport=LAPTOP), []
     opened = context.new_page()
     opened.on("pageerror", lambda error: complaints.append(error.stack))
     opened.on("console", lambda note: "Content Security Policy" in note.text and complaints.append(note.text))
@@ -37,149 +40,408 @@ def page(browser):
     assert complaints == []
 
 
-def run(page, method, label):
-    page.select_option("#method", method)
-    page.click("#run")
-    expect(page.locator("#runs li").last).to_contain_text(label)
-    expect(page.locator("#cancel")).to_be_disabled()
-    expect(page.locator("#status strong")).to_have_text("optimal")
-
-
-def traces(page, plot):
-    return page.evaluate("id => document.getElementById(id).data.map(trace => trace.type ?? 'line')", f"plot-{plot}")
-
-
-def test_runs_overlay_with_poles_and_a_path(page, served):
+def start(page, served, example=None):
     page.goto(served.url)
-    page.select_option("#example", "two_variables")
-    expect(page.locator("#sizes")).to_have_text("2 variables, 2 constraints.")
-    for method, label in (("pi", "PI, kp"), ("fl", "FL, kp"), ("pdgd", "PDGD, ki")):
-        run(page, method, label)
-    assert traces(page, "objective") == traces(page, "poles") == ["line"] * 3
-    assert traces(page, "path") == ["contour"] * 3 + ["line"] * 3
-    page.get_by_role("button", name=re.compile("Remove the run FL")).click()
-    assert len(traces(page, "objective")) == 2
+    expect(page.locator("#sizes")).to_have_text("2 variables, 1 constraint.")
+    if example:
+        page.select_option("#example", example)
 
 
-def is_reading_of(request, response):
-    objective = request["problem"].get("minimize")
-    return "validate" in response.url and response.request.post_data_json["problem"].get("minimize") == objective
+def run(page, outcome="optimal"):
+    with page.expect_response(re.compile(r"/view$")):
+        page.click("#run")
+    expect(page.locator("#status:not(.stale) strong")).to_have_text(outcome)
 
 
-def test_every_example_is_read_and_typeset(page, served):
-    page.goto(served.url)
+def rows(page, name):
+    expect(found := page.get_by_role("group", name=name, exact=True).first).to_be_visible()
+    return found.locator("tr").evaluate_all("rows => rows.map(row => [...row.cells].map(cell => cell.innerText))")
+
+
+def traces(page, caption):
+    expect(plot := page.get_by_role("img", name=f"Plot of {caption}", exact=True)).to_be_visible()
+    expect(plot.locator(".main-svg").first).to_be_attached()
+    return plot.evaluate("plot => JSON.parse(JSON.stringify(plot.data))")
+
+
+def paste(field, text):
+    field.focus()
+    field.evaluate(
+        """(field, text) => {
+          const clipboardData = new DataTransfer();
+          clipboardData.setData("text/plain", text);
+          field.dispatchEvent(new ClipboardEvent("paste", { clipboardData, bubbles: true, cancelable: true }));
+        }""",
+        text,
+    )
+
+
+def typed(page, text):
+    for key in text:
+        page.keyboard.press("Tab" if key == "\t" else key)
+
+
+def drop(page, path):
+    page.evaluate(
+        """([name, bytes]) => {
+          const dataTransfer = new DataTransfer();
+          dataTransfer.items.add(new File([new Uint8Array(bytes)], name));
+          document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true, cancelable: true }));
+        }""",
+        [path.name, list(path.read_bytes())],
+    )
+
+
+def field(page, label):
+    return page.get_by_label(label, exact=True)
+
+
+def request_of(page):
+    return page.evaluate("async () => JSON.stringify((await import('./page/static/write/form.js')).readRequest())")
+
+
+def problem_of(page):
+    return json.loads(request_of(page))["problem"]
+
+
+# Writing.
+
+
+def test_every_example_is_grouped_typeset_and_read_as_its_file_is(page, served):
+    start(page, served)
     for name, request in served.http.get("/page/examples").json().items():
-        with page.expect_response(partial(is_reading_of, request)) as caught:
-            page.select_option("#example", name)
-        assert caught.value.json() == served.http.post("/v1/validate", json=request).json()
-        expect(page.locator("#sizes")).to_contain_text(f"{caught.value.json()['sizes']['variables']} variable")
+        group = page.locator(f'#example option[value="{name}"]').evaluate("option => option.parentElement.label")
+        assert (group == "The paper's experiments") == name.startswith("paper/")
+        page.select_option("#example", name)
+        expected = served.http.post("/v1/validate", json=request).json()
+        assert served.http.post("/v1/validate", content=request_of(page)).json() == expected
+        assert problem_of(page).get("parameters") == request["problem"].get("parameters")
+        expect(page.locator("#sizes")).to_contain_text(f"{expected['sizes']['variables']:,} variable")
         assert page.locator(".katex-error").count() == 0
 
 
-def test_a_fault_is_marked_in_place(page, served):
-    page.goto(served.url)
-    page.fill("#constraints", "x + y = 1\n\nlimit: x + 1/2y <= 3")
+@pytest.mark.parametrize("size", [LAPTOP, PHONE], ids=["laptop", "phone"])
+def test_run_and_the_headline_are_always_in_view(page, served, size):
+    page.set_viewport_size(size)
+    start(page, served, "curve_fit")
+    run(page)
+    expect(page.locator("#answer table").first).to_be_in_viewport()
+    for place in ("#curl", "#convergence figure >> nth=-1", "#objective"):
+        page.locator(place).scroll_into_view_if_needed()
+        for always in ("#run", "#status"):
+            expect(page.locator(always)).to_be_in_viewport(ratio=1)
+    assert page.evaluate("document.documentElement.scrollWidth") <= size["width"]
+
+
+def test_a_box_grows_and_a_fault_is_marked_in_place(page, served):
+    start(page, served)
+    page.fill("#constraints", "x + y = 1\n" + "\n" * 8 + "limit: x + 1/2y <= 3")
+    assert page.locator("#constraints").evaluate("box => box.scrollHeight <= box.clientHeight + 1")
     expect(page.locator("#constraints-faults mark")).to_have_text("y")
     expect(page.locator("#constraints-faults")).to_contain_text("Constraint 2: It is ambiguous")
     page.click("#run")
+    expect(page.locator("#status strong")).to_have_text("refused")
     expect(page.locator("#constraints")).to_be_focused()
     page.fill("#constraints", "floor: x >= k for k = 1..3")
     expect(page.locator("#sizes")).to_have_text("2 variables, 3 constraints.")
-    expect(page.locator("#constraints-faults li")).to_have_count(0)
+    expect(page.locator("#constraints-faults li, #status .refused")).to_have_count(0)
+    field(page, "lower of y").fill("1")
+    page.fill("#objective", "x^2 + y^2 + z^2")
+    page.get_by_role("button", name="Add z as a variable").click()
+    expect(page.locator("#sizes")).to_have_text("3 variables, 3 constraints.")
 
 
-def test_a_jobs_link_shows_it_live_and_it_can_be_cancelled(page, served):
-    id = served.submit(stepping())
-    page.goto(served.url)
+def test_a_draft_outlives_a_reload_and_a_look_at_an_example(page, served):
+    start(page, served)
+    page.fill("#objective", "(x - 7)^2 + y^2")
+    run(page)
+    page.fill("#constraints", "x + <= half typed")
+    page.select_option("#example", "transport")
+    field(page, "cost, Bern, Lyon").fill("9")
+    page.reload()
+    expect(field(page, "cost, Bern, Lyon")).to_have_value("9")
+    page.click("#reset")
+    expect(field(page, "cost, Bern, Lyon")).to_have_value("3.1")
+    page.select_option("#example", "")
+    expect(page.locator("#constraints")).to_have_value("x + <= half typed")
+    expect(page.locator("#status.stale")).to_contain_text("18")
+
+
+def test_tables_follow_their_sets(page, served):
+    start(page, served, "transport")
+    field(page, "label 1 of plants").first.fill("Lille")
+    page.get_by_role("button", name="+ row, in supply").click()
+    typed(page, "Turin\t40")
+    page.get_by_role("button", name="Remove row Graz of cost").click()
+    paste(field(page, "cost, Bern, Turin"), "1,5\t2\t1.003,5\r\n")
+    field(page, "labels of markets").fill("Pisa, Bern")
+    field(page, "labels of markets").blur()
+    problem = problem_of(page)
+    assert problem["sets"] == {"plants": ["Lille", "Turin"], "markets": ["Pisa", "Bern"]}
+    assert problem["parameters"] == {
+        "cost": {"Lille": {"Bern": 3.1, "Pisa": 6.2}, "Turin": {"Bern": 1.5, "Pisa": 1003.5}},
+        "supply": {"Lille": 60, "Turin": 40},
+        "demand": {"Bern": 30, "Pisa": 25},
+    }
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "sets", "parameters"),
+    [
+        (
+            "Table",
+            "t (s)\tmass\n1\t2.5\n2\t\n3\t1,200.5\n4\t5\n",
+            None,
+            {"t": [1, 2, 3, 4], "mass": [2.5, None, 1200.5, 5]},
+        ),
+        ("Table", "food\tprice\nrice\t2\nfish\t9", {"food": ["rice", "fish"]}, {"price": {"rice": 2, "fish": 9}}),
+        ("Matrix", "\tA\tB\nP\t1\t2", {"items": ["P"], "columns": ["A", "B"]}, {"m": {"P": {"A": 1, "B": 2}}}),
+        ("Matrix", "1\t2\n3\t4", None, {"m": [[1, 2], [3, 4]]}),
+        ("Number", "1,250\n2,375", None, {"m": ["1,250", "2,375"]}),
+    ],
+)
+def test_a_paste_from_a_spreadsheet(page, served, kind, text, sets, parameters):
+    start(page, served)
+    page.get_by_role("button", name=kind, exact=True).click()
+    typed(page, {"Table": "", "Matrix": "m", "Number": "m\t"}[kind])
+    paste(page.locator(":focus"), text)
+    assert (problem_of(page).get("sets"), problem_of(page)["parameters"]) == (sets, parameters)
+
+
+def test_from_a_dropped_workbook_to_the_saved_one(page, served):
+    start(page, served)
+    drop(page, ROOT / "examples/transport.xlsx")
+    expect(page.locator("#files")).to_contain_text("uses none")
+    page.fill("#objective", "sum(cost*ship)")
+    page.fill("#constraints", "sum(ship, axis=markets) <= supply\nsum(ship, axis=plants) >= demand")
+    page.get_by_role("button", name="Remove y").click()
+    for key, text in {"name": "ship", "shape": "plants, markets", "lower": "0"}.items():
+        page.fill(f"#variables [name={key}]", text)
+    expect(page.locator("#file-tables")).to_contain_text("cost[plants, markets]")
+    field(page, "cost, Bern, Lyon").fill("2.1")
+    run(page)
+    expect(page.locator("#status b")).to_have_text("593")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Save as workbook").click()
+    with download.value.path().open("rb") as file:
+        assert ("Lyon", "Bern", 30) in [row[:3] for row in openpyxl.load_workbook(file)["ship"].values]
+
+
+# Reading.
+
+
+def test_a_plan_reads_as_tables_until_its_text_changes(page, served):
+    start(page, served, "transport")
+    run(page)
+    expect(page.locator("#status")).to_have_text("optimal Proved the best anywhere Objective 623")
+    assert rows(page, "ship")[:2] == [["ship", "Bern", "Köln", "Pisa"], ["Lyon", "30", "30", "0"]]
+    assert rows(page, "Constraints")[1:4] == [
+        ["made [Lyon]", "60 of 60", "", "-1.6"],
+        ["made [Graz]", "40 of 50", "", "nothing"],
+        ["sold [Bern]", "30 of at least 30", "", "+4.7"],
+    ]
+    expect(page.locator("#read h2")).to_contain_text(["Decisions", "Constraints", "How it converged"])
+    field(page, "supply, Lyon").fill("61")
+    expect(page.locator("#status")).to_contain_text("Earlier text")
+    expect(page.locator("#stale")).to_be_visible()
+    field(page, "supply, Lyon").fill("60")
+    expect(page.locator("#stale")).to_be_hidden()
+
+
+def test_each_kind_of_constraint_says_what_it_uses(page, served):
+    constraints = ["100 >= x + y", "1 <= x - y <= 2", "y + 2 = z", "(x <= 3) | (x >= 9)"]
+    page.goto(f"{served.url}/#job={served.submit({'problem': {'maximize': '3x + y', 'constraints': constraints}})}")
+    assert [(row[0], row[1], row[3]) for row in rows(page, "Constraints")[1:]] == [
+        ("100 >= x + y", "100 of 100", "+2"),
+        ("1 <= x - y <= 2", "2 within 1 to 2", "+1"),
+        ("y + 2 = z", "51 of exactly 51", "nothing"),
+        ("(x <= 3) | (x >= 9)", "holds", ""),
+    ]
+
+
+def test_fits_states_and_runners_up_are_drawn(page, served):
+    start(page, served, "curve_fit")
+    run(page)
+    data, curve = traces(page, "celsius against minutes")
+    assert (data["y"][0], len(curve["x"]) > 100) == (88.9, True)
+    assert curve["y"][0] == pytest.approx(88.7, abs=0.05)
+    assert rows(page, "Variable")[1] == ["room", "21.3581", "± 0.277", "20.73 to 21.99"]
+    colours = [each["line"]["color"] for each in traces(page, "Variables")]
+    assert len(set(colours)) == 3
+    figure = page.locator("#convergence figure").last
+    plot, legend = (figure.locator(part).bounding_box() for part in (".plot", ".legend"))
+    assert legend["y"] >= plot["y"] + plot["height"]
+    page.select_option("#example", "epidemic")
+    run(page)
+    state, readings = traces(page, "I(t)")
+    assert (state["x"][-1], readings["y"][0]) == (12, pytest.approx(6))
+    page.select_option("#example", "many_minima")
+    run(page)
+    assert rows(page, "Runners-up")[1][:3] == ["Objective", "-1.041261", "-1.023289"]
+
+
+def test_a_local_answer_offers_a_search_and_a_clash_is_spelt_out(page, served):
+    start(page, served, "many_minima")
+    page.select_option("#search", "")
+    page.fill("#solutions", "")
+    run(page)
+    expect(page.locator("#status")).to_contain_text("not proved")
+    page.get_by_role("button", name="Search everywhere").click()
+    expect(page.locator("#status:not(.stale)")).to_contain_text("Proved the best anywhere")
+    page.fill("#constraints", "far: x >= 5")
+    run(page, "infeasible")
+    expect(page.locator(".clash li")).to_have_text(["far: x >= 5", "the upper bound of x"])
+
+
+def test_a_recent_job_says_what_it_solves_and_opens_live(page, served):
+    id = served.submit(stepping() | {"name": "Slow"})
+    start(page, served)
+    page.click("#tab-recent")
+    assert rows(page, "Recent jobs")[1][0] == f"Slow: minimize {stepping()['problem']['minimize']}"
+    assert rows(page, "Recent jobs")[1][1].startswith("PI")
     page.click(f'#jobs a[href="#job={id}"]')
     expect(page.locator("#status")).to_contain_text("Step")
     expect(page.locator("#method")).to_have_value("pi")
-    expect(page.locator("#plot-variables .scatterlayer .trace")).to_have_count(2)
+    assert len(traces(page, "Variables")) == 2
     page.click("#cancel")
-    expect(page.locator("#status")).to_contain_text("cancelled")
+    expect(page.locator("#answer")).to_contain_text("cancelled")
     assert served.job(id)["status"] == "cancelled"
+
+
+def test_a_search_shows_its_best_point_and_its_bound(page, served):
+    page.goto(f"{served.url}/#job={served.submit(endless_search())}")
+    expect(page.locator("#status")).to_contain_text(re.compile(r"Best so far, bound \S+, gap"))
+    assert [each["name"] for each in traces(page, "The bound closing in")] == ["best so far", "bound"]
+    page.click("#cancel")
+    expect(page.locator("#status strong")).to_have_text("feasible")
 
 
 def test_user_text_stays_text(page, served):
     name = '<img src=x onerror="throw 1"><a href="x">\\href{x}{y}'
     id = served.submit({"problem": {"minimize": "x**2", "constraints": [{"name": name, "expression": "x = 1"}]}})
     page.goto(f"{served.url}/#job={id}")
-    for place in ("#answer", "#plot-multipliers .legendtext"):
+    for place in ("#answer", "#convergence .legend >> nth=-1"):
         expect(page.locator(place)).to_contain_text(name)
     expect(page.locator("#typeset .katex")).to_be_visible()
-    assert page.locator("main img, #output a:not(#jobs a), #typeset a, .katex-error").count() == 0
+    assert page.locator("main img, main a, .katex-error").count() == 0
 
 
-def test_by_keyboard_on_a_narrow_screen_with_a_key(page, deploy, system_tool):
-    server = deploy(api_keys="open-sesame")
-    page.set_viewport_size({"width": 360, "height": 700})
-    page.goto(server.url)
+# Studying the laws.
+
+
+def compared(page, count):
+    expect(page.locator("#runs tbody tr")).to_have_count(count)
+    expect(page.locator("#runs")).not_to_contain_text("running")
+    expect(page.locator("#plot-path")).to_be_visible()
+
+
+def test_one_click_compares_the_laws_and_nothing_loses_them(page, served):
+    def poles():
+        return {each["name"].partition(",")[0]: each["x"] for each in traces(page, "Poles at the answer")}
+
+    def time_axis():
+        return page.locator("#plot-objective .plot").evaluate("plot => plot.layout.xaxis.range")
+
+    start(page, served, "two_variables")
+    page.click("#tab-study")
+    compared(page, 3)
+    expect(page.locator(".law .katex")).to_have_count(3)
+    paths = [each for each in traces(page, "Paths") if each.get("type") != "contour"]
+    assert len({each["line"]["color"] for each in paths}) == 3
+    before, axis = poles(), time_axis()
+    page.get_by_role("button", name=re.compile("Keep the run PDGD")).click()
+    field(page, "kp of FL").press("End")
+    expect(page.locator("#runs")).to_contain_text(f"FL, kp {page.input_value('#fl-kp')}")
+    assert min(poles()["FL"]) == pytest.approx(-float(page.input_value("#fl-kp")), rel=1e-3)
+    assert (poles()["PI"], time_axis()) == (before["PI"], axis)
+    for law, gain in (("pi", "-1"), ("pdgd", "0.1")):
+        page.fill(f"#{law}-ki", gain)
+        page.press(f"#{law}-ki", "Enter")
+    expect(page.locator("#pi-faults")).to_contain_text("never negative")
+    compared(page, 4)
+    run(page)
+    page.fill("#objective", "x +")
+    page.click("#run")
+    page.click("#tab-study")
+    compared(page, 4)
+    assert time_axis() == axis
+
+
+def test_the_table_has_the_settling_time_and_the_rate_of_theory(page, served):
+    start(page, served)
+    page.click("#tab-study")
+    compared(page, 3)
+    page.fill("#fl-kp", "0.5")
+    page.press("#fl-kp", "Enter")
+    expect(page.locator("#runs")).to_contain_text("FL, kp 0.5")
+    compared(page, 3)
+    [(_, outcome, steps, settling, rate, _)] = [row for row in rows(page, "Runs") if row[0].startswith("FL")]
+    assert (outcome, rate, int(steps) > 5) == ("optimal", "0.5", True)
+    assert float(settling) == pytest.approx(3.912 / 0.5, rel=0.02)  # exp(−kp·t) = 2%
+
+
+# For everyone.
+
+
+@pytest.mark.parametrize(("size", "theme"), [(LAPTOP, "light"), (PHONE, "dark")])
+def test_axe_finds_nothing(page, served, system_tool, size, theme):
+    def findings():
+        found = page.evaluate("axe.run()")["violations"]
+        return [(each["id"], [node["html"] for node in each["nodes"]]) for each in found]
+
+    system_tool("npm")
+    page.set_viewport_size(size)
+    page.emulate_media(color_scheme=theme)
+    start(page, served, "production_plan")
+    page.evaluate((Path(sys.prefix) / "node_modules/axe-core/axe.min.js").read_text())
+    assert (page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(255, 255, 255)") == (
+        theme == "light"
+    )
+    run(page)
+    assert findings() == []
+    page.fill("#constraints", "make <= 10%")
+    expect(page.locator("#constraints-faults li")).to_be_visible()
+    assert findings() == []
+    page.select_option("#example", "two_variables")
+    page.click("#tab-study")
+    compared(page, 3)
+    assert findings() == []
+    page.click("#tab-recent")
+    rows(page, "Recent jobs")
+    assert findings() == []
+
+
+def test_by_keyboard_alone_with_a_key(page, deploy, system_tool):
+    def tab_to(selector):
+        for _ in range(60):
+            page.keyboard.press("Tab")
+            if page.locator(f"{selector}:focus").count():
+                return
+        pytest.fail(f"Tab never reaches {selector}.")
+
+    page.goto(deploy(api_keys="open-sesame").url)
     expect(page.locator("#notice")).to_contain_text("API key")
-    for keys in ("Tab", "Tab", *"open-sesame", *["Tab"] * 4, "Control+a", *"(x-3)^2+y^2"):
-        page.keyboard.press(keys)
-    expect(page.locator("#notice")).to_be_hidden()
+    tab_to("#key")
+    page.keyboard.type("open-sesame")
+    tab_to("#theme")
+    page.keyboard.press("Enter")
+    expect(page.locator("html")).to_have_attribute("data-theme", "dark")
+    tab_to("#objective")
+    page.keyboard.press("Control+a")
+    page.keyboard.type("(x-3)^2+y^2")
     page.keyboard.press("Control+Enter")
-    expect(page.locator("#status")).to_contain_text("Objective 2,")
-    expect(page.locator("#plot-path .main-svg").first).to_be_visible()
-    assert page.evaluate("document.documentElement.scrollWidth") <= 360
-    page.get_by_role("button", name="Copy as curl").press("Enter")
+    expect(page.locator("#status b")).to_have_text("2")
+    expect(page.locator("#notice")).to_be_hidden()
+    tab_to("#curl")
+    page.keyboard.press("Enter")
     expect(page.locator("#command")).to_contain_text("curl")
+    tab_to("#tab-read")
+    page.keyboard.press("ArrowRight")
+    compared(page, 3)
+    tab_to("#pi-kp-slider")
     system_tool("curl")
     answer = subprocess.check_output(["sh", "-c", page.text_content("#command")], env={"CMO_API_KEY": "open-sesame"})
     assert json.loads(answer)["result"]["objective"] == pytest.approx(2)
-
-
-def test_the_answer_comes_first_with_every_array_drawn(page, served):
-    page.goto(served.url)
-    page.select_option("#example", "optimal_control")
-    run(page, "auto", "auto")
-    expect(page.locator("#answer figcaption")).to_have_text(["angle", "torque"])
-    assert page.evaluate("document.querySelector('#answer .plot').data[0].y.at(-1)") == pytest.approx(3.14159265)
-    assert page.locator("#answer").bounding_box()["y"] < page.locator("#plots").bounding_box()["y"]
-    expect(page.locator("#answer")).to_contain_text("upright")
-    with page.expect_download() as download:
-        page.get_by_role("button", name="Download CSV").click()
-    assert '"torque[59]"' in download.value.path().read_text()
-
-
-def test_examples_keep_what_the_user_typed_and_a_refusal_clears_the_answer(page, served):
-    page.goto(served.url)
-    page.fill("#objective", "(x - 7)^2 + y^2")
-    page.select_option("#example", "transport")
-    run(page, "auto", "auto")
-    expect(page.locator("#answer table").first).to_contain_text("Köln")
-    page.select_option("#example", "")
-    expect(page.locator("#objective")).to_have_value("(x - 7)^2 + y^2")
-    expect(page.locator("#sizes")).to_have_text("2 variables, 1 constraint.")
-    page.fill("#constraints", "x <= 10k")
-    expect(page.locator("#slips")).to_contain_text("'k'")
-    page.fill("#constraints", "x <= 10%")
-    page.click("#run")
-    expect(page.locator("#status strong")).to_have_text("refused")
-    expect(page.locator("#answer")).to_be_empty()
-
-
-def test_a_fit_from_the_form_and_a_file_on_a_narrow_screen(page, served):
-    page.set_viewport_size({"width": 375, "height": 700})
-    page.goto(served.url)
-    page.set_input_files("#file", ROOT / "examples/cooling.csv")
-    page.fill("#constraints", "")
-    page.fill("#objective", "sum((a + b*minutes - celsius)^2)")
-    expect(page.locator("#variables [name=name]").first).to_have_value("a")
-    page.locator("#variables [name=upper]").first.fill("70")
-    page.select_option("#statistics", "least_squares")
-    run(page, "auto", "auto")
-    expect(page.locator("#answer tbody tr").first).to_have_text("a70± 070 to 70")
-    heights = page.evaluate("[...document.querySelectorAll('#answer tr')].map(row => row.offsetHeight)")
-    assert max(heights) < 35 and page.evaluate("document.documentElement.scrollWidth") <= 375
-
-
-def test_a_search_shows_its_best_point_and_its_gap(page, served):
-    page.goto(f"{served.url}/#job={served.submit(endless_search() | {'name': 'Split'})}")
-    expect(page.locator("#status")).to_contain_text(re.compile(r"Best so far \d+, gap"))
-    expect(page.locator("#jobs a").first).to_have_text("Split")
-    page.click("#cancel")
-    expect(page.locator("#status strong")).to_have_text("feasible")
 
 
 def test_the_api_docs_work_offline(page, served):

@@ -62,7 +62,9 @@ class _PredictingLoop(ImplicitLoop):
             plus_times(gaps, min(trial.primal / opt.TO_THE_BOUNDARY, 1.0), trial.direction.gaps),
             plus_times(duals, min(trial.dual / opt.TO_THE_BOUNDARY, 1.0), trial.dual_changes),
         )
-        weight = min(mean * max(min(reached / len(gaps) / mean, 1.0) ** 3, opt.LEAST_SHARE), highest)
+        # Only in a linear program do the residuals fall as fast as the trial lets the barrier.
+        least_share = 0.0 if self.scaled.program.tape.is_linear else opt.LEAST_SHARE
+        weight = min(mean * max(min(reached / len(gaps) / mean, 1.0) ** 3, least_share), highest)
         self.schedule.barrier_weight = weight
         if mean < opt.TENFOLD * self._marked[0]:
             self._earlier_ratios, self._marked = (
@@ -70,7 +72,7 @@ class _PredictingLoop(ImplicitLoop):
                 (mean, (gaps / duals).clip(1 / opt.DUAL_SPREAD, opt.DUAL_SPREAD)),
             )
         move = self._towards(weight - trial.direction.gaps * trial.dual_changes, residual, weight * drift)
-        if min(move.primal, move.dual) < opt.HALF:
+        if min(move.primal, move.dual) < opt.HALF and least_share:
             plain = self._towards(np.full(len(gaps), weight), residual, weight * drift)
             return max(move, plain, key=lambda each: min(each.primal, each.dual))
         return move
