@@ -26,7 +26,7 @@ function doing({ step, nodes, objective, bound, gap }) {
 
 export function showHeadline(word, text = "", objective = null) {
   const value = objective !== null && element("span", { className: "objective" }, element("small", {}, "Objective "), element("b", {}, formatted(objective, 7)));
-  fill(byId("status"), element("strong", { className: word }, word), " ", element("span", {}, text), " ", value);
+  fill(byId("status"), element("strong", { className: word }, word), " ", element("span", { className: "proved" }, text), " ", value);
   byId("status").classList.remove("stale");
 }
 

@@ -26,7 +26,7 @@ function meter({ used, lower, upper, state }) {
 }
 
 const worth = (price) => element("td", { className: price ? "" : "zero" }, price === null ? "" : price ? `${price > 0 ? "+" : ""}${formatted(price, 4)}` : "nothing");
-const WORTH = "One more unit changes the objective by";
+const WORTH = "One more unit";
 
 function limitTable(rows, hasPrices) {
   const cells = (row) => [row.title, element("td", { className: row.state }, usage(row)), meter(row), ...(hasPrices ? [worth(row.price)] : [])];
@@ -56,5 +56,5 @@ export function limitsView(result, problem, constraints) {
   const hasChoices = Object.values(problem.variables ?? {}).some((each) => each?.integer || each?.binary) || constraints?.some(({ rows }) => rows[0]?.used === null);
   parts.push(hasPrices && !result.search && !result.mesh && boundsView(result, problem.maximize ? -1 : 1));
   if (!parts.some(Boolean)) return [];
-  return [...parts, hasPrices && element("p", { className: "quiet" }, `These rates hold for small changes${hasChoices ? ", while whole numbers and either-or choices stay as they are" : ""}.`)];
+  return [...parts, hasPrices && element("p", { className: "quiet" }, `“One more unit” is the change in the objective if that limit grows by 1. It holds for small changes${hasChoices ? ", while whole numbers and either-or choices stay as they are" : ""}.`)];
 }

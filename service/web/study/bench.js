@@ -30,7 +30,8 @@ function redraw() {
   };
   byId("bench").hidden = !runs.length;
   drawRuns(drawn(), landscape);
-  listRuns(runs, {
+  const place = (run) => (run.isKept ? Infinity : Object.keys(LAWS).indexOf(run.law));
+  listRuns(runs.toSorted((one, two) => place(one) - place(two) || 0), {
     isEarlier: (run) => run.problem !== now,
     toggle: then((run) => (run.isShown = !run.isShown)),
     keep: then(keep),
