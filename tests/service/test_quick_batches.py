@@ -36,7 +36,7 @@ def test_each_job_has_its_own_answer_from_few_writes(deploy):
     assert all(job["created_at"] <= job["started_at"] <= job["ended_at"] for job in jobs)
     assert server.http.get(f"/v1/jobs/{jobs[-1]['id']}/trajectory").json()["variables"]["x"][-1] == pytest.approx(299)
     until(lambda: server.log.count("job left the worker") == 300)
-    assert (server.metric("cmo_jobs_queued"), server.metric("cmo_jobs_running")) == (0, 0)
+    assert (server.metric("cmo_queue_depth"), server.metric("cmo_jobs_running")) == (0, 0)
 
 
 def test_a_slow_job_among_them_runs_and_is_cancelled_as_any_other(served):
