@@ -41,7 +41,7 @@ _DEFAULT_TOLERANCES = Tolerances()
 class Certifier:
     def __init__(self, start: Point, tolerances: Tolerances = _DEFAULT_TOLERANCES, units: Floats | None = None) -> None:
         self.program, self.start, self.tolerances = start.program, start, tolerances
-        self.scales = Scales.at(start, units)
+        self.scales = self._first_scales = Scales.at(start, units)
         self._conditions: FirstOrder | None = None
         self._step: tuple[Candidate, NewtonStep] | None = None
         self._accepted: Candidate | None = None
@@ -235,11 +235,22 @@ class Certifier:
         x[columns[np.abs(x[columns]) < tolerance * self.scales.variables[columns]]] = 0.0
         return not FirstOrder(Candidate.bare(program.at(x)), self.scales).is_feasible(tolerance)
 
+    def _is_balanced_in_first_units(self, conditions: FirstOrder) -> bool:
+        """Returns whether the slopes balance in the units of the start too. A unit that has shrunk with its variable
+        can hide a large residual."""
+        if (first := self._first_scales) is self.scales:
+            return True
+        terms = conditions.gradient_terms + conditions.multiplier_terms + np.abs(conditions.candidate.bound_multipliers)
+        scale = max(largest(terms * first.variables), 1 / first.objective)
+        return largest(conditions.imbalance * first.variables) <= 10 * self.tolerances.fallback * scale
+
     def _of_a_solution(self, conditions: FirstOrder) -> tuple[Verdict, str]:
         """Returns the verdict on a point that meets the KKT conditions, with its reason."""
         program, point = self.program, conditions.point
         if better := self.descent(conditions.candidate):
             return Verdict("saddle", conditions, better=better), "a feasible point nearby is lower"
+        if program.has_objective and not self._is_balanced_in_first_units(conditions):
+            return Verdict("feasible", conditions), "the slopes balance only in shrunken units"
         # The point may have been accepted on another active set than its multipliers now show.
         if (step := self._step_if_needed(conditions)) and step.promises_more_than(opt.NOTICEABLE_STEP):
             return Verdict("feasible", conditions, running_off=self.running_off(point)), "Newton's step gains much"

@@ -6,6 +6,7 @@ import pytest
 from cmo_engine import solve
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.graph.evaluation.program import Candidate
+from cmo_engine.reformulation.units import Scales
 from tests.engine.hard_problems import boxed, minimize, satisfy
 from tests.engine.helpers import LINE, program_of
 
@@ -111,3 +112,12 @@ def test_rows_that_are_nearly_dependent_are_both_met():
     result = solve({"problem": minimize("exp(x) + y**4", "x + y = 2", "x + 1.00000001*y = 2.00000001")})
     assert result.outcome == "optimal"
     assert result.variables == pytest.approx({"x": 1, "y": 1})
+
+
+def test_a_unit_that_has_shrunk_hides_no_residual():
+    program = program_of(minimize("1 + (x - 1)**2 + (y - 1)**2", variables=["x", "y"]))
+    certifier, point = Certifier(program.at(np.full(2, 2.0))), program.at(np.array([1.0, 1e-20]))
+    certifier.shrink_units(Scales.at(point, np.array([1.0, 1e-20])))
+    conditions = certifier.conditions(Candidate.bare(point))
+    assert conditions.holds(1e-8, 1e-8)
+    assert not certifier._is_balanced_in_first_units(conditions)

@@ -17,8 +17,9 @@ def are_inflated(conditions: FirstOrder) -> bool:
 def deflated(conditions: FirstOrder) -> Candidate | None:
     """Returns the candidate with multipliers on independent constraints only, if its own are needlessly large."""
     program, point, m = conditions.program, conditions.point, conditions.program.m
-    if not (conditions.multipliers[:m][~program.is_equality].any() or conditions.multipliers[m:].any()):
-        return None  # no barrier has acted on these
+    has_barrier = conditions.multipliers[:m][~program.is_equality].any() or conditions.multipliers[m:].any()
+    if program.is_large and not has_barrier:  # along a long chain of equations, large multipliers are usual
+        return None
     size, are_too_many = program.n * (m + program.n), np.count_nonzero(conditions.multipliers) > program.n
     if not (size <= opt.LARGEST_SYSTEM and are_inflated(conditions)) and not (
         size <= opt.SMALL_SYSTEM and are_too_many
