@@ -79,10 +79,14 @@ def _root(
 
 def _fit(columns: dict[str, Floats], name: str, predict: Callable[[dict[str, Floats]], Floats]) -> Fit | None:
     readings, fitted = columns[name], predict({})
-    across = next((other for other in columns if other != name), "row")
+    # A column of weights or of known errors does not move the curve.
+    others = [other for other in columns if other != name]
+    if len(others) > 1:
+        others = [each for each in others if not np.allclose(predict({each: 1.1 * columns[each]}), fitted, 1e-6, 0.0)]
+    across = next(iter(others), "row")
     x = columns.get(across, np.arange(1.0, len(readings) + 1))
     curve = np.sort(x), fitted[x.argsort()]
-    if len(columns) == 2 and len(x) < _CURVE_POINTS:  # between the readings too, as many points at a time as they are
+    if len(others) == 1 and len(x) < _CURVE_POINTS:  # between the readings too, as many points at a time as they are
         grid = np.linspace(x.min(), x.max(), len(x) * -(-_CURVE_POINTS // len(x)))
         between = np.concatenate([predict({across: part}) for part in grid.reshape(-1, len(x))])
         curve = (grid, between) if np.isfinite(between).all() else curve

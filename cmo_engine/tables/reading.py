@@ -207,6 +207,11 @@ class _Reader:
                 self._notes.append(
                     f"{place}: {listed(row.line for row in table.block)} left out: no part of a table that is used."
                 )
+        for name in table_in(self._problem, "domain"):
+            if any(name in each.layout.table.headings for each in sources):
+                self._notes.append(
+                    f"The column {quoted(name)} is not read, as that is the domain's name. Rename the one or the other."
+                )
         for file in dict.fromkeys(each.file for each in sources):
             if not any(each.layout in read for each in sources if each.file == file):
                 self._note_an_unused_file(file, [each.layout.table for each in sources if each.file == file])

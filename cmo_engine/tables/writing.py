@@ -14,6 +14,7 @@ from cmo_engine.tables.answers import AnswerTable, facts_of, tables_of
 
 # Where a spreadsheet would begin a formula, also if it takes semicolons for separators.
 _FORMULA = re.compile(r"(^|;)(?=[\s\"]*[=+\-@＝＋－＠])")
+_OF_CONSTRAINTS = ("note", "A constraint's value is its left side less its right side: 0 where it is at its limit.")
 _NUMBERS = ("value", "standard_error", "shadow_price")
 _LONGEST_TITLE, _MOST_SHEETS, _MOST_ROWS = 31, 250, 2**20 - 1
 
@@ -77,7 +78,8 @@ def answer_workbook(result: Result) -> bytes:
                 _write(sheet, place, row)
             return None
 
-        add_sheet("Summary", *_as_one([each for each in tables if not each.axes]), [*facts_of(result), ()])
+        facts = [*facts_of(result), *[_OF_CONSTRAINTS] * bool(result.constraints), ()]
+        add_sheet("Summary", *_as_one([each for each in tables if not each.axes]), facts)
         for table in arrays[:_MOST_SHEETS]:
             add_sheet(
                 table.name, [*table.axes, *table.columns], ((*labels, *values) for labels, values in table.rows())

@@ -7,14 +7,15 @@ import { showAnswer, viewOf } from "./read/answer.js";
 import { showConvergence } from "./read/convergence.js";
 import { markStale, showHeadline, showJobHeadline } from "./read/headline.js";
 import { listJobs } from "./read/recent.js";
-import { addRun, compareLaws, hasComparedThis, liveRuns, POLES_UP_TO, problemInForm, refreshBench, setUpBench } from "./study/bench.js";
+import { addRun, compareLaws, hasComparedThis, liveRuns, POLES_UP_TO, problemInForm, refreshBench, restoreBench, setUpBench } from "./study/bench.js";
 import { isObject, valueFrom } from "./values.js";
-import { addData } from "./write/data.js";
-import { keepDraft, openRequest, setUpDrafts } from "./write/drafts.js";
+import { addData, pasteAsTable } from "./write/data.js";
+import { clearFirstProblem, keepDraft, openRequest, setUpDrafts } from "./write/drafts.js";
 import { goToFault, showFaults, showReading } from "./write/faults.js";
 import { moveAlongColumns } from "./write/fields.js";
 import { addFiles, fileNotes, forgetFiles, onFiles, readFiles } from "./write/files.js";
 import { fingerprint, readRequest, showWhatApplies } from "./write/form.js";
+import { blockFrom } from "./write/paste.js";
 import { addVariable } from "./write/variables.js";
 
 const TYPING_PAUSE = 250; // milliseconds
@@ -128,6 +129,7 @@ async function takeFiles(files) {
     if (!isObject(request?.problem)) throw refusal("", `${whole.name} is not a request: a JSON object with a "problem".`);
     openRequest(request);
   }
+  clearFirstProblem();
   await addFiles(files.filter((file) => file !== whole));
   await check();
   byId("files").scrollIntoView({ block: "nearest" });
@@ -175,9 +177,16 @@ on("key", "change", () => {
   return openLink();
 });
 addEventListener("keydown", ({ key, ctrlKey, metaKey }) => key === "Enter" && (ctrlKey || metaKey) && byId("editor").requestSubmit());
+addEventListener("paste", ({ target, clipboardData }) => {
+  const block = !target.closest?.("input, textarea") && target.isConnected && blockFrom(clipboardData.getData("text/plain"));
+  if (!block) return;
+  clearFirstProblem();
+  pasteAsTable(block);
+});
 addEventListener("runs", showState);
 addEventListener("hashchange", guarded(openLink));
 addEventListener("pagehide", keepDraft);
 byId("key").value = sessionStorage.getItem("key") ?? "";
 await setUpDrafts(guarded(check));
+await guarded(restoreBench)();
 guarded(openLink)();

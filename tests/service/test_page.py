@@ -214,10 +214,13 @@ def test_from_a_dropped_workbook_to_the_saved_one(page, served):
     expect(page.locator("#files")).to_contain_text("uses none")
     page.fill("#objective", "sum(cost*ship)")
     page.fill("#constraints", "sum(ship, axis=markets) <= supply\nsum(ship, axis=plants) >= demand")
-    page.get_by_role("button", name="Remove y").click()
+    expect(page.locator("#constraints-faults li").first).to_be_visible()
+    page.reload()
+    page.click("#add-variable")
     for key, text in {"name": "ship", "shape": "plants, markets", "lower": "0"}.items():
         page.fill(f"#variables [name={key}]", text)
     expect(page.locator("#file-tables")).to_contain_text("cost[plants, markets]")
+    assert list(problem_of(page)["sets"]) == ["plants", "markets"]
     field(page, "cost, Bern, Lyon").fill("2.1")
     run(page)
     expect(page.locator("#status b")).to_have_text("593")
@@ -225,6 +228,35 @@ def test_from_a_dropped_workbook_to_the_saved_one(page, served):
         page.get_by_role("button", name="Save as workbook").click()
     with download.value.path().open("rb") as file:
         assert ("Lyon", "Bern", 30) in [row[:3] for row in openpyxl.load_workbook(file)["ship"].values]
+
+
+def test_a_table_that_is_pasted_on_the_first_page_leads_to_a_plan(page, served):
+    start(page, served)
+    paste(page.locator("body"), "Food\tPrice\tEnergy\tWaste\nrice\t$0.30\t1,260\t5%\nfish\t$2.00\t900\t20%")
+    assert problem_of(page)["parameters"]["Waste"] == {"rice": 0.05, "fish": 0.2}
+    page.fill("#objective", "sum(Price*buy)")
+    page.fill("#constraints", "sum(Energy*buy) >= 2520")
+    page.get_by_role("button", name="Give it one for each of Food").click()
+    field(page, "lower of buy").fill("0")
+    run(page)
+    assert rows(page, "buy")[1:] == [["rice", "2"], ["fish", "0"]]
+    assert rows(page, "Held by a bound")[1:] == [["buy[fish]", "0", "+1.786"]]
+
+
+def test_a_rate_is_fitted_to_a_file_by_following_the_advice(page, served, tmp_path):
+    (file := tmp_path / "decay.csv").write_text("t,y\n1,6.07\n2,3.68\n4,1.35\n")
+    start(page, served)
+    page.set_input_files("#file", file)
+    expect(page.locator("#files")).to_be_visible()
+    page.fill("#constraints", "c' = -k*c\nc(0) = 10")
+    page.get_by_role("button", name="Make c a function of t").first.click()
+    page.get_by_role("button", name="Add k as a variable").click()
+    page.fill("#objective", "sum((c(t) - y)^2)")
+    expect(page.locator("#file-notes")).to_contain_text("that is the domain's name")
+    page.fill("#domain-name", "time")
+    field(page, "name of c(t)").fill("c(time)")
+    run(page)
+    assert float(rows(page, "Variable")[1][1]) == pytest.approx(0.5, abs=1e-3)
 
 
 # Reading.
@@ -271,6 +303,12 @@ def test_fits_states_and_runners_up_are_drawn(page, served):
     figure = page.locator("#convergence figure").last
     plot, legend = (figure.locator(part).bounding_box() for part in (".plot", ".legend"))
     assert legend["y"] >= plot["y"] + plot["height"]
+    page.get_by_role("button", name=re.compile(r"\+ column")).click()
+    typed(page, "error")
+    paste(page.locator("[data-key='0:0:2']"), "1\n2\n" * 6)
+    page.fill("#objective", "sum(((temperature(minutes) - celsius)/error)^2)")
+    run(page)
+    assert len(traces(page, "celsius against minutes")[1]["x"]) > 100
     page.select_option("#example", "epidemic")
     run(page)
     state, readings = traces(page, "I(t)")
@@ -364,7 +402,12 @@ def test_one_click_compares_the_laws_and_nothing_loses_them(page, served):
     page.click("#run")
     page.click("#tab-study")
     compared(page, 4)
+    expect(page.locator("#stale-runs")).to_be_visible()
     assert time_axis() == axis
+    page.reload()
+    page.click("#tab-study")
+    compared(page, 4)
+    assert (time_axis(), page.input_value("#pdgd-ki")) == (axis, "0.1")
 
 
 def test_the_table_has_the_settling_time_and_the_rate_of_theory(page, served):

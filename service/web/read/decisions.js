@@ -19,7 +19,8 @@ export function entryTable(first, columns, passes) {
 }
 
 function columnsOf(values, { standard_errors: errors, intervals } = {}) {
-  const interval = (ends) => (ends ? ends.map((end) => formatted(end, 4)).join(" to ") : "undetermined");
+  const digits = ([low, high]) => Math.min(Math.max(Math.ceil(Math.log10(Math.abs(high / (high - low)) || 1)) + 2, 4), 12); // that tell them apart
+  const interval = (ends) => (ends ? ends.map((end) => formatted(end, digits(ends))).join(" to ") : "undetermined");
   return {
     Value: { values },
     ...(errors && { "Standard error": { values: errors, show: (error) => (error === null ? "undetermined" : `± ${formatted(error, 3)}`) } }),

@@ -36,13 +36,16 @@ function limitTable(rows, hasPrices) {
 function boundsView({ variables, multipliers: { bounds } }, sense) {
   const pulls = ({ name, path }) => entryAt(bounds[name], path);
   const count = firstEntries(bounds, Infinity, pulls).length;
-  const columns = { "Held at": { values: variables }, [WORTH]: { values: bounds, show: (multiplier) => worth(-sense * multiplier) } };
-  return count > 0 && folded(`${counted(count, "variable")} held by a bound`, () => entryTable("Variable", columns, pulls));
+  const columns = { At: { values: variables }, [WORTH]: { values: bounds, show: (multiplier) => worth(-sense * multiplier) } };
+  const listed = () => entryTable("Held by a bound", columns, pulls);
+  return count > FEW ? folded(`${counted(count, "variable")} held by a bound`, listed) : listed();
 }
 
 // Differential equations have a price at each instant, so only the conditions at a point are listed.
 function conditionsView(result, titles) {
-  const rows = Object.entries(result.shadow_prices).filter(([, price]) => !isNested(price)).map(([name, price]) => [titles.get(name) ?? name, worth(price)]);
+  const prices = Object.entries(result.shadow_prices).filter(([, price]) => !isNested(price));
+  const rounding = 1e-12 * Math.max(Math.abs(result.objective), ...prices.map(([, price]) => Math.abs(price)));
+  const rows = prices.map(([name, price]) => [titles.get(name) ?? name, worth(Math.abs(price) < rounding ? 0 : price)]);
   return rows.length > 0 && table("Constraints", ["Constraint", WORTH], rows);
 }
 

@@ -1,11 +1,11 @@
 // The bench. Each law has one run that follows its sliders; a run that is kept stays until it is removed.
 
 import { call, follow, guarded, isLive, send } from "../api.js";
-import { byId, fill, items } from "../dom.js";
+import { byId, fill, items, recall, remember } from "../dom.js";
 import { COLOURS } from "../plots.js";
 import { fingerprint, lawSettings, readRequest } from "../write/form.js";
 import { drawRuns, listRuns, settlingTime } from "./comparison.js";
-import { clearGains, gainsOf, labelOf, LAWS, showGains, showLaws } from "./laws.js";
+import { chosenGains, clearTunedGains, gainsOf, labelOf, LAWS, restoreGains, showGains, showLaws } from "./laws.js";
 import { landscapeAround } from "./path.js";
 
 export const POLES_UP_TO = 300; // variables and constraints
@@ -29,14 +29,16 @@ function redraw() {
     redraw();
   };
   byId("bench").hidden = !runs.length;
+  byId("stale-runs").hidden = !drawn().length || studied === now;
   drawRuns(drawn(), landscape);
-  const place = (run) => (run.isKept ? Infinity : Object.keys(LAWS).indexOf(run.law));
+  const place = (run) => (run.isKept || run.problem !== studied ? Infinity : Object.keys(LAWS).indexOf(run.law));
   listRuns(runs.toSorted((one, two) => place(one) - place(two) || 0), {
     isEarlier: (run) => run.problem !== now,
     toggle: then((run) => (run.isShown = !run.isShown)),
     keep: then(keep),
     remove: then((run) => (runs = runs.filter((other) => other !== run))),
   });
+  remember("bench", { runs: runs.map(({ trajectory, result, ...run }) => run), studied, end: byId("window").value, gains: chosenGains() });
   dispatchEvent(new Event("runs"));
 }
 
@@ -59,13 +61,12 @@ async function fitAxes() {
   redraw();
 }
 
-// The runs of another problem are kept, and hidden. Returns whether it is another.
+// The runs of another problem are hidden; those of the one before that go, unless they were kept. Returns whether it
+// is another.
 function turnTo(problem) {
   if (problem === studied) return false;
-  for (const run of runs) {
-    keep(run);
-    run.isShown = run.problem === problem;
-  }
+  runs = runs.filter((run) => run.isKept || [problem, studied].includes(run.problem));
+  for (const run of runs) run.isShown = run.problem === problem;
   [studied, landscape, byId("window").value] = [problem, null, ""];
   return true;
 }
@@ -79,7 +80,7 @@ async function runLaw(law, { sizes }) {
   const request = { problem, ...lawSettings(law), stop: { time_limit: SECONDS, ...stop }, analysis: sizes.variables + sizes.constraints <= POLES_UP_TO };
   Object.assign(request.method, gainsOf(law));
   const { id } = await call("v1/jobs", "POST", request);
-  const earlier = runs.find((run) => run.law === law && !run.isKept);
+  const earlier = runs.find((run) => run.law === law && !run.isKept && run.problem === studied);
   const run = { id, law, problem: studied, colour: LAWS[law].colour, label: labelOf(request.method), isShown: true };
   await follow(id, (job, trajectory) => {
     if (isLive(job) && busy.get(law)) return false;
@@ -110,11 +111,11 @@ async function rerun(law, reading) {
   }
 }
 
-async function run(laws, changed = null) {
+async function run(laws) {
   const reading = await check();
   if (!reading) return;
   const isAnother = turnTo(problemInForm());
-  if (isAnother) Object.keys(LAWS).filter((law) => law !== changed).forEach(clearGains);
+  if (isAnother) clearTunedGains();
   await Promise.all((isAnother ? Object.keys(LAWS) : laws).map((law) => rerun(law, reading)));
   await fitAxes();
 }
@@ -134,11 +135,24 @@ export async function addRun(job, trajectory, problem) {
   await fitAxes();
 }
 
+// After a reload. A job that has expired is left out.
+export async function restoreBench() {
+  const kept = recall("bench");
+  if (!kept) return;
+  const load = (each) => follow(each.id, (job, trajectory) => note(each, job, trajectory)).catch(() => {});
+  await Promise.all(kept.runs.map(load));
+  if (studied) return; // the user has begun anew meanwhile
+  [runs, studied, byId("window").value] = [kept.runs.filter(({ result }) => result), kept.studied, kept.end];
+  restoreGains(kept.gains);
+  for (const { law, result } of runs.filter((each) => !each.isKept && each.problem === studied)) showGains(law, result.method);
+  if (runs.length) await fitAxes();
+}
+
 export const hasComparedThis = () => runs.some((each) => each.law && each.problem === problemInForm());
 
 export function setUpBench(checkForm) {
   check = checkForm;
-  showLaws(guarded((law) => run([law], law)));
+  showLaws(guarded((law) => run([law])));
   byId("compare").addEventListener("click", guarded(compareLaws));
   byId("fit-window").addEventListener("click", () => {
     fitWindow();

@@ -30,11 +30,15 @@ export function labelOf({ name = "auto", kp, ki }) {
 
 function gainView(law, gain, says, onChange) {
   const id = `${law}-${gain}`;
-  const box = element("input", { id, placeholder: "tuned", autocomplete: "off", onchange: () => onChange(law) });
+  const box = element("input", { id, placeholder: "tuned", autocomplete: "off", onchange: () => choose() });
+  const choose = () => {
+    box.dataset.isChosen = box.value.trim() && "true";
+    onChange(law);
+  };
   const slider = element("input", { id: `${id}-slider`, type: "range", min: -DECADES, max: DECADES, step: 0.05, value: 0, ariaLabel: `${gain} of ${LAWS[law].title}` });
   slider.oninput = () => {
     slider.ariaValueText = box.value = String(Number((10 ** slider.valueAsNumber).toPrecision(3)));
-    onChange(law);
+    choose();
   };
   return element("div", { className: "gain" }, element("label", { htmlFor: id }, gain), slider, box, element("small", {}, says));
 }
@@ -55,8 +59,15 @@ const boxesOf = (law) => Object.keys(LAWS[law].gains).map((gain) => [gain, byId(
 
 export const gainsOf = (law) => Object.fromEntries(boxesOf(law).filter(([, box]) => box.value.trim()).map(([gain, box]) => [gain, valueFrom(box.value)]));
 
-export function clearGains(law) {
-  for (const [, box] of boxesOf(law)) box.value = "";
+// For another problem, gains are tuned anew. Those that the user chose stay.
+export function clearTunedGains() {
+  for (const box of byId("laws").querySelectorAll("[placeholder]")) if (!box.dataset.isChosen) box.value = "";
+}
+
+export const chosenGains = () => [...byId("laws").querySelectorAll("[data-is-chosen=true]")].map(({ id, value }) => [id, value]);
+
+export function restoreGains(gains) {
+  for (const [id, value] of gains) Object.assign(byId(id), { value }).dataset.isChosen = "true";
 }
 
 // A gain that was left out is shown as it was tuned, in the middle of its slider. A typed one moves the slider.
@@ -66,7 +77,7 @@ export function showGains(law, method) {
     const wasTuned = !box.value.trim();
     if (method.law || typeof value !== "number" || (!wasTuned && valueFrom(box.value) !== value)) continue;
     const place = Math.log10(value || method.kp ** 2 / 4 || 1); // for FL's ki, that of critical damping
-    if (wasTuned || (value && (place < slider.min || place > slider.max))) Object.assign(slider, { min: (place - DECADES).toFixed(2), max: (place + DECADES).toFixed(2) });
+    if (wasTuned || (value && (place < slider.min - slider.step || place - slider.step > slider.max))) Object.assign(slider, { min: (place - DECADES).toFixed(2), max: (place + DECADES).toFixed(2) });
     if (wasTuned) box.value = textFrom(Number(value.toPrecision(3)));
     Object.assign(slider, { value: value ? place : slider.min, ariaValueText: box.value });
   }

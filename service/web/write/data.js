@@ -163,3 +163,13 @@ export function addData(kind) {
   }[kind];
   change(() => data[list].push(entry), key ?? `${list}-${data[list].length}`);
 }
+
+// Cells that are pasted outside any field make a new table: a matrix, if their corner is blank.
+export function pasteAsTable(block) {
+  const isMatrix = !block[0][0];
+  const table = isMatrix ? { kind: "matrix", name: "", rows: null, columns: null, cells: [] } : { kind: "columns", names: [], rows: null, cells: [] };
+  change(() => {
+    data.tables.push(table);
+    return paste(data, table, { row: 0, column: 0 }, block);
+  }, `${data.tables.length}:-1:${isMatrix ? -1 : 0}`);
+}

@@ -2,7 +2,7 @@
 
 import { call, notify } from "../api.js";
 import { byId, element, recall, remember } from "../dom.js";
-import { forgetFiles } from "./files.js";
+import { earlierFiles, forgetFiles } from "./files.js";
 import { currentDraft, draftFrom, fingerprint, showDraft } from "./form.js";
 
 const GROUPS = {
@@ -50,6 +50,12 @@ function choose(chosen, draft = drafts.get(chosen) ?? recall(`draft:${chosen}`))
   keepDraft();
 }
 
+// Whoever brings data has no use for the first problem, whose names may clash with theirs.
+export function clearFirstProblem() {
+  if (choice !== OWN || fingerprint((request) => request) !== untouched) return;
+  show(draftFrom({ problem: {} }));
+}
+
 // The draft that was being written stays under its own choice.
 export function openRequest(request) {
   keepDraft();
@@ -63,7 +69,9 @@ export async function setUpDrafts(onChange) {
   for (const [label, titles] of Object.entries({ ...GROUPS, "The paper's experiments": Object.fromEntries(others) })) {
     byId("example").append(element("optgroup", { label }, Object.entries(titles).map(([value, title]) => element("option", { value }, title))));
   }
+  const takeUpFiles = earlierFiles();
   choose(choice);
+  takeUpFiles();
   byId("example").addEventListener("change", ({ target }) => {
     keepDraft();
     choose(target.value);

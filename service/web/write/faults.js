@@ -1,9 +1,9 @@
 // What the server makes of the form: its faults, marked where they stand; or the problem as it was read.
 
-import { button, byId, element, fill, items, typeset } from "../dom.js";
+import { byId, element, fill, items, typeset } from "../dom.js";
 import { counted, entryAt } from "../values.js";
-import { announceEdit } from "./fields.js";
-import { addVariable, mirrorVariables } from "./variables.js";
+import { cureFor, shapeAdvice } from "./advice.js";
+import { mirrorVariables } from "./variables.js";
 
 const CONTEXT = 30; // characters shown on each side of a fault
 const PLACES = {
@@ -32,20 +32,11 @@ function labelOf(id, pointer) {
   return id === "rest" ? pointer : ["variables", "data"].includes(id) && keys.slice(2).join(", ");
 }
 
-function cure({ message }) {
-  const name = message.match(/^Unknown name '(.+?)'/)?.[1];
-  const add = () => {
-    addVariable(name);
-    announceEdit();
-  };
-  return name && button(`Add ${name} as a variable`, add, { className: "plain" });
-}
-
 export function showFaults(faults, request) {
   for (const id of Object.keys(PLACES)) {
     const own = faults.filter((fault) => placeOf(fault) === id);
     const said = (fault) => [labelOf(id, fault.pointer), fault.message].filter(Boolean).join(": ");
-    fill(byId(`${id}-faults`), own.map((fault) => element("li", {}, excerpt(request, fault), said(fault), cure(fault))));
+    fill(byId(`${id}-faults`), own.map((fault) => element("li", {}, excerpt(request, fault), said(fault), cureFor(fault))));
     byId(id).ariaInvalid = own.length > 0;
   }
   byId("typeset").classList.toggle("stale", faults.length > 0);
@@ -63,6 +54,6 @@ export function showReading({ latex, sizes, variables, warnings }) {
   showFaults([]);
   typeset(latex.problem, byId("typeset"), true);
   byId("sizes").textContent = `${counted(sizes.variables, "variable")}, ${counted(sizes.constraints, "constraint")}.`;
-  fill(byId("slips"), items(warnings));
   mirrorVariables(Object.keys(variables));
+  fill(byId("slips"), shapeAdvice(), items(warnings));
 }

@@ -12,6 +12,8 @@ const DOMAIN = ["domain-name", "domain-from", "domain-to"];
 const FIELDS = ["sense", "objective", "constraints", ...DOMAIN, "search", "solutions", "statistics", "method", "kp", "ki", "name", "rest"];
 const text = (id) => byId(id).value.trim();
 
+const mentions = (formula, name) => new RegExp(`(?<![\\p{L}_])${name}(?![\\p{L}\\p{N}_])`, "u").test(formula);
+
 // One line for each entry of the outer levels, however long its data.
 function pretty(value, depth = 0) {
   if (!isObject(value) || depth === 3 || JSON.stringify(value).length < 45) return JSON.stringify(value);
@@ -67,15 +69,19 @@ export function lawSettings(name) {
   return { method: { ...(name === "fl" ? settings : { inequalities, kinks, mu }), name }, integrator };
 }
 
-export function readRequest() {
+// `mayMirror` is false where a name that the server took for a variable may yet turn out to be data.
+export function readRequest(mayMirror = true) {
   const { method: _, integrator: __, problem: more, ...request } = readRest();
   const constraints = constraintsFrom(byId("constraints").value);
+  const data = problemOf(currentData());
+  const texts = [text("objective"), text("constraints"), ...DOMAIN.map(text), ...Object.values(data.definitions ?? {})];
+  const isVariable = (name) => mayMirror && texts.some((each) => mentions(each, name)) && !Object.values(data).some((part) => Object.hasOwn(part, name));
   request.problem = {
     ...(text("objective") && { [text("sense")]: objectiveFrom(byId("objective").value) }),
     ...(constraints.length && { constraints }),
     ...(DOMAIN.some(text) && { domain: { [text("domain-name") || "t"]: DOMAIN.slice(1).map((id) => valueFrom(text(id))) } }),
-    variables: readVariables(),
-    ...problemOf(currentData()),
+    variables: readVariables(isVariable),
+    ...data,
     ...more,
   };
   for (const id of ["name", "statistics", "search"].filter(text)) request[id] = text(id);

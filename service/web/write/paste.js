@@ -15,10 +15,15 @@ export function blockFrom(text) {
 }
 
 // The decimal sign is settled by the cells that read one way only. Where none does, the cells stay as they are.
-function withPoints(rows, notes) {
+function withPoints(given, notes) {
+  const rows = given.map((row) => row.map((cell) => cell.replace(/^([-−]?)[$€£¥]\s*(?=[\d.])|(?<=\d)\s*[$€£¥]$/, "$1")));
   const hasOnly = (one, other) => rows.some((row) => row.some((cell) => one.test(cell) && !other.test(cell)));
   const [hasCommas, hasPoints] = [hasOnly(WITH_COMMA, WITH_POINT), hasOnly(WITH_POINT, WITH_COMMA)];
-  if (hasCommas === hasPoints) return rows;
+  if (hasCommas === hasPoints) {
+    const unclear = rows.flat().find((cell) => /\d,\d/.test(cell));
+    if (unclear) notes.push(`A comma as in ${unclear} may part thousands or decimals. Retype the red cells without it.`);
+    return rows;
+  }
   if (hasCommas) notes.push("The pasted commas were read as decimal signs.");
   const plain = (cell) => (hasCommas ? cell.replaceAll(".", "").replace(",", ".") : cell.replaceAll(",", ""));
   return rows.map((row) => row.map((cell) => ((hasCommas ? WITH_COMMA : WITH_POINT).test(cell) ? plain(cell) : cell)));
@@ -53,7 +58,7 @@ function setFor(data, labels, own, wanted, notes) {
 export function paste(data, table, at, block) {
   const notes = [];
   const { corner, headings, labels, cells: given } = partsOf(block);
-  const cells = withPoints(given, notes);
+  const cells = withPoints(given, notes).map((row) => row.map((cell) => cell.replace(/^([-+]?[\d.]+)\s*%$/, "$1e-2")));
   const isWhole = table.kind === "matrix" ? headings || labels : headings && (!labels || !table.rows);
   if (isWhole || (labels && !table.rows)) Object.assign(table, { cells: table.cells.map((row) => row.map(() => "")) }, headings && table.names && { names: [] });
   if (labels) table.rows = setFor(data, labels, table.rows, nameFrom(corner) || "items", notes);

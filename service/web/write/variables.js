@@ -32,7 +32,12 @@ export function rowsFrom(variables) {
 
 export const variableRows = () => rows;
 export const hasFunctions = () => rows.some((row) => row.name.includes("("));
-export const readVariables = () => (named().every(isMirrored) ? undefined : Object.fromEntries(named().map((row) => [row.name.trim(), settingsOf(row)])));
+
+// A mirrored name is declared only beside others that are, and only while `isVariable` still holds of it.
+export function readVariables(isVariable) {
+  const declared = named().filter((row) => !isMirrored(row) || isVariable(row.name));
+  return declared.every(isMirrored) ? undefined : Object.fromEntries(declared.map((row) => [row.name.trim(), settingsOf(row)]));
+}
 
 function rowView(row) {
   const of = row.name || "a new variable";
@@ -53,12 +58,19 @@ export function showVariables(given) {
   fill(byId("variables").tBodies[0], rows.slice(0, MOST_ROWS).map(rowView), more);
 }
 
-export function addVariable(name = "") {
-  showVariables([...rows, { name }]);
+export function addVariable() {
+  showVariables([...rows, { name: "" }]);
   byId("variables").querySelector("tbody tr:last-child input")?.focus();
 }
 
 export function mirrorVariables(names) {
-  if (!rows.every(isMirrored) || names.length > MOST_FOUND || byId("variables").contains(document.activeElement)) return;
-  showVariables(names.map((name) => ({ name, found: name })));
+  if (byId("variables").contains(document.activeElement)) return;
+  if (rows.every(isMirrored) && names.length <= MOST_FOUND) showVariables(names.map((name) => ({ name, found: name })));
+  else if (rows.some((row) => isMirrored(row) && !names.includes(row.name))) showVariables(rows.filter((row) => !isMirrored(row) || names.includes(row.name)));
+}
+
+export function setVariable(name, settings) {
+  if (!rows.some((row) => row.name === name)) rows.push({ name });
+  Object.assign(rows.find((row) => row.name === name), settings);
+  showVariables(rows);
 }
