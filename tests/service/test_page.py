@@ -18,25 +18,24 @@ LAPTOP, PHONE = {"width": 1366, "height": 768}, {"width": 375, "height": 667}
 
 
 @pytest.fixture(scope="module")
-def browser(system_tool):
+def context(system_tool):
+    """One for all tests, so that the browser compiles the scripts once."""
     path = system_tool("chromium", "chromium-browser", "google-chrome")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-quic"])
+        browser = playwright.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-quic"])
+        yield browser.new_context(viewport=LAPTOP)
 
 
 @pytest.fixture
-def page(browser):
+def page(context):
     """Any script error, breach of the content policy, or call beyond loopback fails the test."""
-    context, complaints = browser.new_context(viewport=LAPTOP), []
-    opened = context.new_page()
+    opened, complaints = context.new_page(), []
     opened.on("pageerror", lambda error: complaints.append(error.stack))
     opened.on("console", lambda note: "Content Security Policy" in note.text and complaints.append(note.text))
-    context.route(
-        lambda url: not url.startswith("http://127.0.0.1"),
-        lambda route: (complaints.append(route.request.url), route.abort()),
-    )
+    opened.on("request", lambda call: "http://127.0.0.1" in call.url[:21] or complaints.append(call.url))
+    opened.add_init_script("if (!sessionStorage.hasBegun) localStorage.clear(); sessionStorage.hasBegun = true")
     yield opened
-    context.close()
+    opened.close()
     assert complaints == []
 
 
@@ -429,7 +428,7 @@ def test_the_table_has_the_settling_time_and_the_rate_of_theory(page, served):
 @pytest.mark.parametrize(("size", "theme"), [(LAPTOP, "light"), (PHONE, "dark")])
 def test_axe_finds_nothing(page, served, system_tool, size, theme):
     def findings():
-        found = page.evaluate("axe.run()")["violations"]
+        found = page.evaluate("axe.run({resultTypes: ['violations']})")["violations"]
         return [(each["id"], [node["html"] for node in each["nodes"]]) for each in found]
 
     system_tool("npm")
