@@ -24,6 +24,7 @@ _STEADY = 1e-5  # a variance that ten times those change by less has five digits
 _PIVOTED = 1e-21  # both, with pivots and without JᵀJ: well above ε², which is what rounding adds there
 # Blocks are scaled down so that pivots come from C first and from J next (Björck). Others would swallow `_PIVOTED`.
 _SECOND, _THIRD = 1e-8, 1e-4
+_DENSE_ROW = 1e-4  # its weight, as that of a parameter in every constraint
 
 CheckIn = Callable[[], None]
 
@@ -87,6 +88,14 @@ def _triangle(matrix: Any, check_in: CheckIn, basis: Floats | None = None) -> Fl
     return triangle
 
 
+def _factored(blocks: list[list[Any]]) -> Callable[[Floats], Floats]:
+    """Returns a solver with pivots. Dense rows are scaled down, since one that became a pivot early would fill in all."""
+    matrix = sparse.block_array(blocks, format="csr")
+    weights = np.where(np.diff(matrix.indptr) > 10 * np.sqrt(matrix.shape[0]), _DENSE_ROW, 1.0)
+    factors = splu((sparse.diags_array(weights) @ matrix).tocsc())
+    return lambda sides: factors.solve(weights[:, None] * sides)
+
+
 def _null_space(fit: Fit, check_in: CheckIn) -> Floats | None:
     """Returns an orthonormal Z, or None if that is too large to work in."""
     (m, n), constraints = fit.constraints.shape, fit.constraints
@@ -96,10 +105,10 @@ def _null_space(fit: Fit, check_in: CheckIn) -> Floats | None:
         return None
     # Random directions, projected onto the constraints. The second pass takes out the rounding of the first.
     blocks = [[_SECOND * sparse.eye_array(n), constraints.T], [constraints, -_PIVOTED / _SECOND * sparse.eye_array(m)]]
-    factors, basis = splu(sparse.block_array(blocks, format="csc")), np.random.default_rng(0).normal(size=(n, count))
+    solve, basis = _factored(blocks), np.random.default_rng(0).normal(size=(n, count))
     for _ in range(2):
         check_in()
-        basis, sizes, _ = linalg.svd(factors.solve(np.pad(_SECOND * basis, ((0, m), (0, 0))))[:n], full_matrices=False)
+        basis, sizes, _ = linalg.svd(solve(np.pad(_SECOND * basis, ((0, m), (0, 0))))[:n], full_matrices=False)
         basis = basis[:, sizes > 1e-4]
     return basis if basis.shape[1] < count else None
 

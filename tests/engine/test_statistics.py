@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from scipy import linalg
+from scipy.sparse.linalg import splu
 
+from benchmarks.families import identification
 from cmo_engine import solve
 from cmo_engine.explanation import covariance
 
@@ -127,3 +129,12 @@ def test_a_reading_of_zero_stops_neither_the_solve_nor_its_errors(curve):
     assert with_zero.variables == pytest.approx(without.variables) and abs(without.variables["k"] - 0.7) < 0.01
     assert with_zero.statistics.standard_errors == pytest.approx(without.statistics.standard_errors)
     assert with_zero.statistics.degrees_of_freedom == without.statistics.degrees_of_freedom + 1
+
+
+def test_parameters_in_every_constraint_do_not_fill_the_factors(monkeypatch):
+    factors = []
+    monkeypatch.setattr(
+        "cmo_engine.explanation.covariance.splu", lambda matrix: factors.append(splu(matrix)) or factors[-1]
+    )
+    assert solve({"problem": identification(2000), "statistics": "least_squares"}).statistics.undetermined == []
+    assert 0 < factors[0].nnz < 200 * 2000
