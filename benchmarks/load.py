@@ -131,7 +131,7 @@ def small_jobs(served: Deployment, count: int = 1000) -> None:
 
     pairs = [(timed(as_a_batch)[0], timed(lambda: list(map(solve, requests)))[0]) for _ in range(3)]
     ours, bare = map(min, zip(*pairs, strict=True))
-    title = f"A batch of {count:,} small jobs, {served.settings['workers']} worker(s)"
+    title = f"A batch of {count:,} small jobs, {'one worker' if served.settings['workers'] == 1 else 'two workers'}"
     print_row(title, f"{ours:.2f} s", f"a loop of `solve`: {bare:.2f} s", ours / bare)
 
 

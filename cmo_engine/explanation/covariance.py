@@ -89,7 +89,7 @@ def _triangle(matrix: Any, check_in: CheckIn, basis: Floats | None = None) -> Fl
 
 
 def _factored(blocks: list[list[Any]]) -> Callable[[Floats], Floats]:
-    """Returns a solver with pivots. Dense rows are scaled down, since one that became a pivot early would fill in all."""
+    """Returns a solver with pivots. Dense rows are scaled down, as an early pivot in one would fill in all."""
     matrix = sparse.block_array(blocks, format="csr")
     weights = np.where(np.diff(matrix.indptr) > 10 * np.sqrt(matrix.shape[0]), _DENSE_ROW, 1.0)
     factors = splu((sparse.diags_array(weights) @ matrix).tocsc())
