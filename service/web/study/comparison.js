@@ -60,18 +60,24 @@ export function drawRuns(runs, landscape) {
   }
 }
 
+// Constraints that repeat each other leave poles at 0, to either side of which rounding may put them.
+function rateText({ rate, poles }) {
+  if (rate === null) return "";
+  const rounding = 1e-8 * Math.max(...poles.map((pole) => Math.hypot(...pole)));
+  return Math.abs(rate) <= rounding ? "0" : rate > 0 ? formatted(rate, 3) : "unstable";
+}
+
 function runRow(run, { isEarlier, toggle, keep, remove }) {
   const { label, colour, result, isShown, isKept } = run;
   const box = element("input", { type: "checkbox", checked: isShown, onchange: () => toggle(run) });
   const settling = run.trajectory && settlingTime(run);
-  const rate = result?.analysis?.rate ?? null;
   const action = (text, act) => button(text, () => act(run), { className: "plain", ariaLabel: `${text} the run ${label}` });
   return [
     element("label", {}, box, swatch(colour), label, isEarlier(run) && element("small", {}, " earlier text")),
     element("span", { title: result?.message ?? "" }, result ? (result.stop_reason === "converged" ? result.outcome : result.stop_reason.replace("_", " ")) : "running"),
     result?.steps.toLocaleString("en"),
     result && (settling === null ? "not settled" : formatted(settling, 3)),
-    rate === null ? "" : rate > 0 ? formatted(rate, 3) : "unstable",
+    result?.analysis && rateText(result.analysis),
     isKept ? action("Remove", remove) : action("Keep", keep),
   ];
 }
