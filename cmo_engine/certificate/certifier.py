@@ -29,7 +29,7 @@ from cmo_engine.certificate.unboundedness import falls_without_end
 from cmo_engine.certificate.verdict import Verdict
 from cmo_engine.certificate.violation import least_violation, natural_units
 from cmo_engine.graph.analysis.intervals import intervals
-from cmo_engine.graph.evaluation.program import Candidate, Point
+from cmo_engine.graph.evaluation.program import Candidate, Point, Program
 from cmo_engine.lazy import cached_property
 from cmo_engine.linear.kkt import KktSystem, kkt_system
 from cmo_engine.reformulation.units import Scales
@@ -198,6 +198,15 @@ class Certifier:
         far = self.program.at(point.x + opt.FAR * ray / largest(ray / self._sizes))
         return Verdict("unbounded", self.conditions(Candidate.bare(far)), running_off=where_true(ray != 0))
 
+    def verdict_from_a_subproblem(self, verdict: Verdict) -> Verdict:
+        """Returns the verdict, unless its point has run off. A subproblem that starts far out cannot see that."""
+        if verdict.accuracy and verdict.inner:
+            solved = verdict.inner.conditions.program
+            if len(leaving := self._unsettled_far_out(verdict.candidate.point, verdict.accuracy, solved)):
+                trace("certificate: only feasible, as unsettled variables are far from the problem's own start")
+                return replace(verdict, outcome="feasible", accuracy=None, running_off=leaving)
+        return verdict
+
     def _judged(self, candidate: Candidate, witness: Point | None, is_running_off: bool) -> tuple[Verdict, str]:
         conditions, point = self.conditions(candidate), candidate.point
         has_run_away = self.has_run_away(point)
@@ -244,6 +253,13 @@ class Certifier:
         scale = max(largest(terms * first.variables), 1 / first.objective)
         return largest(conditions.imbalance * first.variables) <= 10 * self.tolerances.fallback * scale
 
+    def _unsettled_far_out(self, point: Point, accuracy: Accuracy, solved: Program) -> Indices:
+        """Returns the variables along which rounding may hide a fall without end. A quadratic program has none."""
+        if not solved.has_objective or solved.structure.has_constant_hessian:
+            return NO_INDICES
+        loose = concatenate([accuracy.doubtful, accuracy.undetermined])
+        return loose[(np.abs(point.x) > opt.LOST * self._sizes)[loose]]
+
     def _of_a_solution(self, conditions: FirstOrder) -> tuple[Verdict, str]:
         """Returns the verdict on a point that meets the KKT conditions, with its reason."""
         program, point = self.program, conditions.point
@@ -257,9 +273,7 @@ class Certifier:
         accuracy = Accuracy.of(step, self.tolerances)
         if self.distance(point) > opt.FAR and self._holds_only_in_the_limit(conditions):
             accuracy = accuracy._replace(meets_rows=False)
-        loose = concatenate([accuracy.doubtful, accuracy.undetermined])
-        leaving = loose[(np.abs(point.x) > opt.LOST * self._sizes)[loose]]
-        if len(leaving) and program.has_objective and not program.structure.has_constant_hessian:
+        if len(leaving := self._unsettled_far_out(point, accuracy, program)):
             return Verdict("feasible", conditions, running_off=leaving), "unsettled variables are far out"
         plateau = find_joint_plateau(conditions, self.system, step.active_set != 0) if step else None
         if plateau and not point.objective - self._floor <= opt.EXACT_FIT * conditions.objective_rounding:

@@ -117,4 +117,4 @@ class Search:
         hints[self.program.free] = np.maximum(np.abs(start.x), scales.variables)
         units = suggested_sizes(subproblem.program, hints[free], hints[free] > 0)
         inner = Search(subproblem.start(start.x), self.certifier.tolerances, report, self._check_in, self._local, units)
-        return self._local(inner).in_parent(subproblem, scales)
+        return self.certifier.verdict_from_a_subproblem(self._local(inner).in_parent(subproblem, scales))
