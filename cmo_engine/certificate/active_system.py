@@ -14,15 +14,24 @@ from cmo_engine.linear.kkt import KktSystem
 
 class ActiveSystem:
     def __init__(
-        self, conditions: FirstOrder, system: KktSystem, is_held: Mask, hessian: Floats, least_curvature: float = 0.0
+        self,
+        conditions: FirstOrder,
+        system: KktSystem,
+        is_held: Mask,
+        hessian: Floats,
+        least_curvature: float = 0.0,
+        with_slopes: bool = True,
     ) -> None:
-        """`least_curvature` is the share of the largest below which a variable's own is not scaled up."""
+        """`least_curvature` is the share of the largest below which a variable's own is not scaled up. The objective's
+        slopes count as curvature too, unless only the rank of `hessian` is asked."""
         program = conditions.program
         self._system = system
         self.is_held_row, self.is_free = is_held[: program.m], ~is_held[program.m :]
         rows, columns = program.jacobian_rows, program.jacobian_columns
         sizes = where(self.is_free, conditions.sizes, ZERO)
-        curvatures = (np.abs(program.hessian_diagonal(hessian)) * sizes + conditions.gradient_terms) * sizes
+        curvatures = (
+            np.abs(program.hessian_diagonal(hessian)) * sizes + with_slopes * conditions.gradient_terms
+        ) * sizes
         scale = largest(curvatures) or conditions.objective_scale or 1.0
         if least_curvature:
             curvatures = np.maximum(curvatures, least_curvature * scale)

@@ -270,12 +270,16 @@ class Certifier:
         # The point may have been accepted on another active set than its multipliers now show.
         if (step := self._step_if_needed(conditions)) and step.promises_more_than(opt.NOTICEABLE_STEP):
             return Verdict("feasible", conditions, running_off=self.running_off(point)), "Newton's step gains much"
+        if step and step.needs_its_zeros():
+            return Verdict("feasible", conditions), "some variables are too far below their units to be judged"
         accuracy = Accuracy.of(step, self.tolerances)
+        if step and len(accuracy.doubtful) and step.leads_away(self.tolerances.fallback):
+            return Verdict("feasible", conditions), "Newton's steps lead away"
         if self.distance(point) > opt.FAR and self._holds_only_in_the_limit(conditions):
             accuracy = accuracy._replace(meets_rows=False)
         if len(leaving := self._unsettled_far_out(point, accuracy, program)):
             return Verdict("feasible", conditions, running_off=leaving), "unsettled variables are far out"
-        plateau = find_joint_plateau(conditions, self.system, step.active_set != 0) if step else None
+        plateau = find_joint_plateau(conditions, step, self.system) if step else None
         if plateau and not point.objective - self._floor <= opt.EXACT_FIT * conditions.objective_rounding:
             return Verdict("feasible", conditions, plateau=plateau), "some variables have no effect together here"
         return Verdict("optimal", conditions, accuracy), "the KKT conditions hold, and no way down was found"

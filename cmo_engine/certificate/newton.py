@@ -3,6 +3,7 @@
 Unlike a residual, that step is the same under any linear change of the variables and the rows.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -143,6 +144,17 @@ class NewtonStep:
         structure = conditions.program.structure
         return is_vanishing & ~structure.is_logged if structure.has_logged else is_vanishing
 
+    def needs_its_zeros(self) -> bool:
+        """Returns whether the objective rises without the variables that stay where they are, and only count as 0
+        because their units are decades too large: as a = 1e-50 in a·t^b."""
+        point, sizes = self.conditions.point, np.abs(self.conditions.point.x)
+        is_tiny = (sizes <= opt.NOTHING * self.conditions.scales.variables) & (self.lengths < opt.HALF * sizes)
+        if not any_true(is_tiny):
+            return False
+        without = point.program.at(where(is_tiny, ZERO, point.x))
+        rounding = opt.ROUND_OFF * ROUNDING * without.magnitudes()[1]
+        return without.objective - point.objective > opt.NOTICEABLE_STEP * abs(point.objective) + rounding
+
     def unsettled(self, tolerance: float, at_zero: float = 0.0) -> Mask:
         """Returns the variables that change by more than this share of their own size; or, on the way to 0, of their
         unit."""
@@ -194,15 +206,46 @@ class NewtonStep:
         conditions = self.conditions
         if not (self.meets_rows and conditions.program.structure.is_curved):
             return False
-        target, active_set = self.target()
-        if not target.point.is_defined or any_true(active_set != self.active_set):
-            return False
-        following = NewtonStep(FirstOrder(target, conditions.scales), self._system, active_set)
-        if not any_true(np.abs(following.multipliers) > opt.GROWING * np.abs(self.multipliers)):
+        following = self._following()
+        if not (following and any_true(np.abs(following.multipliers) > opt.GROWING * np.abs(self.multipliers))):
             return False
         first, second = self.changes / conditions.sizes, following.changes / conditions.sizes
         share = dot(first, second) / (dot(first, first) or 1.0)
         return 0.3 < share < 1 and largest(second - share * first) < 0.3 * largest(first)
+
+    def leads_away(self, tolerance: float) -> bool:
+        """Returns whether the next steps gain more than this share of the objective, and yet get longer. Beside a
+        narrow valley a step is short however far off the minimum is, as it only leads down to the floor."""
+        height = self.conditions.point.objective
+        least_gain = tolerance * abs(height) + self.conditions.objective_rounding
+        return self.gain > least_gain and any(
+            is_longer
+            and step.conditions.point.objective < height - least_gain
+            and step.conditions.is_feasible(tolerance)
+            for step, is_longer in self._next_steps()
+        )
+
+    def wanders(self) -> bool:
+        """Returns whether the next steps get longer or come upon a flat direction, as they do near no clear minimum."""
+        return any_true(self.unsettled(opt.NEGLIGIBLE)) and any(
+            is_longer or any_true(step.is_free) for step, is_longer in self._next_steps()
+        )
+
+    def _next_steps(self) -> Iterator[tuple["NewtonStep", bool]]:
+        """Returns the next few steps, each with whether it is longer than the one before, beyond its noise."""
+        sizes, step = self.conditions.sizes, self
+        for _ in range(opt.MOST_ROUNDS):
+            if not (following := step._following()):
+                return
+            reach, step = max(largest(step.changes / sizes), opt.NEGLIGIBLE) * sizes, following
+            yield step, any_true(step.lengths > reach + 10 * step.noise)
+
+    def _following(self) -> "NewtonStep | None":
+        """Returns the step from this one's target, if that is defined and has the same active set."""
+        target, active_set = self.target()
+        if not target.point.is_defined or any_true(active_set != self.active_set):
+            return None
+        return NewtonStep(FirstOrder(target, self.conditions.scales), self._system, active_set)
 
     def target(self, stretch: Floats | None = None) -> tuple[Candidate, Floats]:
         """Returns where the step leads, within the bounds; and the active set there."""

@@ -27,6 +27,7 @@ from cmo_engine.arrays import (
 from cmo_engine.certificate.active_system import ActiveSystem
 from cmo_engine.certificate.descent import clear_curvatures
 from cmo_engine.certificate.first_order import FirstOrder
+from cmo_engine.certificate.newton import NewtonStep
 from cmo_engine.graph import operations as op
 from cmo_engine.graph.evaluation.program import Candidate, Point, Program
 from cmo_engine.linear.kkt import KktSystem
@@ -66,19 +67,21 @@ def find_plateau(conditions: FirstOrder) -> Plateau | None:
     return Plateau(variables, [each.point for each in exits], is_blocked)
 
 
-def find_joint_plateau(conditions: FirstOrder, system: KktSystem, is_held: Mask) -> Plateau | None:
+def find_joint_plateau(conditions: FirstOrder, step: NewtonStep, system: KktSystem) -> Plateau | None:
     """Returns a plateau of several variables, or None. Variables may also have no effect only together, as a and b in
     a·exp(−b·t) once that fits one reading alone.
 
     The Hessian is then singular to round-off. That is a valley of minima if it is so at any multiple of them, as for
     a·b. It is a plateau if some multiple gives each an effect of its own.
     """
-    program, point = conditions.program, conditions.point
+    program, point, is_held = conditions.program, conditions.point, step.active_set != 0
     if program.tape.is_polynomial or not program.tape.is_smooth or not program.has_objective:
         return None
     if program.structure.is_curved and not program.structure.is_sum_of_squares:
         return None  # the rows' curvature is then a part of what holds the point, and Gauss–Newton's matrix lacks it
-    if ActiveSystem(conditions, system, is_held, conditions.hessian).factor(clear_curvatures(program)):
+    # Beside a curved valley, the slope that is left is enough to make the Hessian regular.
+    is_clear = ActiveSystem(conditions, system, is_held, conditions.hessian).factor(clear_curvatures(program))
+    if is_clear and not step.wanders():
         return None
     # Gauss–Newton's matrix tells more exactly, as what is left of a residual adds curvature of its own.
     active = ActiveSystem(conditions, system, is_held, point.gauss_newton(np.zeros(program.m)))
@@ -99,12 +102,14 @@ def find_joint_plateau(conditions: FirstOrder, system: KktSystem, is_held: Mask)
             Candidate.bare(other),
             replace(conditions.scales, variables=where(other.x == 0, conditions.sizes, np.abs(other.x))),
         )
-        return ActiveSystem(there, system, is_held, other.gauss_newton(np.zeros(program.m))).factor(
-            -opt.CLEAR_CURVATURE
-        )
+        matrix = other.gauss_newton(np.zeros(program.m))
+        return ActiveSystem(there, system, is_held, matrix, with_slopes=False).factor(-opt.CLEAR_CURVATURE)
 
-    for group, values in [*((each, point.x) for each in groups), (groups[0], suggested_units(point))]:
-        points = _Scan(conditions).moved(group, np.outer(opt.MULTIPLES, values[group]))
+    # A factor of 0 would hide the effect of the others at each multiple.
+    x = point.x.copy()
+    x[flat] = where(x == 0, conditions.sizes, x)[flat]
+    for group, values in [*((each, x) for each in groups), (groups[0], suggested_units(point))]:
+        points = _moved(program, x, group, np.outer(opt.MULTIPLES, values[group]))
         if exits := [each for each in points if each.is_defined and is_regular(each)]:
             return Plateau(flat, sorted(exits, key=lambda each: each.objective))
     return None
@@ -144,7 +149,8 @@ class _Scan:
         here, sizes = origin.x[variables], self._conditions.sizes[variables]
         for sign in (1.0, -1.0):
             steps = sign * np.outer(opt.SCAN, sizes)
-            points = self.moved(variables, np.vstack([here + steps, sign * np.outer(1 / opt.SCAN, sizes), 0 * here]))
+            values = np.vstack([here + steps, sign * np.outer(1 / opt.SCAN, sizes), 0 * here])
+            points = _moved(origin.program, origin.x, variables, values)
             if seen := self.noticed(points + self._past_a_tail(variables, points)):
                 lowest = min(seen, key=_Seen.rank)
                 # Beside a change as large as the objective itself, all else would be lost.
@@ -152,14 +158,6 @@ class _Scan:
                 telling = max(moderate, key=lambda each: largest((each.point.gradient_terms * each.point.x)[variables]))
                 exits += [lowest] if telling is lowest else [lowest, telling]
         return exits
-
-    def moved(self, variables: Indices, values: Floats) -> list[Point]:
-        """Returns a point for each row of values."""
-        program = self._origin.program
-        rows = np.unique(np.clip(values, program.lower[variables], program.upper[variables]), axis=0)
-        points = np.tile(self._origin.x, (len(rows), 1))
-        points[:, variables] = rows
-        return list(map(program.at, points))
 
     def noticed(self, points: list[Point]) -> list[_Seen]:
         """Returns the points at which the objective has changed by more than its rounding."""
@@ -194,6 +192,14 @@ class _Scan:
             middle = near.program.at((near.x + far.x) / 2)
             near, far = (middle, far) if way * slope(middle) < 0 else (near, middle)
         return [near]
+
+
+def _moved(program: Program, x: Floats, variables: Indices, values: Floats) -> list[Point]:
+    """Returns a point within the bounds for each row of values."""
+    rows = np.unique(values.clip(program.lower[variables], program.upper[variables]), axis=0)
+    points = np.tile(x.clip(program.lower, program.upper), (len(rows), 1))
+    points[:, variables] = rows
+    return list(map(program.at, points))
 
 
 def _is_faint(conditions: FirstOrder) -> Mask:

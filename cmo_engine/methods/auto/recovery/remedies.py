@@ -38,7 +38,7 @@ def leave_the_plateau(search: Search, verdict: Verdict) -> Verdict | None:
     if not verdict.plateau or (len(verdict.running_off) and not verdict.plateau.exits[0].objective < height):
         return None
     earlier = (each.candidate.point.objective for each in search.verdicts if each.plateau and each is not verdict)
-    if any(abs(other - height) <= opt.NEGLIGIBLE * abs(height) for other in earlier):
+    if any(abs(other - height) <= opt.NOTICEABLE_STEP * abs(height) for other in earlier):
         return None
     return _lowest_from(search, verdict.plateau.exits)
 
