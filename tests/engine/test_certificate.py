@@ -7,7 +7,7 @@ from cmo_engine import solve
 from cmo_engine.certificate.certifier import Certifier
 from cmo_engine.graph.evaluation.program import Candidate
 from cmo_engine.reformulation.units import Scales
-from tests.engine.hard_problems import boxed, minimize, satisfy
+from tests.engine.hard_problems import boxed, fit, minimize, satisfy
 from tests.engine.helpers import LINE, program_of
 
 CIRCLE = minimize("y", "x**2 + y**2 = 1", variables=["x", "y"])
@@ -121,3 +121,33 @@ def test_a_unit_that_has_shrunk_hides_no_residual():
     conditions = certifier.conditions(Candidate.bare(point))
     assert conditions.holds(1e-8, 1e-8)
     assert not certifier._is_balanced_in_first_units(conditions)
+
+
+T = np.arange(1.0, 8)
+RISING = T**1.2  # it bends upward, and a·exp(−b·t) + c with b > 0 only approaches the best line
+
+
+def best_for(b, column=lambda b: np.exp(-b * T)):
+    """The a, b and c of the best fit of a·column + c."""
+    size = column(b).max()
+    a, c = np.polyfit(column(b) / size, RISING, 1)
+    return np.array([a / size, b, c])
+
+
+# name: (curve, start, point)
+NO_BEST_FITS = {
+    "one reading fitted alone": ("a*exp(-b*t[k]) + c", [-1e12, 30, 1e5], best_for(30)),
+    "just beside that": ("a*exp(-b*t[k]) + c", [-1e12, 30, 1e5], best_for(24) * [1 - 1e-5, 1, 1]),
+    "a factor of 0 on what has vanished": ("a*exp(-b*t[k]) + c", [1, 7e4, 5], [0, 7e4, RISING.mean()]),
+    "beside a narrow valley": ("a*exp(-b*t[k]) + c", [-1e7, 0.3, 1e7], best_for(4e-3) * [1, 0.97, 1]),
+    "a factor far below its unit": ("a*t[k]**b + c", [0.5, 99, 5], best_for(100, lambda b: T**b) * [1 - 1e-5, 1, 1]),
+}
+
+
+@pytest.mark.parametrize("name", NO_BEST_FITS)
+@np.errstate(all="ignore")
+def test_a_fit_from_a_far_start_is_not_optimal_where_it_still_falls(name):
+    curve, start, x = NO_BEST_FITS[name]
+    program = program_of(fit(curve, T, RISING, variables=["a", "b", "c"]))
+    start, point = program.at(np.array(start, float)), program.at(np.array(x, float))
+    assert Certifier(start, units=np.abs(start.x)).verdict(Candidate.bare(point)).outcome == "feasible"

@@ -113,6 +113,21 @@ def test_no_data_that_never_saturates_is_called_fitted(seed):
     assert solve({"problem": problem}).outcome == "feasible"
 
 
+def test_a_branch_of_a_kink_that_starts_far_out_is_seen_to_have_run_off():
+    objective = "hypot(Min(y, -1.7*x - 1.6*y + 0.4*z - 1.2), (1/(0.7*x - 0.1*y - 2.6*z - 1.4))**2)"
+    result = solve({"problem": minimize(objective, variables=starting(x=0.7, y=0.7, z=1))})
+    assert (result.outcome, result.stop_reason) == ("feasible", "diverged")
+
+
+@pytest.mark.parametrize("size", [1e3, 1e5, 1e7])
+def test_a_valley_that_falls_for_ever_is_not_left_again_and_again(size):
+    t = np.arange(1.0, 8)
+    variables = starting(a=-size, c=size) | positive("b", start=1.5 / size)
+    result = solve({"problem": fit("a*exp(-b*t[k]) + c", t, t**1.2, variables=variables)})
+    assert result.outcome == "feasible"
+    assert result.steps < 3000
+
+
 @pytest.mark.parametrize(
     ("constraints", "certainty"),
     [

@@ -32,8 +32,8 @@ def leave_the_saddle(search: Search, verdict: Verdict) -> Verdict | None:
 
 
 def leave_the_plateau(search: Search, verdict: Verdict) -> Verdict | None:
-    """Returns the best verdict from its exits; None if the steps came down to it from afar, or it has been left
-    before."""
+    """Returns the best verdict from its exits; None if the steps came down to it from afar, or one of much the same
+    height has been left before."""
     height = verdict.candidate.point.objective
     if not verdict.plateau or (len(verdict.running_off) and not verdict.plateau.exits[0].objective < height):
         return None
