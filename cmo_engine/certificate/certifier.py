@@ -258,7 +258,7 @@ class Certifier:
         if not solved.has_objective or solved.structure.has_constant_hessian:
             return NO_INDICES
         loose = concatenate([accuracy.doubtful, accuracy.undetermined])
-        return loose[(np.abs(point.x) > opt.LOST * self._sizes)[loose]]
+        return np.intersect1d(loose, where_true(np.abs(point.x) > opt.LOST * self._sizes))
 
     def _of_a_solution(self, conditions: FirstOrder) -> tuple[Verdict, str]:
         """Returns the verdict on a point that meets the KKT conditions, with its reason."""
