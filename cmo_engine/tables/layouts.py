@@ -123,12 +123,17 @@ class Layout:
         if ("rows" not in uses.names and not any(table.kinds[each] == "labels" for each in places.values())) or keys:
             is_picked = any(map(uses.is_picked_by_label, places))
             for place in free:
-                labels = set(table.labels(place))
+                labels = set(map(str.casefold, table.labels(place)))
                 is_needed = len(set(zip(*map(table.labels, keys), strict=True))) < len(table.body)
-                is_member = any(2 * len(labels & each) > len(labels) for each in known.values())
+                is_member = any(labels.intersection(map(str.casefold, each)) for each in known.values())
                 is_wanted = is_member or is_picked or any(name not in known for name in uses.sets)
                 if place not in keys and is_needed and is_wanted:
                     keys.append(place)
+            as_long = [name for name, each in known.items() if len(each) == len(table.body)]
+            if free and as_long and not keys:
+                table.notes.append(
+                    f"No label here is one of {quoted(as_long[0])}, so beside that set the rows count in their order."
+                )
         return sorted(keys)
 
     def _keys(self, places: list[int]) -> list[Key]:

@@ -2,6 +2,7 @@
 
 import datetime
 
+import pandas as pd
 import pytest
 
 from cmo_engine import RequestError, solve, with_data
@@ -68,6 +69,35 @@ def test_a_pair_left_out_is_missing_and_a_repeated_one_is_refused():
         solve(read(TRANSPORT, files | {"lanes": as_csv(LANES[:-1])}))
     with pytest.raises(RequestError, match="Lines 2 and 8 repeat the labels 'Lyon', 'Bern'"):
         read(TRANSPORT, files | {"lanes": as_csv([*LANES, LANES[1]])})
+
+
+@pytest.mark.parametrize(
+    ("sheets", "labels"),
+    [
+        ({"cost": [MATRIX[0], ["Lion", *MATRIX[1][1:]], MATRIX[2]]}, ["Lion", "Lyon"]),
+        ({"cost": [[None, "BERN", "KÖLN", "PISA"], *MATRIX[1:]]}, ["BERN", "Bern"]),
+        ({"cost": [[None, "M1", "M2", "M3"], *MATRIX[1:]]}, ["M1", "Bern"]),
+        ({"cost": LANES, "a": [["Works", "supply"], ["Graz", 50], ["Lion", 60]]}, ["Lion", "Lyon"]),
+    ],
+)
+def test_labels_that_are_spelt_in_two_ways_are_named(sheets, labels):
+    result = solve(read(TRANSPORT, workbook(**{"a": SUPPLY, "b": DEMAND} | sheets)))
+    (warning,) = (each for each in result.warnings if "all pairs" in each)
+    assert all(f"has '{label}'" in warning for label in labels)
+
+
+def test_rows_that_are_taken_in_their_order_despite_their_labels_are_noted():
+    data = workbook(a=[["Works", "supply"], ["P2", 50], ["P1", 60]], b=DEMAND, cost=LANES)
+    assert "No label here is one of 'plants'" in notes(TRANSPORT, data)
+
+
+def test_a_frame_whose_labels_differ_is_named_too_and_other_sets_cross_in_silence():
+    def warnings(gain):
+        problem = {"variables": {"x": {"shape": [pd.Index(["Lyon", "Graz"])]}}, "minimize": "sum((x - gain)**2)"}
+        return " ".join(solve({"problem": problem | {"parameters": {"gain": pd.Series(gain)}}}).warnings)
+
+    assert "has 'Lion'" in warnings({"Lion": 1, "Graz": 2})
+    assert not warnings({"May": 1, "June": 2})
 
 
 def test_years_and_dates_are_labels():

@@ -1,6 +1,7 @@
 """How arrays meet entry by entry: by NumPy's rules, and labelled axes by their sets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ def _met(axes: Axes, own: Axes, warnings: dict[str, None]) -> tuple[Axes, list[i
         sum(_are_alike(axis, each) for each in (*axes, *own)) > 1 for axis in strays
     )
     if is_astray or not all(_fit(*pair) for pair in pairs):
-        places = _by_set(axes, own)
+        places = _by_set(axes, own, warnings)
     if len(own) == 1 and sum(_are_alike(own[0], axis) for axis in axes) > 1:
         warnings[
             f"Two axes of an array of shape {Array(0.0, axes)} have the same labels, so a vector v meets the last. "
@@ -90,7 +91,7 @@ def _met(axes: Axes, own: Axes, warnings: dict[str, None]) -> tuple[Axes, list[i
     return tuple(joined), places
 
 
-def _by_set(axes: Axes, own: Axes) -> list[int]:
+def _by_set(axes: Axes, own: Axes, warnings: dict[str, None]) -> list[int]:
     """Returns the places of its axes. A set that the others lack gets a new one."""
     free, places = list(range(len(axes))), dict[int, int]()
     for place, axis in reversed(list(enumerate(own))):
@@ -113,6 +114,7 @@ def _by_set(axes: Axes, own: Axes) -> list[int]:
         fix += " For a transpose write A.T." * (one.shape == other.shape[::-1])
         raise ExpressionError(f"The shapes {one} and {other} do not match entry by entry. {fix}")
     _refuse_a_subset(sets, own_sets)
+    warnings |= dict.fromkeys(_of_near_sets(sets, own_sets, share_an_axis=bool(places)))
     places |= pairs
     new = iter(range(len(axes), len(axes) + len(own)))
     return [
@@ -126,6 +128,21 @@ def _refuse_a_subset(sets: list[Any], others: list[Any]) -> None:
             raise ExpressionError(
                 f"The set {quoted(small.name)} meets the set {quoted(large.name)}, of which it is a part. Run over the "
                 f"smaller one, as in Sum(a[i]*b[i], (i, {small.name[:60]}))."
+            )
+
+
+def _of_near_sets(sets: list[Any], others: list[Any], share_an_axis: bool) -> Iterator[str]:
+    """Yields a warning for each pair that may be one set, spelt in two ways. Labelled data makes a set of each."""
+    for one, other in product(sets, others):
+        words, own_words = ({label.casefold() for label in each.labels if each.has_text} for each in (one, other))
+        if words & own_words or (share_an_axis and len(one) == len(other)):
+            first, second = (
+                quoted(each.labels[int(np.argmin(rest.positions(each.codes)))])
+                for each, rest in ((one, other), (other, one))
+            )
+            yield (
+                f"The set {quoted(one.name)} has {first} and the set {quoted(other.name)} has {second}, so they are "
+                "two axes, and give all pairs of their entries. If they are meant to be one, spell their labels alike."
             )
 
 
