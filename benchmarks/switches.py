@@ -25,7 +25,6 @@ SWITCHES = {
     "steps that wander": Switch(_CERTIFICATE + "newton.NewtonStep.wanders", _always(False)),
     "variables far below their units": Switch(_CERTIFICATE + "newton.NewtonStep.needs_its_zeros", _always(False)),
     "nearly dependent rows": Switch(_CERTIFICATE + "newton.NewtonStep._less_regularized"),
-    "noise along flat directions": Switch(_CERTIFICATE + "newton.NewtonStep._is_carried_off", _always(False)),
     "curved ways down": Switch(_CERTIFICATE + "descent._Search._turn"),
     "sampling at kinks": Switch(_CERTIFICATE + "sampling.sample_around"),
     "rows that only touch": Switch(_CERTIFICATE + "sampling._only_touches", _always(False)),

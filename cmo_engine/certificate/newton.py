@@ -68,7 +68,6 @@ class NewtonStep:
         if largest(moves[m:]):
             forces = forces - program.hessian_times(hessian, moves[m:])
             shortfall = shortfall - program.jacobian_times(point.jacobian, moves[m:])
-        noise: Floats | None = None
         for correction in opt.NEWTON_CORRECTIONS:
             self.is_downhill = active.factor(correction)
             if not self.is_downhill and correction < opt.NEWTON_CORRECTIONS[-1]:
@@ -85,21 +84,11 @@ class NewtonStep:
             self.changes: Floats = whole + moves[m:] - self.drift
             self.lengths = np.abs(self.changes)
             # The drift is a part of the whole, unless the correction was lost in rounding.
-            if (
-                largest(self.drift / conditions.sizes) > 2 * largest(whole / conditions.sizes)
-                and correction < opt.NEWTON_CORRECTIONS[-1]
-            ):
-                continue
-            # A larger correction steadies the step, but the point is no better determined for that.
-            self.noise = noise = self._noise() if noise is None else noise
-            if not self._is_carried_off():
+            if not largest(self.drift / conditions.sizes) > 2 * largest(whole / conditions.sizes):
                 break
+        self.noise = self._noise()
         self.multipliers: Floats = self._kept + corrections if program.has_objective else np.zeros(m)
         self.gain = abs(dot(slope, whole)) + total_size(concatenate([self._kept, slope]) * moves)
-
-    def _is_carried_off(self) -> bool:
-        """Returns whether noise alone takes the step far, along a flat direction."""
-        return any_true((self.lengths < self.noise) & (self.lengths > opt.FLAT * self.conditions.sizes))
 
     def _less_regularized(self, correction: float, forces: Floats, shortfall: Floats) -> tuple[Floats, Floats] | None:
         for regularization in opt.FINER_REGULARIZATIONS:
